@@ -1,0 +1,73 @@
+"""The `bigconn` command: picks a subcommand, and turns errors into one clear message."""
+
+import argparse
+import logging
+import os
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+
+from bigconn._version import __version__
+from bigconn.errors import BigconnError
+
+# Command: the module that has `configure(parser)` and `run(args) -> int | None`, and a summary.
+# Only the module of the command in use is imported.
+_COMMANDS = {
+    "demo": ("demo", "fit a small generated brain on a local Dask cluster"),
+    "download": ("download", "fetch experiments from the Allen Institute"),
+    "import": ("import_", "turn data files into a problem store"),
+    "synth": ("synth", "generate a problem from a known connectome"),
+    "plan": ("plan", "show the memory, disk and time that a fit needs"),
+    "fit": ("fit", "fit a connectome, or resume a fit"),
+    "cv": ("cv", "cross-validate the spline model and the baselines"),
+    "info": ("info", "describe a problem or a fit, running or not"),
+    "verify": ("verify", "check every stored byte of a problem or a fit"),
+    "compare": ("compare", "distance between two fits, and their singular values"),
+    "predict": ("predict", "write the projection map of a seed as a volume"),
+    "regional": ("regional", "write the region by region matrix as CSV"),
+    "export": ("export", "write the factors for other tools"),
+    "report": ("report", "write one HTML page with an interactive explorer"),
+}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    words = list(sys.argv[1:] if argv is None else argv)
+    parser = argparse.ArgumentParser(
+        prog="bigconn", description="Voxel-scale brain connectivity from viral tracing."
+    )
+    parser.add_argument("--version", action="version", version=f"bigconn {__version__}")
+    commands = parser.add_subparsers(metavar="COMMAND", required=True)
+    for name, (module, summary) in _COMMANDS.items():
+        command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        if words[:1] == [name]:
+            implementation = import_module(f"bigconn.cli.{module}")
+            implementation.configure(command)
+            command.set_defaults(run=implementation.run)
+    args = parser.parse_args(words)
+
+    logger, handler = logging.getLogger("bigconn"), logging.StreamHandler()
+    handler.setFormatter(_Formatter())
+    logger.addHandler(handler)
+    logger.setLevel(logging.INFO)
+    try:
+        return args.run(args) or 0
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except BigconnError as error:
+        logger.error("%s", error)
+    except OSError as error:
+        logger.error("%s. Check the path, its permissions and the free space.", error)
+    except MemoryError:
+        logger.error("Out of memory. Lower the rank, or give --memory-limit to work from disk.")
+    except KeyboardInterrupt:
+        logger.error("Interrupted.")
+        return 130
+    finally:
+        logger.removeHandler(handler)
+    return 1
+
+
+class _Formatter(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        prefix = f"{record.levelname.lower()}: " if record.levelno > logging.INFO else ""
+        return prefix + record.getMessage()

@@ -1,0 +1,51 @@
+"""The counts that end an import, chosen so that a mistake stands out."""
+
+from typing import Any
+
+import numpy as np
+
+from bigconn.errors import InputError
+from bigconn.space.voxels import VoxelSet
+
+
+class Tally:
+    """Gathers a problem's summary one experiment at a time, in the user's voxel order."""
+
+    def __init__(
+        self,
+        source: VoxelSet,
+        target: VoxelSet,
+        source_component: np.ndarray,
+        target_component: np.ndarray,
+    ) -> None:
+        self._source, self._target = source, target
+        self._source_component, self._target_component = source_component, target_component
+        self._injected = np.zeros(len(source), bool)
+        self._seen = np.zeros(len(target), np.int64)
+        self._injections = 0
+
+    def add(self, x: np.ndarray, observed: np.ndarray) -> None:
+        self._injected |= x > 0
+        self._seen += observed
+        self._injections += 1
+
+    def summary(self) -> dict[str, Any]:
+        if not self._seen.any():
+            raise InputError(
+                "Every entry of Y is masked, so there is nothing to fit. Check that the mask "
+                "marks the missing entries, not the observed ones."
+            )
+        reached = np.bincount(self._source_component, self._injected) > 0
+        seen = np.bincount(self._target_component, self._seen) > 0
+        return {
+            "source_voxels": len(self._source),
+            "target_voxels": len(self._target),
+            "injections": self._injections,
+            "masked_share": 1 - float(self._seen.mean()) / self._injections,
+            "source_components": len(reached),
+            "target_components": len(seen),
+            "unreached_source_components": int((~reached).sum()),
+            "unreached_source_voxels": int((~reached[self._source_component]).sum()),
+            "unobserved_target_components": int((~seen).sum()),
+            "unobserved_target_voxels": int((~seen[self._target_component]).sum()),
+        }

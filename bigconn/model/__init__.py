@@ -1,0 +1,1 @@
+"""The fitted connectome: queries, regional sums and export."""

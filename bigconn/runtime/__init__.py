@@ -1,0 +1,1 @@
+"""Where blocks run, and the memory plan."""

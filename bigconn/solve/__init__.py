@@ -1,0 +1,1 @@
+"""The driver, starts, levels, stopping and the block kernels."""

@@ -1,0 +1,1 @@
+"""Voxel sets, Laplacians, blocks and halos, and the atlas."""

@@ -1,0 +1,1 @@
+"""Zarr layouts, format versions and checkpoints."""

@@ -1,0 +1,190 @@
+"""Zarr v3 arrays chunked by rows, read and written one whole chunk at a time.
+
+Any Zarr library opens these arrays. The chunks are coded here because the solver needs what
+zarr-python does not give: a missing chunk is an error, writes can be synced, a chunk is matched
+against its manifest, and a read costs no copy.
+"""
+
+import json
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import google_crc32c
+import numpy as np
+
+from bigconn.errors import DamagedStoreError
+from bigconn.store.folder import Bytes, Folder
+
+CHECKSUM_BYTES = 4
+
+
+def sealed(array: np.ndarray) -> list[Bytes]:
+    """An array's bytes followed by their CRC-32C, as Zarr's crc32c codec lays them out."""
+    data = np.ascontiguousarray(array).reshape(-1).view(np.uint8)
+    return [data, google_crc32c.value(data).to_bytes(CHECKSUM_BYTES, "little")]
+
+
+def read_sealed(
+    folder: Folder, name: str, start: int = 0, size: int | None = None, expected: int | None = None
+) -> np.ndarray:
+    """The bytes that `sealed` wrote, checked. `size` counts the checksum."""
+    try:
+        raw = folder.read(name, start, size)
+    except FileNotFoundError:
+        raise damaged(folder / name, "is missing") from None
+    data, stored = raw[:-CHECKSUM_BYTES], int.from_bytes(raw[-CHECKSUM_BYTES:].tobytes(), "little")
+    if len(raw) < (size or CHECKSUM_BYTES) or google_crc32c.value(data) != stored:
+        raise damaged(folder / name, "is truncated or altered (its checksum fails)")
+    if expected is not None and stored != expected:
+        raise damaged(folder / name, "is not the chunk that its manifest lists")
+    return data
+
+
+def damaged(path: Folder, what: str) -> DamagedStoreError:
+    return DamagedStoreError(
+        f"{path} {what}. Restore it from a copy; or import a problem again, "
+        "or run `bigconn fit` again to go on from a fit's last whole checkpoint."
+    )
+
+
+@dataclass(frozen=True)
+class ChunkedArray:
+    """One array of a store. `checksums` has an entry a chunk once the array is complete."""
+
+    folder: Folder
+    shape: tuple[int, ...]
+    dtype: str
+    chunk_rows: int
+    compressed: bool = False
+    checksums: tuple[int, ...] | None = None
+
+    @classmethod
+    def from_entry(cls, folder: Folder, entry: dict[str, Any]) -> "ChunkedArray":
+        shape, checksums = tuple(entry["shape"]), tuple(entry["checksums"])
+        return cls(
+            folder, shape, entry["dtype"], entry["chunk_rows"], entry["compressed"], checksums
+        )
+
+    def entry(self) -> dict[str, Any]:
+        """What a manifest records of this array."""
+        fields = ("shape", "dtype", "chunk_rows", "compressed", "checksums")
+        return {name: getattr(self, name) for name in fields}
+
+    @property
+    def n_chunks(self) -> int:
+        return math.ceil(self.shape[0] / self.chunk_rows)
+
+    @property
+    def nbytes(self) -> int:
+        return math.prod(self.shape) * np.dtype(self.dtype).itemsize
+
+    def bounds(self, index: int) -> tuple[int, int]:
+        return index * self.chunk_rows, min((index + 1) * self.chunk_rows, self.shape[0])
+
+    def create(self, durable: bool = True) -> "ChunkedArray":
+        self.folder.make().write("zarr.json", [self._metadata()], durable)
+        return self
+
+    def write_chunk(self, index: int, rows: np.ndarray, durable: bool = True) -> int:
+        """Write one chunk and return its checksum."""
+        chunk = np.ascontiguousarray(rows, self.dtype)
+        if len(chunk) < self.chunk_rows:
+            padding = np.zeros((self.chunk_rows - len(chunk), *self.shape[1:]), self.dtype)
+            chunk = np.concatenate([chunk, padding])
+        if self.compressed:
+            chunk = np.frombuffer(_zstd().encode(chunk), np.uint8)
+        parts = sealed(chunk)
+        self.folder.write(self._key(index), parts, durable)
+        return int.from_bytes(bytes(parts[1]), "little")
+
+    def filled(self, values: np.ndarray) -> "ChunkedArray":
+        """Create the array and write all of it."""
+        self.create()
+        chunks = (values[slice(*self.bounds(i))] for i in range(self.n_chunks))
+        return replace(self, checksums=tuple(self.write_chunk(*item) for item in enumerate(chunks)))
+
+    def read_chunk(self, index: int) -> np.ndarray:
+        """One chunk's rows. Treat them as read-only."""
+        expected = None if self.checksums is None else self.checksums[index]
+        data = read_sealed(self.folder, self._key(index), expected=expected)
+        if self.compressed:
+            data = np.frombuffer(_zstd().decode(data), np.uint8)
+        shape = (self.chunk_rows, *self.shape[1:])
+        if len(data) != math.prod(shape) * np.dtype(self.dtype).itemsize:
+            raise damaged(self.folder / self._key(index), "has the wrong length")
+        start, stop = self.bounds(index)
+        return data.view(self.dtype).reshape(shape)[: stop - start]
+
+    def chunks(self) -> Iterator[tuple[slice, np.ndarray]]:
+        """Every chunk in turn, with the rows that it covers."""
+        for index in range(self.n_chunks):
+            yield slice(*self.bounds(index)), self.read_chunk(index)
+
+    def read(self, start: int = 0, stop: int | None = None) -> np.ndarray:
+        """Rows `start` to `stop`; by default all."""
+        stop = self.shape[0] if stop is None else min(stop, self.shape[0])
+        first, last = start // self.chunk_rows, (stop - 1) // self.chunk_rows
+        if start < stop and first == last and self.bounds(first) == (start, stop):
+            return self.read_chunk(first)
+        rows = np.empty((stop - start, *self.shape[1:]), self.dtype)
+        for index in range(first, last + 1):
+            base, end = self.bounds(index)
+            low, high = max(base, start), min(end, stop)
+            rows[low - start : high - start] = self.read_chunk(index)[low - base : high - base]
+        return rows
+
+    def take(self, indices: np.ndarray) -> np.ndarray:
+        """The given rows, reading each chunk that holds any of them once."""
+        rows = np.empty((len(indices), *self.shape[1:]), self.dtype)
+        owner = indices // self.chunk_rows
+        for index in np.unique(owner).tolist():
+            wanted = owner == index
+            rows[wanted] = self.read_chunk(index)[indices[wanted] - index * self.chunk_rows]
+        return rows
+
+    def faults(self) -> Iterator[str]:
+        """A message for each damaged file."""
+        yield from file_faults(self.folder, "zarr.json", self._metadata())
+        for index in range(self.n_chunks):
+            try:
+                self.read_chunk(index)
+            except DamagedStoreError as error:
+                yield str(error)
+
+    def _key(self, index: int) -> str:
+        return f"c.{index}" + ".0" * (len(self.shape) - 1)
+
+    def _metadata(self) -> bytes:
+        codecs: list[dict[str, Any]] = [{"name": "bytes", "configuration": {"endian": "little"}}]
+        if self.compressed:
+            codecs.append({"name": "zstd", "configuration": {"level": 1, "checksum": False}})
+        chunk_shape = [self.chunk_rows, *self.shape[1:]]
+        return json.dumps(
+            {
+                "zarr_format": 3,
+                "node_type": "array",
+                "shape": self.shape,
+                "data_type": self.dtype,
+                "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": chunk_shape}},
+                "chunk_key_encoding": {"name": "default", "configuration": {"separator": "."}},
+                "fill_value": "NaN" if self.dtype.startswith("float") else 0,
+                "codecs": [*codecs, {"name": "crc32c"}],
+            }
+        ).encode()
+
+
+def file_faults(folder: Folder, name: str, content: bytes) -> Iterator[str]:
+    """A message if a file does not hold exactly `content`."""
+    try:
+        if folder.read(name).tobytes() != content:
+            yield str(damaged(folder / name, "is altered"))
+    except FileNotFoundError:
+        yield str(damaged(folder / name, "is missing"))
+
+
+def _zstd() -> Any:
+    from numcodecs.zstd import Zstd
+
+    return Zstd(level=1)

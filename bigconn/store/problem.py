@@ -1,0 +1,109 @@
+"""Reading a problem store. docs/storage.md gives the layout."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from bigconn.space.atlas import Atlas
+from bigconn.space.laplacian import unpadded_rows
+from bigconn.store.chunks import ChunkedArray
+from bigconn.store.folder import Folder, PathLike
+from bigconn.store.manifest import read_manifest
+from bigconn.store.voxels import StoredVoxels
+
+
+@dataclass(frozen=True)
+class StoredGrid:
+    """One side at one level, in stored order. `bigconn.space.grids` explains the fields."""
+
+    neighbours: ChunkedArray
+    weights: ChunkedArray
+    position: ChunkedArray
+    mass: ChunkedArray
+    member: ChunkedArray
+    parent: ChunkedArray  # the row at the next coarser level
+
+    def __len__(self) -> int:
+        return self.mass.shape[0]
+
+    def laplacian(self) -> sparse.csr_array:
+        return unpadded_rows(self.neighbours.read(), self.weights.read(), len(self))
+
+
+@dataclass(frozen=True)
+class StoredLevel:
+    """A problem at one level, in stored order. Level 0 is the data as imported."""
+
+    source: StoredGrid
+    target: StoredGrid
+    X: ChunkedArray
+    Y: ChunkedArray
+    M: ChunkedArray  # the weight of each entry of Y in the loss: 0 or 1 at level 0
+
+
+class Problem:
+    """Tracing experiments and the voxels that they cover. Get one from `open_problem`."""
+
+    def __init__(self, path: PathLike | Folder) -> None:
+        self._manifest = read_manifest(Folder.at(path), "problem")
+        fields, arrays = self._manifest.fields, self._manifest.arrays
+        self.path: str = self._manifest.folder.url
+        #: A hash of every stored number. Equal problems have equal identities.
+        self.identity: str = fields["identity"]
+        #: A name for each injection.
+        self.injections: list[str] = fields["injections"]
+        #: Counts that show a mistake in an import at a glance.
+        self.summary: dict[str, Any] = fields["summary"]
+        #: Where the data came from, what was assumed and what was left out.
+        self.provenance: dict[str, Any] = fields["provenance"]
+        self.source = StoredVoxels(arrays, "source")
+        self.target = StoredVoxels(arrays, "target")
+        self._levels = [self._level(index) for index in range(fields["levels"])]
+        self._valid = arrays["valid"]
+
+    def __repr__(self) -> str:
+        return f"Problem({self.path!r}: {self.nx} sources, {self.ny} targets, {self.k} injections)"
+
+    @property
+    def nx(self) -> int:
+        return len(self.source)
+
+    @property
+    def ny(self) -> int:
+        return len(self.target)
+
+    @property
+    def k(self) -> int:
+        return len(self.injections)
+
+    @cached_property
+    def atlas(self) -> Atlas:
+        return Atlas.from_json(self._manifest.fields["atlas"])
+
+    def arrays(self) -> dict[str, Any]:
+        """`X`, `Y`, `observed`, `Lx` and `Ly`, whole, in memory and in the user's order."""
+        level, source, target = self._levels[0], self.source, self.target
+        return {
+            "X": source.to_user(level.X.read()),
+            "Y": target.to_user(level.Y.read()),
+            "observed": target.to_user(level.M.read()).astype(np.bool_),
+            "Lx": level.source.laplacian()[source.rows][:, source.rows],
+            "Ly": level.target.laplacian()[target.rows][:, target.rows],
+        }
+
+    def _level(self, index: int) -> StoredLevel:
+        def array(name: str) -> ChunkedArray:
+            return self._manifest.arrays[f"levels/{index}/{name}"]
+
+        def grid(side: str) -> StoredGrid:
+            return StoredGrid(*(array(f"{side}/{name}") for name in StoredGrid.__annotations__))
+
+        return StoredLevel(grid("source"), grid("target"), array("X"), array("Y"), array("M"))
+
+
+def open_problem(path: PathLike | Problem) -> Problem:
+    """Open the problem store at a local path or fsspec URL."""
+    return path if isinstance(path, Problem) else Problem(path)

@@ -1,0 +1,49 @@
+"""Small seeded problems, and the command line as a user runs it."""
+
+import subprocess
+import sys
+
+import numpy as np
+
+COMMAND = [sys.executable, "-m", "bigconn"]
+
+
+def run(*words, check=True, **options):
+    """Run `bigconn` in a process of its own. It may never print a traceback."""
+    done = subprocess.run([*COMMAND, *map(str, words)], capture_output=True, text=True, **options)
+    assert "Traceback" not in done.stderr, done.stderr
+    assert not check or done.returncode == 0, done.stderr
+    return done
+
+
+def refused(*words, **options):
+    """The message with which `bigconn` refuses a command."""
+    done = run(*words, check=False, **options)
+    assert done.returncode != 0, done.stdout
+    return done.stderr
+
+
+def random_voxels(rng, shape, share=0.8):
+    """A shuffled part of a box, with holes, plus an isolated voxel and a detached pair."""
+    box = np.argwhere(rng.random(shape) < share)
+    strays = np.zeros((3, len(shape)), int)
+    strays[:, 0] = shape[0] + np.array([1, 3, 4])
+    return rng.permutation(np.concatenate([box, strays]))
+
+
+def random_arrays(seed=0, source_shape=(6, 5, 4), target_shape=(7, 6, 5), k=6):
+    """Arguments for `import_arrays`: smooth noisy data on overlapping but different voxel sets."""
+    rng = np.random.default_rng(seed)
+    source, target = random_voxels(rng, source_shape), random_voxels(rng, target_shape)
+    centres = source[rng.choice(len(source), k, replace=False)]
+    X = np.maximum(1 - ((source[:, None] - centres) ** 2).sum(axis=2) / 5, 0)
+    W = np.exp(-((target[:, None] - source) ** 2).sum(axis=2) / 18) / 10
+    Y = np.maximum(W @ X + 0.02 * rng.standard_normal((len(target), k)), 0)
+    return {
+        "X": X,
+        "Y": Y,
+        "source_coords": source,
+        "target_coords": target,
+        "source_labels": 1 + (source[:, 0] >= source_shape[0] // 2),
+        "target_labels": 1 + np.minimum(target[:, 0] // 3, 2),
+    }
