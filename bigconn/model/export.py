@@ -1,0 +1,147 @@
+"""The factors of a fit as files for other tools, written a window of rows at a time."""
+
+import tempfile
+import zipfile
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import IO
+
+import numpy as np
+
+from bigconn.errors import InputError
+from bigconn.model.output import ending, published_file, published_files
+from bigconn.store.chunks import ChunkedArray
+from bigconn.store.fit import Fit, open_fit
+from bigconn.store.folder import Folder, PathLike
+from bigconn.store.voxels import SIDES
+
+_WINDOW_BYTES = 64 * 2**20
+# SciPy writes a version 5 file from memory, so larger factors go to version 7.3.
+_MAT5_BYTES = 256 * 2**20
+
+
+def export(fit: Fit | PathLike, path: PathLike, *, force: bool = False) -> None:
+    """Write the factors of W = U Vᵀ in the format that the ending of `path` names.
+
+    `.npz` and `.mat` hold `U` (ny, r) and `V` (nx, r) in the user's voxel order, with the
+    coordinates and labels. `.mcmodels` is a folder for mouse_connectivity_models, in which
+    `weights.npy` @ `nodes.npy` is source × target, with voxels in C order.
+    """
+    kind = ending(path, (".npz", ".mat", ".mcmodels"))
+    fit = open_fit(fit)
+    U, V = fit._stored_factors()
+    if kind == ".mcmodels":
+        _write_mcmodels(fit, Folder.at(path), force)
+        return
+    factors = {"U": _Reordered(U, fit.target.order), "V": _Reordered(V, fit.source.order)}
+    tables = {
+        f"{side}_{name}": table
+        for side in SIDES
+        for name in ("coords", "labels")
+        if (table := getattr(getattr(fit, side), name)) is not None
+    }
+    with published_file(path, force) as scratch:
+        if kind == ".npz":
+            _write_npz(scratch, factors, tables)
+        elif U.nbytes + V.nbytes <= _MAT5_BYTES:
+            from scipy.io import savemat
+
+            whole = dict(zip("UV", fit.factors(), strict=True))
+            savemat(str(scratch), whole | tables, appendmat=False, oned_as="column")
+        else:
+            _write_mat73(scratch, factors, tables)
+
+
+@dataclass(frozen=True)
+class _Reordered:
+    """A factor whose stored row i belongs in row `place[i]`."""
+
+    array: ChunkedArray
+    place: np.ndarray
+
+    def windows(self, scratch: Path) -> Iterator[np.ndarray]:
+        """Runs of rows in the new order, from one pass that deals them out in a scratch file."""
+        (n, rank), dtype = self.array.shape, self.array.dtype
+        row_bytes = self.array.nbytes // n
+        size = max(1, _WINDOW_BYTES // row_bytes)
+        window = self.place // size
+        filled = list(range(0, n, size))
+        with tempfile.TemporaryFile(dir=scratch) as file:
+            for rows, chunk in self.array.chunks():
+                for index in np.unique(window[rows]).tolist():
+                    part = chunk[window[rows] == index]
+                    file.seek(filled[index] * row_bytes)
+                    file.write(part.data)
+                    filled[index] += len(part)
+            file.seek(0)
+            for index in range(len(filled)):
+                places = self.place[window == index] - index * size
+                block = np.empty((len(places), rank), dtype)
+                block[places] = np.frombuffer(file.read(block.nbytes), dtype).reshape(-1, rank)
+                yield block
+
+    def write_npy(self, file: IO[bytes], scratch: Path, transposed: bool = False) -> None:
+        # A transpose in Fortran order has the same bytes.
+        header = {
+            "descr": np.dtype(self.array.dtype).str,
+            "fortran_order": transposed,
+            "shape": self.array.shape[::-1] if transposed else self.array.shape,
+        }
+        np.lib.format.write_array_header_1_0(file, header)
+        for block in self.windows(scratch):
+            file.write(block.data.cast("B"))
+
+
+def _write_npz(path: Path, factors: dict[str, _Reordered], tables: dict[str, np.ndarray]) -> None:
+    with zipfile.ZipFile(path, "w") as archive:
+        for name, factor in factors.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as file:
+                factor.write_npy(file, path.parent)
+        for name, table in tables.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as file:
+                np.save(file, table)
+
+
+def _write_mat73(path: Path, factors: dict[str, _Reordered], tables: dict[str, np.ndarray]) -> None:
+    """HDF5 behind MATLAB's header. MATLAB reads each dataset as its transpose."""
+    try:
+        import h5py
+    except ImportError:
+        raise InputError(
+            f"{path.name} would be over {_MAT5_BYTES // 2**20} MiB, which needs h5py. "
+            "Install bigconn's formats extra, or export to .npz."
+        ) from None
+    with h5py.File(path, "w", userblock_size=512) as file:
+        for name, factor in factors.items():
+            dataset = file.create_dataset(name, factor.array.shape[::-1], factor.array.dtype)
+            start = 0
+            for block in factor.windows(path.parent):
+                dataset[:, start : start + len(block)] = block.T
+                start += len(block)
+        for name, table in tables.items():
+            file[name] = table.reshape(len(table), -1).T
+        for dataset in file.values():
+            kind = dataset.dtype.name
+            matlab = {"float32": "single", "float64": "double"}.get(kind, kind)
+            dataset.attrs["MATLAB_class"] = np.bytes_(matlab)
+    with open(path, "rb+") as raw:
+        raw.write(b"MATLAB 7.3 MAT-file, written by bigconn".ljust(116) + bytes(8) + b"\0\2IM")
+
+
+def _write_mcmodels(fit: Fit, folder: Folder, force: bool) -> None:
+    U, V = fit._stored_factors()
+    names = ["weights.npy", "nodes.npy", "source_coords.npy", "target_coords.npy"]
+    with published_files(folder, names, force) as scratch:
+        for side, array, name in zip(SIDES, (V, U), names, strict=False):
+            voxels = getattr(fit, side)
+            if voxels.coords is None:
+                raise InputError(
+                    f"{fit.path} has no {side} coordinates, so its voxels have no C order. "
+                    "Export to .npz or .mat."
+                )
+            c_order = np.lexsort(voxels.coords.T[::-1])
+            np.save(scratch / f"{side}_coords.npy", voxels.coords[c_order])
+            with open(scratch / name, "wb") as file:
+                factor = _Reordered(array, np.argsort(c_order)[voxels.order])
+                factor.write_npy(file, scratch, transposed=side == "target")
