@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from bigconn.errors import InputError
+from bigconn.ingest.limits import check_array, check_voxels
 from bigconn.ingest.writer import Experiment, write_problem
 from bigconn.space.atlas import Atlas
 from bigconn.space.voxels import VoxelSet, voxel_set
@@ -44,6 +45,7 @@ def import_arrays(
             f"X has shape {X.shape} and Y has shape {Y.shape}. Both must be voxels × injections, "
             "with the same number of injections."
         )
+    check_voxels(len(X), len(Y))
     names = [str(name) for name in (range(k) if injections is None else injections)]
     if len(names) != k:
         raise InputError(f"There are {len(names)} names for {k} injections. Give one each.")
@@ -74,6 +76,8 @@ def import_arrays(
 
 
 def _matrix(values: Any, name: str) -> np.ndarray:
+    if sparse.issparse(values):
+        check_array(name, values.shape, values.dtype.itemsize)
     matrix = values.toarray() if sparse.issparse(values) else np.asarray(values)
     if matrix.dtype.kind not in "biuf" or matrix.ndim != 2 or not matrix.size:
         raise InputError(

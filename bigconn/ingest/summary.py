@@ -3,9 +3,13 @@
 from typing import Any
 
 import numpy as np
+from scipy.sparse import csgraph
 
 from bigconn.errors import InputError
 from bigconn.space.voxels import VoxelSet
+
+# A source voxel is far if no injected voxel lies within this many edges of the Laplacian's graph.
+FAR_STEPS = 10
 
 
 class Tally:
@@ -37,6 +41,13 @@ class Tally:
             )
         reached = np.bincount(self._source_component, self._injected) > 0
         seen = np.bincount(self._target_component, self._seen) > 0
+        steps = csgraph.dijkstra(
+            abs(self._source.laplacian),
+            indices=np.flatnonzero(self._injected),
+            unweighted=True,
+            limit=FAR_STEPS,
+            min_only=True,
+        )
         return {
             "source_voxels": len(self._source),
             "target_voxels": len(self._target),
@@ -46,6 +57,8 @@ class Tally:
             "target_components": len(seen),
             "unreached_source_components": int((~reached).sum()),
             "unreached_source_voxels": int((~reached[self._source_component]).sum()),
+            "injected_source_voxels": int(self._injected.sum()),
+            "far_source_voxels": int(np.isinf(steps).sum()),
             "unobserved_target_components": int((~seen).sum()),
             "unobserved_target_voxels": int((~seen[self._target_component]).sum()),
         }

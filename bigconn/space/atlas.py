@@ -1,7 +1,12 @@
 """The grid that voxel coordinates refer to, and the ontology that names their labels."""
 
+import difflib
 from dataclasses import asdict, dataclass
 from typing import Any
+
+import numpy as np
+
+from bigconn.errors import InputError
 
 
 @dataclass(frozen=True)
@@ -28,6 +33,78 @@ class Atlas:
     affine: tuple[tuple[float, ...], ...] | None = None
     structures: tuple[Structure, ...] = ()  # in ontology order
 
+    def find(self, key: str | int) -> Structure:
+        """The structure with this acronym or id. Letter case counts only where it must.
+
+        Without an ontology, any whole number stands for the label of that value.
+        """
+        text = str(key).strip()
+        folded = text.casefold()
+        number = int(text) if text.removeprefix("-").isdecimal() else None
+        by_acronym = [item for item in self.structures if item.acronym == text]
+        by_id = [item for item in self.structures if item.id == number]
+        matches = (
+            ((by_acronym or by_id) if isinstance(key, str) else by_id)
+            or [item for item in self.structures if item.acronym.casefold() == folded]
+            or [item for item in self.structures if item.name.casefold() == folded]
+        )
+        if len(matches) == 1:
+            return matches[0]
+        if matches:
+            options = " or ".join(f"{item.acronym} ({item.name}, id {item.id})" for item in matches)
+            raise InputError(f"Region {text!r} could be {options}. Give its exact acronym or id.")
+        if not self.structures:
+            if number is not None:
+                return _bare(number)
+            raise InputError(
+                f"Region {text!r} cannot be looked up, as there is no ontology. Give a label's "
+                "number, or import with --atlas or --ontology."
+            )
+        acronyms = {item.acronym.casefold(): item.acronym for item in self.structures}
+        near = [acronyms[name] for name in difflib.get_close_matches(folded, acronyms, 5)]
+        hint = f"Did you mean {', '.join(near)}?" if near else "Give an acronym or a structure id."
+        raise InputError(f"The ontology has no region {text!r}. {hint}")
+
+    def within(self, labels: np.ndarray, structure: Structure) -> np.ndarray:
+        """True for each label that is `structure` or one of its descendants."""
+        family = [item.id for item in self.structures if structure.id in item.path]
+        return np.isin(labels, [structure.id, *family])
+
+    @property
+    def lateral_axis(self) -> int | None:
+        """The array axis that runs from one hemisphere to the other, if it is known."""
+        if self.axes is None or self.shape is None:
+            return None
+        return next((axis for axis, letter in enumerate(self.axes) if letter in "RL"), None)
+
+    def on_right(self, coords: np.ndarray | None) -> np.ndarray | None:
+        """True for each voxel index (n, d) in the right hemisphere; None if that is unknown.
+
+        The midline halves the grid. A plane of voxels that lies on it counts as right.
+        """
+        axis = self.lateral_axis
+        if axis is None or coords is None or self.axes is None or self.shape is None:
+            return None
+        offset = np.asarray(coords)[:, axis] - (self.shape[axis] - 1) / 2
+        return offset >= 0 if self.axes[axis] == "R" else offset <= 0
+
+    def regions(self, labels: np.ndarray) -> tuple[list[Structure], np.ndarray]:
+        """The regions that hold `labels`, in ontology order, and each label's index among them.
+
+        A label's region is the nearest summary structure at or above it, or else the label itself.
+        """
+        known = {item.id: item for item in self.structures}
+        rank = {key: index for index, key in enumerate(known)}
+        ids, inverse = np.unique(labels, return_inverse=True)
+        holders = []
+        for label in ids.tolist():
+            own = known.get(label) or _bare(label)
+            above = (known[key] for key in reversed(own.path) if key in known)
+            holders.append(next((item for item in above if item.summary), own))
+        regions = sorted(set(holders), key=lambda item: (rank.get(item.id, len(rank)), item.id))
+        index = {item.id: position for position, item in enumerate(regions)}
+        return regions, np.array([index[item.id] for item in holders], np.int64)[inverse]
+
     def to_json(self) -> dict[str, Any]:
         return asdict(self)
 
@@ -35,6 +112,10 @@ class Atlas:
     def from_json(cls, fields: dict[str, Any]) -> "Atlas":
         structures = tuple(Structure(**_frozen(item)) for item in fields["structures"])
         return cls(**_frozen({**fields, "structures": structures}))
+
+
+def _bare(label: int) -> Structure:
+    return Structure(label, str(label), str(label), (label,))
 
 
 def _frozen(value: Any) -> Any:

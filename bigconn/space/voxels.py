@@ -29,12 +29,18 @@ def voxel_set(
     labels: Any = None,
     laplacian: Any = None,
     stop_at_borders: bool = False,
+    indexed: bool = False,
 ) -> VoxelSet:
-    """Check what is known of the `n` voxels of one side ("source" or "target"), and complete it."""
+    """Check what is known of the `n` voxels of one side ("source" or "target"), and complete it.
+
+    With `indexed`, the coordinates are known to be voxel indices, however far apart they lie.
+    """
     name = "Lx" if side == "source" else "Ly"
     coords = None if coords is None else _checked_coords(coords, n, f"{side}_coords")
     labels = None if labels is None else _checked_labels(labels, n, f"{side}_labels")
-    indices = None if coords is None else lattice_indices(coords)
+    indices = None
+    if coords is not None:
+        indices = coords.astype(np.int64) - coords.min(0) if indexed else lattice_indices(coords)
     if stop_at_borders and labels is None:
         raise InputError(
             f"Smoothing cannot stop at region borders without {side}_labels. Add them."

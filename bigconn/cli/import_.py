@@ -1,0 +1,83 @@
+"""`bigconn import`."""
+
+import argparse
+import json
+from dataclasses import fields
+from typing import Any
+
+from bigconn.cli.summary import print_summary
+from bigconn.ingest.request import CHOICES, Options
+from bigconn.ingest.sources import import_problem
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add(
+        "source",
+        metavar="SOURCE",
+        help="an .npz, .mat, .h5 or .vti file, a .csv or .tsv sheet of volumes, an AllenSDK cache, "
+        "or a folder of .h5 and .mtx files",
+    )
+    add("problem", metavar="PROBLEM", help="the store to create")
+    add("--atlas", metavar="DIR", help="an Allen cache whose atlas the data are registered to")
+    add("--resolution", type=int, choices=CHOICES["resolution"], help="of an Allen cache, in µm")
+    add("--stop-at-borders", action="store_true", help="do not smooth across region borders")
+    add("--json", action="store_true", help="print the summary as JSON, with nothing cut short")
+
+    add = parser.add_argument_group("matrices").add_argument
+    add("--side", choices=CHOICES["side"], help="which targets of a file with both (default: ipsi)")
+    add("--orientation", choices=CHOICES["orientation"], help="needed for square matrices only")
+
+    add = parser.add_argument_group("sheets").add_argument
+    add("--labels", metavar="VOLUME", help="structure ids, 0 outside the brain")
+    add("--mask", metavar="VOLUME", help="1 inside the brain, 0 outside")
+    add("--ontology", metavar="FILE", help="a table with id and acronym, or a structures.json")
+    add("--axes", metavar="PIR", help="the direction in which each axis of the labels grows")
+
+    group = parser.add_argument_group("Allen caches and sheets")
+    add = group.add_argument
+    add("--source-regions", metavar="A,B", help="acronyms or ids (default: all grey matter)")
+    add("--target-regions", metavar="A,B", help="acronyms or ids (default: all grey matter)")
+    add("--target-hemisphere", choices=CHOICES["target_hemisphere"], help="(default: both)")
+    add(
+        "--mirror",
+        action=argparse.BooleanOptionalAction,
+        help="keep sources on the right and flip left injections (default: with an Allen atlas)",
+    )
+    add_filters(group)
+    add(
+        "--min-share",
+        type=float,
+        default=Options.min_share,
+        metavar="SHARE",
+        help="least share of the site inside the source voxels (default: %(default)s)",
+    )
+    add("--margin", type=int, default=0, metavar="VOXELS", help="also mask this far around a site")
+    add(
+        "--min-valid",
+        type=float,
+        default=Options.min_valid,
+        metavar="SHARE",
+        help="least value of the data mask at which a voxel is valid (default: %(default)s)",
+    )
+    add("--per-unit-injected", action="store_true", help="scale each injection to a sum of 1")
+
+
+def add_filters(parser: Any) -> None:
+    """The flags that choose experiments, which `download` shares."""
+    add = parser.add_argument
+    add("--ids", metavar="A,B|FILE", help="only these experiments")
+    add("--exclude-ids", metavar="A,B|FILE", help="not these experiments")
+    add("--wild-type", action="store_true", help="only wild-type mice, and any --cre-lines")
+    add("--cre-lines", metavar="A,B|all", help="only these transgenic lines, and any --wild-type")
+    add("--max-injection-volume", type=float, metavar="MM3", help="the paper used 0.7")
+
+
+def run(args: argparse.Namespace) -> None:
+    options = {item.name: getattr(args, item.name) for item in fields(Options)}
+    problem = import_problem(args.source, args.problem, **options)
+    if args.json:
+        parts = ("path", "identity", "injections", "summary", "provenance")
+        print(json.dumps({name: getattr(problem, name) for name in parts}, indent=2))
+    else:
+        print_summary(problem)

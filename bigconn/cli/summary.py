@@ -1,0 +1,49 @@
+"""The summary that ends an import, laid out so that a mistake stands out."""
+
+from bigconn.ingest.files import some
+from bigconn.ingest.records import reasons
+from bigconn.ingest.summary import FAR_STEPS
+from bigconn.store.problem import Problem
+
+
+def print_summary(problem: Problem) -> None:
+    counts, notes = problem.summary, problem.provenance
+    lines = {
+        "source voxels": f"{problem.nx:,} in {_parts(counts['source_components'])}",
+        "target voxels": f"{problem.ny:,} in {_parts(counts['target_components'])}",
+        "injections": f"{problem.k:,}",
+        "masked": f"{100 * counts['masked_share']:.3g}% of the entries of Y",
+    }
+    if "mirrored" in notes:
+        count = len(notes["mirrored"])
+        lines["mirrored"] = f"{count:,} from the left to the right" if count else "none"
+    if "far_source_voxels" in counts:
+        injected, far = counts["injected_source_voxels"], counts["far_source_voxels"]
+        lines["injected"] = f"{injected:,} source voxels ({injected / problem.nx:.1%})"
+        lines["far"] = (
+            f"{far:,} of the source voxels ({far / problem.nx:.1%}), over {FAR_STEPS} steps from "
+            "any injection"
+        )
+    gaps = [
+        f"{counts[f'{kind}_voxels']:,} {what} voxels, in {_parts(counts[f'{kind}_components'])} "
+        + why
+        for kind, what, why in (
+            ("unreached_source", "of the source", "that no injection reaches"),
+            ("unobserved_target", "of the target", "masked in every experiment"),
+        )
+        if counts[f"{kind}_voxels"]
+    ]
+    remarks = [f"{text}: {some(names, 5)}." for text, names in notes.get("remarks", {}).items()]
+    lists = {
+        "undetermined": gaps,
+        "left out": reasons(notes.get("left_out", [])),
+        "assumed": [*notes.get("assumed", []), *remarks],
+    }
+    print(f"Problem {problem.path}")
+    for heading, texts in {**{key: [text] for key, text in lines.items()}, **lists}.items():
+        for index, text in enumerate(texts):
+            print(f"  {'' if index else heading:<15}{text}")
+
+
+def _parts(count: int) -> str:
+    return f"{count:,} connected component{'s' * (count != 1)}"

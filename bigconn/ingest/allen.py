@@ -1,0 +1,156 @@
+"""Folders in the layout of the AllenSDK's mouse connectivity cache."""
+
+import re
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from bigconn.errors import InputError
+from bigconn.ingest.files import local_path, parsing, some
+from bigconn.ingest.ontology import read_ontology, unknown_labels
+from bigconn.ingest.records import Record, allen_record, chosen
+from bigconn.ingest.request import CHOICES, Notes, Options
+from bigconn.ingest.tables import read_json
+from bigconn.ingest.tracing import Brain, import_tracing
+from bigconn.ingest.volumes import CCF_AXES, Volume, read_volume, whole_labels
+from bigconn.space.atlas import Atlas
+from bigconn.space.voxels import VoxelSet
+from bigconn.store.folder import PathLike
+from bigconn.store.problem import Problem
+
+# The ids of Isocortex, OLF, HPF, CTXsp, STR, PAL, TH, HY, MB, P, MY and CB.
+MAJOR_DIVISIONS = (315, 698, 1089, 703, 477, 803, 549, 1097, 313, 771, 354, 512)
+# Role: the Allen Institute's name for that image.
+IMAGES = {
+    "injection": "injection_density",
+    "projection": "projection_density",
+    "injection_fraction": "injection_fraction",
+    "data_mask": "data_mask",
+}
+ANNOTATION_FOLDER = "annotation/ccf_2017"
+_WITHOUT = {
+    "injection_fraction": "No injection_fraction file: the site is where there is injection signal",
+    "data_mask": "No data_mask file: every voxel counts as valid",
+}
+
+
+def is_cache(folder: Path) -> bool:
+    marks = ("manifest.json", "structures.json", "experiments.json", "experiment_*/")
+    return any(path for mark in marks for path in folder.glob(mark) if path.suffix in ("", ".json"))
+
+
+def volume_path(folder: Path, name: str, image: str, resolution: int) -> Path:
+    return folder / f"experiment_{name}" / f"{image}_{resolution}.nrrd"
+
+
+def read_atlas(folder: PathLike, resolution: int | None = None) -> tuple[Atlas, np.ndarray]:
+    """A cache's atlas, with its ontology, and its annotation: by default the coarsest there."""
+    atlas, grid = read_grid(folder, resolution)
+    return atlas, grid.values
+
+
+def read_grid(folder: PathLike, resolution: int | None = None) -> tuple[Atlas, Volume]:
+    """Like `read_atlas`, with the annotation's header."""
+    cache = local_path(folder, "the Allen cache")
+    annotations = _annotations(cache)
+    resolution = resolution or max(annotations, default=100)
+    for name, there in (
+        ("structures.json", (cache / "structures.json").is_file()),
+        (f"{ANNOTATION_FOLDER}/annotation_{resolution}.nrrd", resolution in annotations),
+    ):
+        if not there:
+            raise InputError(
+                f"{cache} has no {name}. Give an AllenSDK cache folder, or fill this one with "
+                f"`bigconn download --resolution {resolution}`."
+            )
+    grid = read_volume(annotations[resolution])
+    size = (float(resolution),) * 3
+    if grid.voxel_um and not np.allclose(grid.voxel_um, size):
+        raise InputError(
+            f"{grid.path} has voxels of {grid.voxel_um[0]:g} µm, and its name says {resolution}. "
+            "Download it again."
+        )
+    grid = replace(grid, values=whole_labels(grid), voxel_um=size)
+    structures = read_ontology(cache / "structures.json")
+    return Atlas(grid.values.shape, size, CCF_AXES, None, structures), grid
+
+
+def allen_brain(atlas: Atlas, annotation: np.ndarray, mirror: bool = True) -> Brain:
+    tissue = annotation != 0
+    grey = [item.id for item in atlas.structures if not set(item.path).isdisjoint(MAJOR_DIVISIONS)]
+    return Brain(atlas, annotation, tissue, np.isin(annotation, grey) if grey else tissue, mirror)
+
+
+def default_voxels(atlas: Atlas, annotation: np.ndarray) -> tuple[VoxelSet, VoxelSet]:
+    """The 12 major divisions: on the right as sources, and on both sides as targets."""
+    brain = allen_brain(atlas, annotation)
+    source, target = brain.masks(Options())
+    return brain.voxels("source", source), brain.voxels("target", target)
+
+
+def import_cache(folder: Path, path: PathLike, options: Options, notes: Notes) -> Problem:
+    resolution = options.resolution or _usual_resolution(folder, notes)
+    atlas, grid = read_grid(folder, resolution)
+    if strays := unknown_labels(grid.values, atlas.structures):
+        notes.assumed.append(strays)
+    if all(item.summary for item in atlas.structures):
+        notes.assumed.append("No summary structures are marked: every label is its own region.")
+    records = []
+    for record in chosen(_records(folder, notes), str(folder), options, notes):
+        paths = {
+            role: volume_path(folder, record.name, IMAGES[role], resolution) for role in IMAGES
+        }
+        lacking = [role for role in paths if not paths[role].is_file()]
+        if needed := [paths[role] for role in lacking if role not in _WITHOUT]:
+            if options.ids:
+                raise InputError(
+                    f"--ids lists {record.name}, which lacks {needed[0]}. Run `bigconn download`."
+                )
+            notes.leave_out(record.name, "a file is missing", some(file.name for file in needed))
+            continue
+        for role in lacking:
+            notes.remark(record.name, _WITHOUT[role])
+            del paths[role]
+        records.append(replace(record, files=paths))
+    brain = allen_brain(atlas, grid.values, options.mirror is not False)
+    return import_tracing(records, brain, grid, path, options, notes)
+
+
+def _annotations(folder: Path) -> dict[int, Path]:
+    """The annotation at each resolution: of 2017 if it is there, or else the newest."""
+    found = {}
+    for pattern in ("annotation_*", "annotation/*/annotation_*", f"{ANNOTATION_FOLDER}/*"):
+        for path in sorted(folder.glob(pattern)):
+            if match := re.fullmatch(r"annotation_(\d+)\.nrrd", path.name):
+                found[int(match[1])] = path
+    return found
+
+
+def _usual_resolution(folder: Path, notes: Notes) -> int:
+    """The resolution at which the cache has the most experiments; of equals, the coarsest."""
+    counts = {
+        size: len(list(folder.glob(f"experiment_*/projection_density_{size}.nrrd")))
+        for size in CHOICES["resolution"]
+    }
+    resolution = max(counts, key=lambda size: (counts[size], size))
+    if sum(map(bool, counts.values())) > 1:
+        notes.assumed.append(f"The resolution is {resolution} µm; --resolution takes another.")
+    return resolution
+
+
+def _records(folder: Path, notes: Notes) -> list[Record]:
+    """A record for each experiment that has a folder, by id."""
+    matches = (re.fullmatch(r"experiment_(\d+)", path.name) for path in folder.iterdir())
+    names = sorted((match[1] for match in matches if match), key=int)
+    if not names:
+        raise InputError(f"{folder} has no experiment_ID folder. Fill it with `bigconn download`.")
+    listing, known = folder / "experiments.json", {}
+    if listing.is_file():
+        entries = read_json(listing)
+        with parsing(listing, "a list of experiments with ids"):
+            known = {record.name: record for record in map(allen_record, entries)}
+    for name in names:
+        if name not in known:
+            notes.remark(name, "Not in experiments.json, so of an unknown mouse line")
+    return [known.get(name, Record(name)) for name in names]

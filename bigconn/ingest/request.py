@@ -1,0 +1,115 @@
+"""What the user asked of an import, and the record of what the import made of it."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, field, fields
+from numbers import Integral
+from pathlib import Path
+from typing import Any
+
+from bigconn.errors import InputError
+
+Names = str | int | Iterable[str | int]
+
+CHOICES: dict[str, tuple[Any, ...]] = {
+    "side": ("ipsi", "contra"),
+    "orientation": ("voxels-by-injections", "injections-by-voxels"),
+    "target_hemisphere": ("ipsi", "contra", "both"),
+    "resolution": (10, 25, 50, 100),
+}
+
+
+@dataclass(frozen=True)
+class Options:
+    """The keywords of `import_problem`, with lists split and paths resolved."""
+
+    side: str | None = None
+    orientation: str | None = None
+    atlas: Path | None = None
+    resolution: int | None = None
+    labels: Path | None = None
+    mask: Path | None = None
+    ontology: Path | None = None
+    axes: str | None = None
+    source_regions: tuple[str, ...] = ()
+    target_regions: tuple[str, ...] = ()
+    target_hemisphere: str | None = None
+    mirror: bool | None = None
+    ids: tuple[str, ...] = ()
+    exclude_ids: tuple[str, ...] = ()
+    wild_type: bool = False
+    cre_lines: tuple[str, ...] = ()
+    min_share: float = 0.95
+    max_injection_volume: float | None = None
+    margin: int = 0
+    min_valid: float = 0.5
+    per_unit_injected: bool = False
+    stop_at_borders: bool = False
+
+    def __post_init__(self) -> None:
+        for name, choices in CHOICES.items():
+            valid = getattr(self, name) in (None, *choices)
+            self._require(name, valid, f"one of {', '.join(map(str, choices))}")
+        self._require("min_share", 0 <= self.min_share <= 1, "a share from 0 to 1")
+        self._require("min_valid", 0 < self.min_valid <= 1, "a share above 0, up to 1")
+        whole = isinstance(self.margin, Integral) and self.margin >= 0
+        self._require("margin", whole, "a whole number of voxels, 0 or more")
+        volume = self.max_injection_volume
+        self._require(
+            "max_injection_volume", volume is None or 0 < volume < math.inf, "mm³ above 0"
+        )
+        lines = sorted((self.axes or "RAS").translate(str.maketrans("LPI", "RAS")))
+        self._require("axes", lines == ["A", "R", "S"], "one each of R/L, A/P and S/I, such as PIR")
+
+    def given(self) -> dict[str, Any]:
+        """The options that differ from their defaults, as JSON values."""
+        values = {item.name: getattr(self, item.name) for item in fields(self)}
+        return {
+            name: str(value) if isinstance(value, Path) else value
+            for name, value in values.items()
+            if value != getattr(Options, name)
+        }
+
+    def allow(self, kind: str, names: Iterable[str]) -> None:
+        """Refuse an option that this kind of source would ignore."""
+        if unused := sorted(set(self.given()) - set(names)):
+            raise InputError(f"{flag(unused[0])} does not apply to {kind}. Leave it out.")
+
+    def _require(self, name: str, valid: bool, wanted: str) -> None:
+        if not valid:
+            raise InputError(f"{flag(name)} is {getattr(self, name)!r}. Give {wanted}.")
+
+
+@dataclass
+class Notes:
+    """A problem's provenance in the making. Its lists grow while experiments are written."""
+
+    source: str
+    options: dict[str, Any] = field(default_factory=dict)
+    assumed: list[str] = field(default_factory=list)
+    left_out: list[dict[str, str]] = field(default_factory=list)
+    mirrored: list[str] = field(default_factory=list)
+    remarks: dict[str, list[str]] = field(default_factory=dict)  # remark: injections that it fits
+
+    def leave_out(self, name: str, reason: str, detail: str = "") -> None:
+        self.left_out.append({"injection": name, "reason": reason, "detail": detail})
+
+    def remark(self, name: str, text: str) -> None:
+        names = self.remarks.setdefault(text, [])
+        if name not in names:
+            names.append(name)
+
+
+def flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def listed(values: Names | None, name: str) -> tuple[str, ...]:
+    """A list of names from a sequence, or from text with commas."""
+    if values is None:
+        return ()
+    items = values if isinstance(values, Iterable) and not isinstance(values, str) else None
+    texts = (str(item).strip() for item in (str(values).split(",") if items is None else items))
+    if names := tuple(dict.fromkeys(filter(None, texts))):
+        return names
+    raise InputError(f"{flag(name)} is empty. List at least one, or leave it out.")
