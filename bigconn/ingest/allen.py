@@ -36,8 +36,10 @@ _WITHOUT = {
 
 
 def is_cache(folder: Path) -> bool:
-    marks = ("manifest.json", "structures.json", "experiments.json", "experiment_*/")
-    return any(path for mark in marks for path in folder.glob(mark) if path.suffix in ("", ".json"))
+    lists = ("manifest.json", "structures.json", "experiments.json")
+    return any((folder / name).exists() for name in lists) or any(
+        folder.glob("experiment_*/*.nrrd")
+    )
 
 
 def volume_path(folder: Path, name: str, image: str, resolution: int) -> Path:
@@ -64,16 +66,28 @@ def read_grid(folder: PathLike, resolution: int | None = None) -> tuple[Atlas, V
                 f"{cache} has no {name}. Give an AllenSDK cache folder, or fill this one with "
                 f"`bigconn download --resolution {resolution}`."
             )
-    grid = read_volume(annotations[resolution])
+    grid = read_annotation(annotations[resolution], resolution)
+    structures = read_ontology(cache / "structures.json")
+    return Atlas(grid.values.shape, grid.voxel_um, CCF_AXES, None, structures), grid
+
+
+def read_annotation(path: Path, resolution: int) -> Volume:
+    grid = read_volume(path)
     size = (float(resolution),) * 3
     if grid.voxel_um and not np.allclose(grid.voxel_um, size):
         raise InputError(
-            f"{grid.path} has voxels of {grid.voxel_um[0]:g} µm, and its name says {resolution}. "
-            "Download it again."
+            f"{path} has voxels of {grid.voxel_um[0]:g} µm, not {resolution}. Download it again."
         )
-    grid = replace(grid, values=whole_labels(grid), voxel_um=size)
-    structures = read_ontology(cache / "structures.json")
-    return Atlas(grid.values.shape, size, CCF_AXES, None, structures), grid
+    return replace(grid, values=whole_labels(grid), voxel_um=size, allen=True)
+
+
+def read_records(path: Path) -> list[Record]:
+    """The entries of an experiments.json."""
+    entries = read_json(path)
+    with parsing(path, "a list of experiments with ids"):
+        if not entries:
+            raise ValueError("it is empty")
+        return [allen_record(entry) for entry in entries]
 
 
 def allen_brain(atlas: Atlas, annotation: np.ndarray, mirror: bool = True) -> Brain:
@@ -145,11 +159,8 @@ def _records(folder: Path, notes: Notes) -> list[Record]:
     names = sorted((match[1] for match in matches if match), key=int)
     if not names:
         raise InputError(f"{folder} has no experiment_ID folder. Fill it with `bigconn download`.")
-    listing, known = folder / "experiments.json", {}
-    if listing.is_file():
-        entries = read_json(listing)
-        with parsing(listing, "a list of experiments with ids"):
-            known = {record.name: record for record in map(allen_record, entries)}
+    listing = folder / "experiments.json"
+    known = {record.name: record for record in read_records(listing)} if listing.is_file() else {}
     for name in names:
         if name not in known:
             notes.remark(name, "Not in experiments.json, so of an unknown mouse line")

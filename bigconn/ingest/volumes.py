@@ -16,7 +16,7 @@ from bigconn.ingest.files import optional, parsing
 from bigconn.ingest.limits import check_array
 
 CCF_AXES = "PIR"
-_CCF_EXTENT_UM = (13200, 8000, 11400)
+CCF_EXTENT_UM = (13200, 8000, 11400)
 _DIRECTIONS = ("LR", "PA", "IS")  # the falling and the rising end of each world axis
 _MICROMETRES = {
     "um": 1,
@@ -38,14 +38,15 @@ class Volume:
     voxel_um: tuple[float, ...] | None
     affine: np.ndarray | None  # voxel index to RAS millimetres, where the header orients the grid
     unit_guessed: bool = False
+    allen: bool = False  # known to have the Allen Institute's axes, whatever its extent
 
     @property
     def is_ccf(self) -> bool:
         """Whether this is the Allen Institute's grid, whose NRRD headers misname the axes."""
-        if self.voxel_um is None or _is_nifti(self.path):
-            return False
+        if self.allen or self.voxel_um is None or _is_nifti(self.path):
+            return self.allen
         extent = np.multiply(self.values.shape, self.voxel_um)
-        return np.allclose(extent, _CCF_EXTENT_UM) and self._stated_axes() in (None, "LPS")
+        return np.allclose(extent, CCF_EXTENT_UM) and self._stated_axes() in (None, "LPS")
 
     @property
     def axes(self) -> str | None:
@@ -91,6 +92,8 @@ def whole_labels(volume: Volume) -> np.ndarray:
 
 def on_grid(volume: Volume, grid: Volume) -> np.ndarray:
     """A volume's values with their axes in the order and direction of `grid`'s."""
+    if grid.is_ccf and not _is_nifti(volume.path) and volume.axes in (None, "LPS"):
+        volume = replace(volume, allen=True)
     # A converter that believes an Allen header hands its wrong axes on, with the array intact.
     turned = volume if not grid.axes or _same_affine(volume, grid) else _turned(volume, grid.axes)
     remedy = f"Resample it onto the grid of {grid.path}."

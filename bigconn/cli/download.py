@@ -1,0 +1,45 @@
+"""`bigconn download`."""
+
+import argparse
+import shlex
+
+from bigconn.cli.import_ import add_filters
+from bigconn.ingest.download import download
+from bigconn.ingest.request import CHOICES
+
+_DEFAULTS = download.__kwdefaults__ or {}
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("folder", metavar="DIR", help="the cache folder to create or complete")
+    add(
+        "--source-regions",
+        metavar="A,B",
+        help="only injections whose primary structure is in these",
+    )
+    add_filters(parser)
+    add("--resolution", type=int, choices=CHOICES["resolution"], help="µm (default: %(default)s)")
+    add("--dry-run", action="store_true", help="print the chosen ids, and fetch no volume")
+
+    add = parser.add_argument_group("connection").add_argument
+    for name, kind, unit, text in (
+        ("--jobs", int, "N", "files fetched at once"),
+        ("--timeout", float, "SECONDS", "silence after which an attempt fails"),
+        ("--retries", int, "N", "further attempts at a file"),
+        ("--backoff", float, "SECONDS", "wait before the first retry, doubled each time"),
+        ("--api-url", str, "URL", "server of the lists and the experiments"),
+        ("--archive-url", str, "URL", "server of the annotation"),
+    ):
+        add(name, type=kind, metavar=unit, help=f"{text} (default: %(default)s)")
+    parser.set_defaults(**_DEFAULTS)
+
+
+def run(args: argparse.Namespace) -> None:
+    ids = download(args.folder, **{name: getattr(args, name) for name in _DEFAULTS})
+    if args.dry_run:
+        print("\n".join(ids))
+        return
+    words = ["bigconn", "import", args.folder, "problem.zarr", "--resolution", str(args.resolution)]
+    words += ["--source-regions", args.source_regions] if args.source_regions else []
+    print(f"Experiments ready: {len(ids):,}. Next: {shlex.join(words)}")

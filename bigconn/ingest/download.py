@@ -1,0 +1,277 @@
+"""Filling a folder, in the AllenSDK's cache layout, from the Allen Institute's servers."""
+
+import json
+import logging
+import math
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor, as_completed
+from pathlib import Path
+from typing import Any
+from urllib.parse import urlsplit
+
+import numpy as np
+from tqdm import tqdm
+
+from bigconn.errors import InputError
+from bigconn.ingest import allen
+from bigconn.ingest.fetch import Fetcher, FetchError
+from bigconn.ingest.files import parsing
+from bigconn.ingest.limits import MAX_TEXT_BYTES
+from bigconn.ingest.ontology import cleaned, read_ontology
+from bigconn.ingest.records import Record, chosen, reasons
+from bigconn.ingest.request import Names, Notes, Options, flag, listed
+from bigconn.ingest.tables import id_list, read_json
+from bigconn.ingest.volumes import CCF_EXTENT_UM, Volume, on_grid, read_volume
+from bigconn.space.atlas import Atlas
+from bigconn.store.folder import Folder, PathLike
+
+log = logging.getLogger(__name__)
+
+API_URL = "http://api.brain-map.org"
+ARCHIVE_URL = "http://download.alleninstitute.org"
+MAX_JOBS = 16
+
+_ANNOTATIONS = f"informatics-archive/current-release/mouse_ccf/{allen.ANNOTATION_FOLDER}"
+_EXPERIMENTS = "model::ApiConnectivity,rma::options[num_rows$eq'all']"
+_STRUCTURES = (
+    "model::Structure,rma::criteria,[graph_id$in1],rma::include,structure_sets,"
+    "rma::options[num_rows$eq'all'][order$eqstructures.graph_order][count$eqfalse]"
+)
+_FAILURES_IN_A_ROW = 12  # after which the service is taken to be down
+_AGAIN = "Check the network and the address, then run the same command again."
+
+# What the AllenSDK expects of manifest.json. Key: its parent's key, and the pattern of its path.
+_MANIFEST = {
+    "STRUCTURE_TREE": ("BASEDIR", "structures.json"),
+    "EXPERIMENTS": ("BASEDIR", "experiments.json"),
+    "TEMPLATE": ("BASEDIR", "average_template_%d.nrrd"),
+    "ANNOTATION": ("REFERENCE_SPACE_VERSION", "annotation_%d.nrrd"),
+    "STRUCTURE_MASK": (
+        "REFERENCE_SPACE_VERSION",
+        "structure_masks/resolution_%d/structure_%d.nrrd",
+    ),
+    "STRUCTURE_MESH": ("REFERENCE_SPACE_VERSION", "structure_meshes/structure_%d.obj"),
+    "STRUCTURE_UNIONIZES": ("BASEDIR", "experiment_%d/structure_unionizes.csv"),
+    "DEFORMATION_FIELD_HEADER": ("BASEDIR", "experiment_%d/dfmfld.mhd"),
+    "DEFORMATION_FIELD_VOXELS": ("BASEDIR", "experiment_%d/dfmfld.raw"),
+    "ALIGNMENT3D": ("BASEDIR", "experiment_%d/alignment3d.json"),
+    **{
+        name.upper(): ("BASEDIR", f"experiment_%d/{name}_%d.nrrd") for name in allen.IMAGES.values()
+    },
+}
+
+
+def download(
+    folder: PathLike,
+    *,
+    source_regions: Names | None = None,
+    ids: Names | PathLike | None = None,
+    exclude_ids: Names | PathLike | None = None,
+    wild_type: bool = False,
+    cre_lines: Names | None = None,
+    max_injection_volume: float | None = None,
+    resolution: int = 100,
+    dry_run: bool = False,
+    jobs: int = 4,
+    timeout: float = 60,
+    retries: int = 5,
+    backoff: float = 1,
+    api_url: str = API_URL,
+    archive_url: str = ARCHIVE_URL,
+) -> list[str]:
+    """Fetch the atlas and the experiments that pass every filter, and return their ids.
+
+    Files already in `folder` are read, and fetched only if they are broken. The keywords are the
+    flags of `bigconn download`, which docs/download.md describes.
+    """
+    options = Options(
+        source_regions=listed(source_regions, "source_regions"),
+        ids=id_list(ids),
+        exclude_ids=id_list(exclude_ids, "exclude_ids"),
+        wild_type=wild_type,
+        cre_lines=listed(cre_lines, "cre_lines"),
+        max_injection_volume=max_injection_volume,
+        resolution=resolution,
+    )
+    place = Folder.at(folder)
+    for name, value, valid, wanted in (
+        ("jobs", jobs, 1 <= jobs <= MAX_JOBS, f"1 to {MAX_JOBS}"),
+        ("timeout", timeout, 0 < timeout <= 86400, "seconds above 0, up to a day"),
+        ("retries", retries, retries >= 0, "0 or more"),
+        ("backoff", backoff, 0 <= backoff < math.inf, "0 or more seconds"),
+        ("api_url", api_url, _is_web_address(api_url), "an http:// or https:// address"),
+        (
+            "archive_url",
+            archive_url,
+            _is_web_address(archive_url),
+            "an http:// or https:// address",
+        ),
+    ):
+        if not valid:
+            raise InputError(f"{flag(name)} is {value!r}. Give {wanted}.")
+    if not place.is_local or Path(place.url).is_file():
+        raise InputError(f"{place} cannot be a cache. Give a folder on a local disk.")
+    cache, api = Path(place.url), api_url.rstrip("/")
+    fetcher = Fetcher(timeout, retries, backoff)
+
+    atlas = Atlas(structures=_listing(fetcher, api, cache / "structures.json"))
+    names = _selected(_listing(fetcher, api, cache / "experiments.json"), atlas, cache, options)
+    if dry_run:
+        return names
+    _write_manifest(cache)
+    volumes = _Volumes(fetcher, resolution)
+    annotation = f"annotation_{resolution}.nrrd"
+    grid = volumes.annotation(
+        f"{archive_url.rstrip('/')}/{_ANNOTATIONS}/{annotation}",
+        cache / allen.ANNOTATION_FOLDER / annotation,
+    )
+    wanted_files = {
+        allen.volume_path(cache, name, image, resolution): (
+            f"{api}/grid_data/download_file/{name}?image={image}&resolution={resolution}"
+        )
+        for name in names
+        for image in allen.IMAGES.values()
+    }
+    volumes.experiments(wanted_files, grid, jobs)
+    return names
+
+
+def _is_web_address(url: str) -> bool:
+    try:
+        parts = urlsplit(url)
+        return parts.scheme in ("http", "https") and bool(parts.hostname) and parts.port != 0
+    except ValueError:
+        return False
+
+
+def _ensure(
+    fetcher: Fetcher,
+    url: str,
+    path: Path,
+    read: Callable[[Path], object],
+    limit: int,
+    convert: Callable[[Path], None] | None = None,
+) -> bool:
+    """See to it that `path` passes `read`. Returns whether it had to be fetched."""
+    if path.is_file():
+        try:
+            read(path)
+            return False
+        except InputError:
+            log.warning("%s is broken, and will be fetched again.", path)
+    fetcher.fetch(url, path, convert or read, limit)
+    return True
+
+
+def _listing(fetcher: Fetcher, api: str, path: Path) -> Any:
+    """The structures or the experiments, from the cache if it has them."""
+    of_structures = path.stem == "structures"
+    read: Callable[[Path], Any] = read_ontology if of_structures else allen.read_records
+
+    def convert(reply_file: Path) -> None:
+        reply = read_json(reply_file)
+        with parsing(reply_file, f"a list of {path.stem}"):
+            if not reply["success"]:
+                raise FetchError(f"the server reports a failure, {str(reply['msg'])[:300]!r}")
+            if not reply["msg"]:
+                raise FetchError(f"the server sent an empty list of {path.stem}")
+            entries = list(map(cleaned, reply["msg"])) if of_structures else reply["msg"]
+        reply_file.write_text(json.dumps(entries, indent=1))
+        if not of_structures:
+            read(reply_file)
+
+    url = f"{api}/api/v2/data/query.json?q={_STRUCTURES if of_structures else _EXPERIMENTS}"
+    try:
+        _ensure(fetcher, url, path, read, MAX_TEXT_BYTES, convert)
+    except FetchError as error:
+        raise FetchError(f"{error} {_AGAIN}") from error
+    return read(path)
+
+
+def _selected(records: Sequence[Record], atlas: Atlas, cache: Path, options: Options) -> list[str]:
+    notes = Notes(str(cache))
+    kept = chosen(records, str(cache / "experiments.json"), options, notes)
+    if options.source_regions:
+        sites = np.array([record.structure or 0 for record in kept], np.int64)
+        inside = np.any(
+            [atlas.within(sites, atlas.find(n)) for n in options.source_regions], axis=0
+        )
+        for record in (record for record, hit in zip(kept, inside, strict=True) if not hit):
+            notes.leave_out(record.name, "primary structure outside --source-regions")
+        kept = [record for record, hit in zip(kept, inside, strict=True) if hit]
+    why = "".join(f"\n  {line}" for line in reasons(notes.left_out))
+    if not kept:
+        raise InputError(f"None of {len(records):,} experiments passes. Loosen the filters:{why}")
+    log.info("Chose %d of %d experiments.%s", len(kept), len(records), why and f" Left out:{why}")
+    return sorted({record.name for record in kept}, key=int)
+
+
+def _write_manifest(cache: Path) -> None:
+    entries: list[dict[str, Any]] = [
+        {"type": "manifest_version", "value": 1.3},
+        {"key": "BASEDIR", "type": "dir", "spec": "."},
+        {"key": "REFERENCE_SPACE_VERSION", "type": "dir", "spec": "%s", "parent_key": "BASEDIR"},
+    ]
+    for key, (parent, spec) in _MANIFEST.items():
+        entries.append({"key": key, "type": "file", "spec": spec, "parent_key": parent})
+    if not (cache / "manifest.json").exists():
+        text = json.dumps({"manifest": entries}, indent=1)
+        Folder.at(cache).write("manifest.json", [text.encode()], durable=True)
+
+
+class _Volumes:
+    """Fetches volumes of one resolution."""
+
+    def __init__(self, fetcher: Fetcher, resolution: int) -> None:
+        self._fetcher, self._resolution = fetcher, resolution
+        # Twice an uncompressed float32 volume.
+        self._limit = 8 * math.prod(extent // resolution for extent in CCF_EXTENT_UM)
+
+    def annotation(self, url: str, path: Path) -> Volume:
+        def read(file: Path) -> Volume:
+            return allen.read_annotation(file, self._resolution)
+
+        try:
+            _ensure(self._fetcher, url, path, read, self._limit)
+        except FetchError as error:
+            raise FetchError(f"{error} {_AGAIN}") from error
+        return read(path)
+
+    def experiments(self, urls: dict[Path, str], grid: Volume, jobs: int) -> None:
+        """Fetch every file that can be had, then raise if any could not."""
+
+        def read(file: Path) -> None:
+            on_grid(read_volume(file), grid)
+
+        outcomes: list[bool] = []
+        failures: list[FetchError] = []
+        streak = 0
+        pool = ThreadPoolExecutor(jobs)
+        try:
+            tasks = [
+                pool.submit(_ensure, self._fetcher, url, path, read, self._limit)
+                for path, url in urls.items()
+            ]
+            bar = tqdm(as_completed(tasks), "Fetching", len(tasks), unit=" files", disable=None)
+            with bar:
+                for done, task in enumerate(bar, 1):
+                    try:
+                        outcomes.append(task.result())
+                        streak = 0 if outcomes[-1] else streak
+                    except FetchError as error:
+                        failures.append(error)
+                        if (streak := streak + 1) == _FAILURES_IN_A_ROW:
+                            break
+                    if bar.disable and done % max(len(tasks) // 10, 20) == 0:
+                        log.info("%d of %d files", done, len(tasks))
+        finally:
+            self._fetcher.stop.set()
+            pool.shutdown(cancel_futures=True)
+        fetched = sum(outcomes)
+        log.info("Fetched %d files; %d were there already.", fetched, len(outcomes) - fetched)
+        if failures:
+            lines = "".join(f"\n  {failure}" for failure in failures[:5])
+            raise FetchError(
+                f"{len(urls) - len(outcomes):,} of {len(urls):,} files are still missing. Run the "
+                f"same command again to fetch them, or drop experiments with --exclude-ids.{lines}"
+            )
