@@ -1,0 +1,85 @@
+"""How far the source voxels are from any injection, and so how much data is behind a result."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from bigconn.errors import InputError
+from bigconn.model.places import Voxels
+
+# From most data to least. "unknown" is for a voxel that has no coordinates and was not injected.
+STATUSES = ("injected", "near", "unknown", "far", "unreached")
+INJECTED, NEAR, UNKNOWN, FAR, UNREACHED = range(len(STATUSES))
+_DEFAULT_LIMITS = {"µm": 500.0, "voxels": 5.0}
+
+
+class Coverage:
+    """The source voxels' distances from the fitted injections. Arrays are in the user's order."""
+
+    def __init__(self, source: Voxels, injected: np.ndarray, max_distance: float | None) -> None:
+        if max_distance is not None and not max_distance >= 0:
+            raise InputError(f"--max-distance is {max_distance}. Give a length of zero or more.")
+        self._source, self._injected = source, injected > 0
+        #: "µm" if the size of a voxel is known, or else "voxels".
+        self.unit = "µm" if source._atlas.voxel_um else "voxels"
+        #: A voxel farther than this from every injection is flagged.
+        self.max_distance = _DEFAULT_LIMITS[self.unit] if max_distance is None else max_distance
+
+    @cached_property
+    def distance(self) -> np.ndarray:
+        """(nx,) straight-line distance to the nearest injected voxel; NaN without coordinates."""
+        if self._places is None:
+            return np.where(self._injected, 0.0, np.nan)
+        return _distances(self._places[self._injected], self._places)
+
+    @property
+    def status(self) -> np.ndarray:
+        """(nx,) "injected", "near", "far", "unreached" or, without coordinates, "unknown"."""
+        return np.array(STATUSES)[self._codes]
+
+    @property
+    def flagged(self) -> np.ndarray:
+        """(nx,) True where a result rests on no data: the status is "far" or "unreached"."""
+        return self._codes >= FAR
+
+    @cached_property
+    def _codes(self) -> np.ndarray:
+        return self._codes_at(np.arange(len(self._source)))
+
+    @cached_property
+    def _places(self) -> np.ndarray | None:
+        source = self._source
+        if source.coords is None:
+            return None
+        if source._atlas.voxel_um:
+            return source.coords * np.array(source._atlas.voxel_um)
+        placement = source._placement
+        return (source.coords if placement is None else placement.indices).astype(float)
+
+    def _codes_at(self, indices: np.ndarray) -> np.ndarray:
+        """Positions in STATUSES of some voxels."""
+        component = self._source._stored.component
+        codes = np.where(self._injected[indices], INJECTED, UNREACHED).astype(np.uint8)
+        # Smoothing carries data along the Laplacian, and so never into another component.
+        for number in np.unique(component[self._injected]).tolist():
+            asked = (component[indices] == number) & (codes != INJECTED)
+            if self._places is None:
+                codes[asked] = UNKNOWN
+            elif asked.any():
+                sites = self._places[self._injected & (component == number)]
+                distance = _distances(sites, self._places[indices[asked]])
+                codes[asked] = np.where(distance <= self.max_distance * (1 + 1e-9), NEAR, FAR)
+        return codes
+
+
+def joint_status(codes: np.ndarray, weights: np.ndarray | None = None) -> str:
+    """The status of a set of voxels: the best that more than half of it reaches."""
+    shares = np.cumsum(np.bincount(codes, weights, len(STATUSES)))
+    return STATUSES[int(np.argmax(shares > shares[-1] / 2))]
+
+
+def _distances(sites: np.ndarray, places: np.ndarray) -> np.ndarray:
+    if len(places) == 1:  # not worth a tree
+        return np.linalg.norm(sites - places, axis=1).min(keepdims=True)
+    return KDTree(sites).query(places)[0]

@@ -1,0 +1,149 @@
+"""Turning a place, a region or a volume into a weight for each voxel."""
+
+import logging
+from collections.abc import Sequence
+from typing import Any, TypedDict
+
+import numpy as np
+
+from bigconn.errors import InputError
+from bigconn.model.places import Voxels, point_text
+from bigconn.model.volumes import read_on_atlas
+from bigconn.store.folder import PathLike
+
+log = logging.getLogger(__name__)
+
+_KINDS = ("voxel", "um", "index", "region", "volume", "weights")
+
+
+class Seed(TypedDict, total=False):
+    """The keywords that name a seed. `Connectome.anterograde` explains them."""
+
+    voxel: Sequence[float] | None
+    um: Sequence[float] | None
+    radius: float | None
+    index: int | None
+    region: str | int | None
+    hemisphere: str | None
+    volume: np.ndarray | PathLike | None
+    weights: np.ndarray | None
+
+
+def seed_weights(voxels: Voxels, seed: Seed) -> tuple[np.ndarray, str]:
+    """(n,) weights in the user's order, and the seed in words."""
+    given: dict[str, Any] = {key: value for key, value in seed.items() if value is not None}
+    kinds = [key for key in given if key not in ("radius", "hemisphere")]
+    if len(kinds) != 1 or kinds[0] not in _KINDS:
+        raise InputError(
+            f"A seed is exactly one of {', '.join(_KINDS)}; got {', '.join(kinds) or 'none'}."
+        )
+    kind, value = kinds[0], given[kinds[0]]
+    if "radius" in given and kind not in ("voxel", "um"):
+        raise InputError(f"A radius goes with voxel or um, not with {kind}. Leave it out.")
+    if "hemisphere" in given and kind != "region":
+        raise InputError(f"A hemisphere goes with a region, not with {kind}. Leave it out.")
+    if kind == "region":
+        inside = voxels.select(value, given.get("hemisphere"))
+        sides = [] if voxels.hemispheres is None else np.unique(voxels.hemispheres[inside]).tolist()
+        name = f"{' and '.join(sides)} {voxels._atlas.find(value).acronym}".strip()
+        return inside.astype(float), f"{name}, {inside.sum():,} voxels"
+    if kind == "weights":
+        return _checked(value, (len(voxels),), "weights"), "the given weights"
+    if kind == "volume":
+        return _volume_weights(voxels, value)
+    index = _checked_index(voxels, value) if kind == "index" else locate(voxels, value, kind)
+    weights = np.zeros(len(voxels))
+    weights[index] = 1
+    if "radius" not in given:
+        return weights, voxels.describe(index)
+    radius = given["radius"]
+    if not 0 <= radius < np.inf:
+        raise InputError(f"The radius is {radius}. Give a length of zero or more.")
+    places = _places(voxels, kind)
+    weights[np.linalg.norm(places - places[index], axis=1) <= radius * (1 + 1e-9)] = 1
+    ball = f"{int(weights.sum()):,} voxels within {radius:g}{' µm' * (kind == 'um')}"
+    return weights, f"{ball} of {voxels.describe(index)}"
+
+
+def locate(voxels: Voxels, place: Sequence[float], unit: str) -> int:
+    """The index of the voxel that holds a place given in "voxel" coordinates or in "um"."""
+    places = _places(voxels, unit)
+    point = np.atleast_1d(np.asarray(place, float))
+    if point.shape != places.shape[1:] or not np.isfinite(point).all():
+        raise InputError(
+            f"The place is {point.tolist()}. Give {places.shape[1]} finite numbers, one an axis."
+        )
+    index = nearest(places, point)
+    offset = np.abs(places[index] - point)
+    if offset.any():
+        step = 0 if voxels._placement is None else voxels._placement.step
+        if (offset > 0.5 * step * _scale(voxels, unit) + 1e-6).any():
+            asked = f"{point_text(point)} µm" if unit == "um" else f"Voxel {point_text(point)}"
+            raise InputError(
+                f"{asked} is outside the {voxels.side}. "
+                f"The nearest inside is {voxels.describe(index)}."
+            )
+    return index
+
+
+def nearest(places: np.ndarray, point: np.ndarray) -> int:
+    offsets = places - point
+    return int(np.einsum("ij,ij->i", offsets, offsets).argmin())
+
+
+def _places(voxels: Voxels, unit: str) -> np.ndarray:
+    if voxels.coords is None:
+        raise InputError(
+            f"The fit has no {voxels.side} coordinates. Name the voxel by its --index instead."
+        )
+    return voxels.coords * _scale(voxels, unit)
+
+
+def _scale(voxels: Voxels, unit: str) -> np.ndarray:
+    if unit == "um" and voxels._atlas.voxel_um is None:
+        raise InputError(
+            "The fit does not know the size of its voxels, so cannot place µm. Add --atlas, or "
+            "use --voxel."
+        )
+    return np.array(voxels._atlas.voxel_um if unit == "um" else 1.0)
+
+
+def _checked_index(voxels: Voxels, index: Any) -> int:
+    if not isinstance(index, int | np.integer) or not 0 <= index < len(voxels):
+        raise InputError(
+            f"The index is {index!r}. Give a {voxels.side} voxel from 0 to {len(voxels) - 1}."
+        )
+    return int(index)
+
+
+def _checked(values: Any, shape: tuple[int, ...], name: str) -> np.ndarray:
+    array = np.asarray(values)
+    if array.shape != shape:
+        raise InputError(f"The shape of {name} is {array.shape}. Give it shape {shape}.")
+    if array.dtype.kind not in "biuf" or not (np.isfinite(array) & (array >= 0)).all():
+        raise InputError(f"Not all of {name} is finite and nonnegative. Mend the other entries.")
+    if not array.any():
+        raise InputError(f"All of {name} is zero. Give a seed with some signal.")
+    return array.astype(float)
+
+
+def _volume_weights(voxels: Voxels, volume: Any) -> tuple[np.ndarray, str]:
+    placement, name = voxels._needed_placement("a volume"), "the volume"
+    if not isinstance(volume, np.ndarray | list):
+        name, volume = str(volume), read_on_atlas(volume, voxels._atlas)
+    volume, shape = np.asarray(volume), placement.shape
+    # Without an atlas the true extent is unknown, so any array that covers the voxels will do.
+    if not voxels._atlas.shape and volume.ndim == len(shape):
+        shape = tuple(np.maximum(shape, volume.shape).tolist())
+    volume = _checked(volume, shape, name)
+    weights = volume[tuple(placement.indices.T)]
+    if not weights.any():
+        peak = np.array(np.unravel_index(volume.argmax(), shape))
+        raise InputError(
+            f"No signal of {name} lies in the {voxels.side}. Its peak is at {point_text(peak)}, "
+            f"and the nearest inside is {voxels.describe(nearest(placement.indices, peak))}. "
+            "Check its hemisphere and its axes."
+        )
+    if (lost := 1 - weights.sum() / volume.sum()) > 1e-3:
+        log.warning("%.1f%% of %s is outside the %s, and left out.", 100 * lost, name, voxels.side)
+    return weights, name

@@ -1,0 +1,84 @@
+// The regional matrix as a labelled heat map.
+
+function showMatrix({ rows, columns, ...data }) {
+  const strength = unpack(data.strength, Float32Array);
+  const targetVoxels = unpack(data.targetVoxels, Int32Array);
+  const canvas = byId("matrix");
+  const [left, top] = [130, 104];
+  const size = Math.max(13, Math.min(52, Math.floor(900 / Math.max(columns.length, rows.length))));
+  const [width, height] = [left + size * columns.length + 60, top + size * rows.length];
+  // Browsers refuse a canvas that is very large.
+  const density = Math.min(2, 16000 / Math.max(width, height), Math.sqrt(16e6 / (width * height)));
+  let values, summary;
+
+  function draw() {
+    const by = byId("normalise").value;
+    values = strength.map((value, i) => {
+      const source = rows[Math.floor(i / columns.length)].voxels;
+      return value / { none: 1, source, target: targetVoxels[i], both: source * targetVoxels[i] }[by];
+    });
+    const highest = values.reduce((most, value) => (value > most ? value : most), 0);
+    const range = `${figure(highest / 10 ** DECADES)} (black) to ${figure(highest)}`;
+    byId("matrix-text").textContent = summary = `Logarithmic colours from ${range}.`;
+    [canvas.width, canvas.height] = [width * density, height * density];
+    canvas.style.width = `${width}px`;
+    const context = canvas.getContext("2d");
+    context.scale(density, density);
+    context.font = `${size > 20 ? 13 : 11}px system-ui, sans-serif`;
+    context.textBaseline = "middle";
+    context.textAlign = "right";
+    rows.forEach((row, r) => drawRow(context, row, r, highest));
+    context.textAlign = "left";
+    columns.forEach((column, c) => drawHeading(context, column, c));
+  }
+
+  function drawRow(context, row, r, highest) {
+    const y = top + r * size;
+    context.fillStyle = row.flagged ? "#9a3412" : "#1c2430";
+    context.fillText(row.name, left - 6, y + size / 2, left - 8);
+    context.beginPath();
+    for (let c = 0; c < columns.length; c++) {
+      const [x, value] = [left + c * size, values[r * columns.length + c]];
+      if (Number.isNaN(value)) continue;
+      context.fillStyle = colour(value, highest, "log");
+      context.fillRect(x, y, size - 0.5, size - 0.5);
+      if (row.flagged) {
+        context.moveTo(x, y + size);
+        context.lineTo(x + size, y);
+      }
+    }
+    context.strokeStyle = "white";
+    context.stroke();
+  }
+
+  function drawHeading(context, [name, side], c) {
+    const x = left + c * size;
+    context.fillStyle = "#1c2430";
+    if (side && (c === 0 || columns[c - 1][1] !== side)) {
+      context.fillRect(x - 1, 0, 1.5, height);
+      context.fillText(side, x + 6, 9);
+    }
+    context.save();
+    context.translate(x + size / 2, top - 6);
+    context.rotate(-Math.PI / 2);
+    context.fillText(name, 0, 0, top - 26);
+    context.restore();
+  }
+
+  canvas.addEventListener("pointermove", (event) => {
+    const r = Math.floor((event.offsetY - top) / size);
+    const c = Math.floor((event.offsetX - left) / size);
+    let text = summary;
+    if (rows[r] && columns[c]) {
+      const value = values[r * columns.length + c];
+      const amount = Number.isNaN(value) ? "no target voxel" : figure(value);
+      const flag = rows[r].flagged ? " (rests on no data)" : "";
+      text = `${rows[r].name} → ${columns[c].join(" ").trim()}: ${amount}${flag}`;
+    }
+    byId("matrix-text").textContent = text;
+  });
+  byId("normalise").addEventListener("change", draw);
+  draw();
+}
+
+if (DATA.matrix) showMatrix(DATA.matrix);
