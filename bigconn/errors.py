@@ -19,3 +19,7 @@ class DamagedStoreError(StorageError):
 
 class ClusterError(BigconnError):
     """The Dask cluster cannot be reached or cannot do the work."""
+
+
+class FitInterrupted(KeyboardInterrupt):
+    """A signal stopped a fit, after a checkpoint. The same call resumes it."""

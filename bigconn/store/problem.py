@@ -29,6 +29,9 @@ class StoredGrid:
     def __len__(self) -> int:
         return self.mass.shape[0]
 
+    def padded_rows(self, indices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self.neighbours.take(indices), self.weights.take(indices)
+
     def laplacian(self) -> sparse.csr_array:
         return unpadded_rows(self.neighbours.read(), self.weights.read(), len(self))
 

@@ -1,0 +1,132 @@
+"""A fit's checkpoints: written under a new name, synced, and only then listed in the index."""
+
+import logging
+import uuid
+from collections.abc import Callable, Mapping
+from dataclasses import asdict, dataclass
+
+import numpy as np
+
+from bigconn.errors import DamagedStoreError, InputError
+from bigconn.store.chunks import ChunkedArray, damaged
+from bigconn.store.folder import Folder
+from bigconn.store.manifest import Manifest, read_manifest, write_manifest
+
+log = logging.getLogger(__name__)
+
+HISTORY_COLUMNS = ("level", "iteration", "objective", "seconds")
+KEPT = 2
+
+
+@dataclass(frozen=True)
+class State:
+    """What a solver needs besides its arrays and history, and why it stopped, if it did."""
+
+    level: int
+    iteration: int  # at this level
+    momentum: int  # iterations since the last restart
+    objective: float
+    seconds: float
+    stop_reason: str | None
+    tol: float
+    max_iter: int | None
+    block_rows: list[list[int]]  # source and target, for each level
+    software_version: str
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    state: State
+    manifest: Manifest
+
+    @property
+    def arrays(self) -> dict[str, ChunkedArray]:
+        return self.manifest.arrays
+
+
+class Checkpoints:
+    def __init__(self, fit: Folder) -> None:
+        self.folder = fit / "checkpoints"
+
+    def write_index(self, names: list[str]) -> None:
+        write_manifest(self.folder, "checkpoint index", {"checkpoints": names})
+
+    def names(self) -> list[str]:
+        """The committed checkpoints, oldest first."""
+        return list(self._manifest(self.folder, "checkpoint index").fields["checkpoints"])
+
+    def open(self, name: str) -> Checkpoint:
+        manifest = self._manifest(self.folder / name, "checkpoint")
+        return Checkpoint(State(**manifest.fields["state"]), manifest)
+
+    def latest(self) -> Checkpoint | None:
+        """The newest checkpoint. Readers never fall back: that would be another result."""
+        names = self.names()
+        return self.open(names[-1]) if names else None
+
+    def recover(self) -> Checkpoint | None:
+        """The newest checkpoint whose every byte is whole, made the newest in the index."""
+        try:
+            listed = names = self.names()
+        except DamagedStoreError:
+            log.warning("The index in %s is damaged; looking for whole checkpoints.", self.folder)
+            listed, names = None, [n for n in self.folder.names() if not n.startswith("zarr.json")]
+        for count in range(len(names), 0, -1):
+            try:
+                checkpoint = self.open(names[count - 1])
+                fault = next(checkpoint.manifest.faults(), None)
+            except DamagedStoreError as error:
+                fault = str(error)
+            if fault is None:
+                if names[:count] != listed:
+                    log.warning("Falling back to checkpoint %s.", names[count - 1])
+                    self.write_index(names[:count])
+                return checkpoint
+            log.warning("Checkpoint %s is damaged: %s.", names[count - 1], fault.split(". ")[0])
+        if names:
+            raise DamagedStoreError(
+                f"Every checkpoint in {self.folder} is damaged. Restore one from a copy, or start "
+                "again in a new folder."
+            )
+        if listed is None:
+            self.write_index([])
+        return None
+
+    def commit(
+        self,
+        state: State,
+        history: np.ndarray,
+        save: Callable[[Folder], Mapping[str, ChunkedArray]],
+        check_claim: Callable[[], None],
+    ) -> None:
+        """Add a checkpoint. `save` writes and syncs the solver's arrays in the folder it gets."""
+        check_claim()
+        names = self.names()
+        self._sweep(names)
+        serial = int(names[-1].split("-")[0]) + 1 if names else 1
+        name = f"{serial:06d}-{uuid.uuid4().hex[:8]}"
+        folder = self.folder / name
+        try:
+            arrays = dict(save(folder.make()))
+            table = ChunkedArray(folder / "history", history.shape, "float64", len(history), True)
+            arrays["history"] = table.filled(history)
+            write_manifest(folder, "checkpoint", {"state": asdict(state)}, arrays)
+            self.folder.sync()
+            check_claim()
+        except BaseException:
+            folder.remove()
+            raise
+        names = [*names, name][-KEPT:]
+        self.write_index(names)
+        self._sweep(names)
+
+    def _sweep(self, names: list[str]) -> None:
+        for name in set(self.folder.names()) - {*names, "zarr.json"}:
+            self.folder.remove(name)
+
+    @staticmethod
+    def _manifest(folder: Folder, kind: str) -> Manifest:
+        try:
+            return read_manifest(folder, kind)
+        except InputError:  # the fit's own manifest has vouched for the version already
+            raise damaged(folder / "zarr.json", "is missing or altered") from None

@@ -1,0 +1,137 @@
+"""Creating and reading a fit store. docs/storage.md gives the layout."""
+
+from dataclasses import asdict, dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from bigconn._version import __version__
+from bigconn.errors import InputError
+from bigconn.space.atlas import Atlas
+from bigconn.store.checkpoints import HISTORY_COLUMNS, Checkpoints
+from bigconn.store.chunks import ChunkedArray
+from bigconn.store.folder import Folder, PathLike
+from bigconn.store.manifest import read_manifest, write_manifest
+from bigconn.store.problem import Problem
+from bigconn.store.voxels import SIDES, StoredVoxels
+
+
+@dataclass(frozen=True)
+class Settings:
+    """What defines a fit, and so cannot change when it is resumed."""
+
+    rank: int | str  # or "full"
+    lam: float
+    seed: int
+    levels: int
+    dtype: str
+    mask: bool
+    injections: list[int] | None  # the columns fitted; None for all
+    init: str | None  # the fit that this one started from
+
+
+class Fit:
+    """A fit as of its newest checkpoint. Get one from `fit` or `open_fit`."""
+
+    def __init__(self, path: PathLike | Folder) -> None:
+        self._manifest = read_manifest(Folder.at(path), "fit")
+        fields = self._manifest.fields
+        self._checkpoint = Checkpoints(self._manifest.folder).latest()
+        state = self._checkpoint.state if self._checkpoint else None
+        self.path: str = self._manifest.folder.url
+        self.settings = Settings(**fields["settings"])
+        #: The problem's `identity`, its `path` when the fit began, `injections` and `summary`.
+        self.problem: dict[str, Any] = fields["problem"]
+        self.source = StoredVoxels(self._manifest.arrays, "source")
+        self.target = StoredVoxels(self._manifest.arrays, "target")
+        #: 0 is the finest. None before the first checkpoint.
+        self.level: int | None = state.level if state else None
+        #: Iterations at the finest level, over all runs.
+        self.iteration: int = state.iteration if state and state.level == 0 else 0
+        #: None until the fit has reached the finest level.
+        self.objective: float | None = state.objective if state and state.level == 0 else None
+        #: "converged", "max_iter", "max_time" or "interrupted"; None if running or killed.
+        self.stop_reason: str | None = state.stop_reason if state else None
+
+    def __repr__(self) -> str:
+        return (
+            f"Fit({self.path!r}: rank {self.settings.rank}, objective {self.objective}, "
+            f"iteration {self.iteration}, {self.stop_reason})"
+        )
+
+    @cached_property
+    def atlas(self) -> Atlas:
+        return Atlas.from_json(self._manifest.fields["atlas"])
+
+    @cached_property
+    def history(self) -> dict[str, np.ndarray]:
+        """`level`, `iteration`, `objective` and `seconds`, with an entry for each iteration."""
+        table = self._checkpoint.arrays["history"].read() if self._checkpoint else np.empty((0, 4))
+        columns = dict(zip(HISTORY_COLUMNS, table.T, strict=True))
+        return columns | {name: columns[name].astype(int) for name in ("level", "iteration")}
+
+    @cached_property
+    def injected(self) -> np.ndarray:
+        """(nx,) the fitted injections summed, in the user's order."""
+        return self.source.to_user(self._manifest.arrays["source/injected"].read())
+
+    def factors(self) -> tuple[np.ndarray, np.ndarray]:
+        """U (ny, r) and V (nx, r), whole, in memory and in the user's order."""
+
+        def whole(array: ChunkedArray, voxels: StoredVoxels) -> np.ndarray:
+            result = np.empty(array.shape, array.dtype)
+            for rows, chunk in array.chunks():
+                result[voxels.order[rows]] = chunk
+            return result
+
+        U, V = self._stored_factors()
+        return whole(U, self.target), whole(V, self.source)
+
+    def _stored_factors(self) -> tuple[ChunkedArray, ChunkedArray]:
+        """U and V in stored order. A full-rank fit has W for U and the identity for V."""
+        if self._checkpoint is None or self.level != 0:
+            raise InputError(
+                f"{self.path} has no checkpoint at the finest level yet. Let it run on, or run the "
+                "same `bigconn fit` again to resume it."
+            )
+        return self._checkpoint.arrays["U"], self._checkpoint.arrays["V"]
+
+
+def open_fit(path: PathLike | Fit) -> Fit:
+    """Open the fit store at a local path or fsspec URL."""
+    return path if isinstance(path, Fit) else Fit(path)
+
+
+def create_fit(destination: Folder, problem: Problem, settings: Settings) -> None:
+    """A fit with no checkpoint. It copies the voxel tables, so that it can be read alone."""
+    with destination.published() as folder:
+        Checkpoints(folder).write_index([])
+        arrays = {
+            name: _copied(array, folder / name)
+            for name, array in problem._manifest.arrays.items()
+            if name.split("/")[0] in SIDES
+        }
+        X = problem._levels[0].X
+        columns = slice(None) if settings.injections is None else settings.injections
+        injected = np.concatenate([x[:, columns].sum(axis=1, dtype=float) for _, x in X.chunks()])
+        table = ChunkedArray(
+            folder / "source/injected", X.shape[:1], "float64", len(injected), True
+        )
+        arrays["source/injected"] = table.filled(injected)
+        fields = {
+            "software_version": __version__,
+            "settings": asdict(settings),
+            "problem": {
+                name: getattr(problem, name)
+                for name in ("identity", "path", "injections", "summary")
+            },
+            "atlas": problem._manifest.fields["atlas"],
+        }
+        write_manifest(folder, "fit", fields, arrays)
+
+
+def _copied(array: ChunkedArray, folder: Folder) -> ChunkedArray:
+    copy = replace(array, folder=folder, chunk_rows=min(array.shape[0], 65536)).create()
+    rows = (array.read(*copy.bounds(index)) for index in range(copy.n_chunks))
+    return replace(copy, checksums=tuple(copy.write_chunk(*item) for item in enumerate(rows)))

@@ -1,0 +1,68 @@
+"""Describing and checking stores."""
+
+from dataclasses import asdict
+from typing import Any
+
+from bigconn.errors import DamagedStoreError
+from bigconn.store.checkpoints import Checkpoints
+from bigconn.store.claim import holder
+from bigconn.store.fit import Fit
+from bigconn.store.folder import Folder, PathLike
+from bigconn.store.manifest import read_manifest
+from bigconn.store.progress import last_iteration
+
+
+def info(path: PathLike) -> dict[str, Any]:
+    """What a problem or a fit holds, as JSON-ready values. It is safe on a running fit."""
+    manifest = read_manifest(Folder.at(path))
+    fields = manifest.fields
+    facts = {"kind": manifest.kind, "path": manifest.folder.url}
+    facts |= {name: fields.get(name) for name in ("format_version", "software_version")}
+    if manifest.kind == "problem":
+        named = {name: fields[name] for name in ("identity", "levels", "provenance")}
+        return facts | fields["summary"] | named
+    if manifest.kind != "fit":
+        return facts
+    fit = Fit(manifest.folder)
+    state = fit._checkpoint.state if fit._checkpoint else None
+    settings = asdict(fit.settings)
+    settings["lambda"] = settings.pop("lam")
+    driver = holder(manifest.folder)
+    return {
+        **facts,
+        **{name: getattr(fit, name) for name in ("objective", "iteration", "level")},
+        "stop_reason": None if driver else fit.stop_reason,
+        **{name: getattr(state, name, None) for name in ("seconds", "tol", "max_iter")},
+        **settings,
+        "source_voxels": len(fit.source),
+        "target_voxels": len(fit.target),
+        "unreached_source_voxels": fit.problem["summary"]["unreached_source_voxels"],
+        "problem": fit.problem["path"],
+        "problem_identity": fit.problem["identity"],
+        "running": driver is not None,
+        "driver": driver,
+        "progress": last_iteration(manifest.folder),
+    }
+
+
+def verify(path: PathLike) -> list[str]:
+    """Read every byte of a problem or a fit. Returns a message for each damaged file."""
+    try:
+        manifest = read_manifest(Folder.at(path))
+    except DamagedStoreError as error:
+        return [str(error)]
+    faults = list(manifest.faults())
+    if manifest.kind == "fit":
+        checkpoints = Checkpoints(manifest.folder)
+        try:
+            names = checkpoints.names()
+        except DamagedStoreError as error:
+            return [*faults, str(error)]
+        for name in names:
+            try:
+                found = list(checkpoints.open(name).manifest.faults())
+            except DamagedStoreError as error:
+                found = [str(error)]
+            if found and name in checkpoints.names():  # else a running fit retired it meanwhile
+                faults += found
+    return faults
