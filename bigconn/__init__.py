@@ -13,18 +13,26 @@ if TYPE_CHECKING:
 
 # Imported on first use, so that a command or a worker pays only for what it runs.
 _HOMES = {
-    "errors": ["BigconnError", "ClusterError", "DamagedStoreError", "InputError", "StorageError"],
+    "errors": [
+        "FitInterrupted",
+        "BigconnError",
+        "ClusterError",
+        "DamagedStoreError",
+        "InputError",
+        "StorageError",
+    ],
     "space.atlas": ["Atlas", "Structure"],
     "store.problem": ["Problem", "open_problem"],
     "store.fit": ["Fit", "open_fit"],
     "store.inspect": ["info", "verify"],
     "ingest.arrays": ["import_arrays"],
     "ingest.sources": ["import_problem"],
-    "ingest.synth": ["synth"],
+    "ingest.synth": ["synth", "true_factors"],
     "ingest.toy": ["toy_problem"],
     "ingest.download": ["download"],
     "runtime.plan": ["Plan", "plan"],
     "solve.api": ["fit"],
+    "solve.driver": ["Progress"],
     "model.connectome": ["Connectome", "open_connectome"],
     "model.export": ["export"],
     "report.page": ["write_report"],

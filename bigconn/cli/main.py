@@ -8,7 +8,9 @@ from collections.abc import Sequence
 from importlib import import_module
 
 from bigconn._version import __version__
-from bigconn.errors import BigconnError
+from bigconn.errors import BigconnError, FitInterrupted
+
+EXIT_RESUMABLE = 75  # EX_TEMPFAIL
 
 # Command: the module that has `configure(parser)` and `run(args) -> int | None`, and a summary.
 # Only the module of the command in use is imported.
@@ -59,6 +61,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         logger.error("%s. Check the path, its permissions and the free space.", error)
     except MemoryError:
         logger.error("Out of memory. Lower the rank, or give --memory-limit to work from disk.")
+    except FitInterrupted as stop:
+        logger.warning("%s", stop)
+        return EXIT_RESUMABLE
     except KeyboardInterrupt:
         logger.error("Interrupted.")
         return 130

@@ -1,0 +1,52 @@
+"""`bigconn fit`."""
+
+import argparse
+
+from bigconn.cli import options
+from bigconn.cli.progress import progress_display
+from bigconn.solve.api import CHECKPOINT_EVERY, fit
+from bigconn.solve.stopping import DEFAULT_TOL
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("problem", metavar="PROBLEM")
+    add("path", metavar="FIT", help="a new fit store, or one to resume")
+    add("--rank", type=options.rank, required=True, metavar="R", help="a number, or `full`")
+    add("--lambda", dest="lam", type=float, required=True, metavar="L", help="smoothing weight")
+    add("--seed", type=int, metavar="S", help="places the starting bumps (default 0)")
+    add("--levels", type=int, metavar="N", help="1 for no coarse level (default: all that help)")
+    add("--dtype", metavar="D", help="float32 (default) or float64")
+    add("--no-mask", dest="mask", action="store_false", help="fit Y inside the injection sites too")
+    add("--init", metavar="FIT", help="start from a fit of this problem, of this rank or lower")
+    add("--block-rows", type=int, metavar="N", help="voxels in a block (default: the plan's)")
+    add = parser.add_argument_group("when to stop").add_argument
+    add(
+        "--tol",
+        type=float,
+        default=DEFAULT_TOL,
+        metavar="T",
+        help="about the share of the objective left to gain; 0 never stops (default %(default)g)",
+    )
+    add("--max-iter", type=int, metavar="N", help="at the finest level, over all runs")
+    add("--max-time", type=float, metavar="SECONDS", help="for this run")
+    add(
+        "--checkpoint-every",
+        type=float,
+        default=CHECKPOINT_EVERY,
+        metavar="SECONDS",
+        help="default %(default)g",
+    )
+    options.add_placement(parser)
+
+
+def run(args: argparse.Namespace) -> None:
+    with progress_display(args.max_iter) as show:
+        result = fit(**options.keywords(args), callback=show)
+    if result.objective is None:
+        print(f"{result.stop_reason}: still at coarse level {result.level}; run again to go on")
+    else:
+        print(
+            f"{result.stop_reason}: objective {result.objective:.7g} "
+            f"after {result.iteration} iterations"
+        )

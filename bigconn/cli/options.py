@@ -1,0 +1,51 @@
+"""Flags and output that several commands share."""
+
+import argparse
+import json
+from collections.abc import Mapping
+from typing import Any
+
+from bigconn.runtime.placement import TASK_TIMEOUT, WORKER_TIMEOUT
+
+
+def rank(text: str) -> int | str:
+    try:
+        return text if text == "full" else int(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number or `full`") from None
+
+
+def add_json(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--json", action="store_true", help="print JSON and nothing else")
+
+
+def add_placement(parser: argparse.ArgumentParser, remote: bool = True) -> None:
+    add = parser.add_argument_group("where to run (default: threads in this process)").add_argument
+    add("--workers", type=int, metavar="N", help="worker processes of a local Dask cluster")
+    add("--threads", type=int, metavar="N", help="default: every core in process, 1 in a worker")
+    add("--memory-limit", metavar="SIZE", help="of each worker, or of this process, e.g. 4GB")
+    if remote:
+        add("--scheduler", metavar="ADDRESS", help="an existing Dask cluster")
+        for flag, default, text in (
+            ("--worker-timeout", WORKER_TIMEOUT, "give up on a cluster without workers"),
+            ("--task-timeout", TASK_TIMEOUT, "run a silent worker's tasks elsewhere"),
+        ):
+            text += " (default %(default)g)"
+            add(flag, type=float, default=default, metavar="SECONDS", help=text)
+
+
+def keywords(args: argparse.Namespace, *leave_out: str) -> dict[str, Any]:
+    """The flags, whose names are the Python function's keywords."""
+    return {k: v for k, v in vars(args).items() if k not in ("run", "json", *leave_out)}
+
+
+def print_json(values: Any) -> None:
+    print(json.dumps(values, indent=2))
+
+
+def print_fields(fields: Mapping[str, Any]) -> None:
+    width = max(map(len, fields))
+    for name, value in fields.items():
+        if value is not None:
+            text = f"{value:.7g}" if isinstance(value, float) else value
+            print(f"{name.replace('_', ' '):<{width}}  {text}")

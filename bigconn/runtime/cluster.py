@@ -1,0 +1,111 @@
+"""Getting a Dask client: to a local cluster of our own, or to an existing scheduler."""
+
+import logging
+import os
+import tempfile
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from typing import Any
+
+import dask
+from distributed import Client, LocalCluster
+
+from bigconn.errors import ClusterError
+from bigconn.runtime.plan import Venue
+
+_BLAS_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+_LOCAL_CONFIG: dict[str, Any] = {
+    "distributed.scheduler.worker-ttl": "120s",
+    "distributed.worker.profile.enabled": False,
+    "distributed.worker.preload": ["bigconn.runtime.worker"],
+    # Short logs, so that the scheduler's and workers' memory levels off within minutes.
+    "distributed.admin.low-level-log-length": 200,
+    "distributed.admin.log-length": 200,
+    "distributed.admin.system-monitor.log-length": 200,
+    "distributed.diagnostics.computations.max-history": 10,
+}
+
+
+@contextmanager
+def local_client(venue: Venue) -> Iterator[Client]:
+    """Worker processes that run a task at a time and listen on loopback only."""
+    with ExitStack() as stack:
+        stack.enter_context(_quiet())
+        stack.enter_context(_environment(dict.fromkeys(_BLAS_VARIABLES, str(venue.threads))))
+        stack.enter_context(dask.config.set(_LOCAL_CONFIG))
+        scratch = stack.enter_context(tempfile.TemporaryDirectory(ignore_cleanup_errors=True))
+        try:
+            cluster = LocalCluster(
+                n_workers=venue.workers,
+                threads_per_worker=1,
+                memory_limit=venue.memory_limit,
+                host="127.0.0.1",
+                dashboard_address="127.0.0.1:0",
+                worker_dashboard_address="127.0.0.1:0",
+                scheduler_kwargs={"dashboard": False},
+                silence_logs=logging.CRITICAL,
+                local_directory=scratch,
+            )
+        except (RuntimeError, OSError) as error:
+            raise ClusterError(
+                f"The local workers did not start ({error}). In a script, put the call under "
+                '`if __name__ == "__main__":`; or leave out the workers.'
+            ) from error
+        stack.callback(_close, cluster)
+        client = Client(cluster, set_as_default=False)
+        stack.callback(_close, client)
+        yield client
+
+
+@contextmanager
+def remote_client(address: str) -> Iterator[Client]:
+    """TLS files and the connect time-out come from Dask's configuration."""
+    with _quiet():
+        try:
+            client = Client(address, set_as_default=False)
+        except Exception as error:  # Dask raises many classes here, ssl's among them
+            raise ClusterError(
+                f"Cannot connect to the scheduler at {address} ({error}). Check that it runs and, "
+                "for tls://, that Dask's configuration names your certificate, key and CA file."
+            ) from error
+        try:
+            yield client
+        finally:
+            _close(client)
+
+
+def _close(resource: Client | LocalCluster) -> None:
+    with suppress(Exception):  # the fit is safe by now, and a dead peer cannot say goodbye
+        resource.close(timeout=10)
+
+
+@contextmanager
+def _quiet() -> Iterator[None]:
+    """Dask logs a traceback for every lost peer. The runner reports what matters in words."""
+    loggers = [logging.getLogger(name) for name in logging.root.manager.loggerDict]
+    noisy = [
+        each for each in loggers if each.name.startswith(("distributed", "tornado", "asyncio"))
+    ]
+    levels = [logger.level for logger in noisy]
+    for logger in noisy:
+        logger.setLevel(logging.CRITICAL + 1)
+    try:
+        yield
+    finally:
+        for logger, level in zip(noisy, levels, strict=True):
+            logger.setLevel(level)
+
+
+@contextmanager
+def _environment(values: dict[str, str]) -> Iterator[None]:
+    """Set variables for the workers, and afterwards undo those that Dask's nanny set as well."""
+    names = [*values, *dask.config.get("distributed.nanny.pre-spawn-environ"), "PYTHONHASHSEED"]
+    before = {name: os.environ.get(name) for name in names}
+    os.environ.update(values)
+    try:
+        yield
+    finally:
+        for name, value in before.items():
+            os.environ.pop(name, None)
+            if value is not None:
+                os.environ[name] = value
