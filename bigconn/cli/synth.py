@@ -1,0 +1,25 @@
+"""`bigconn synth`."""
+
+import argparse
+
+from bigconn.cli.summary import print_summary
+from bigconn.ingest.synth import synth
+from bigconn.ingest.toy import toy_problem
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("path", metavar="PROBLEM")
+    shape = parser.add_mutually_exclusive_group(required=True).add_argument
+    shape("--voxels", type=int, metavar="N", help="an ellipsoid that is both source and target")
+    shape("--atlas", metavar="DIR", help="an Allen cache: right hemisphere to whole brain")
+    shape("--toy", action="store_true", help="the paper's one-dimensional brain of 200 points")
+    parser.add_argument("--injections", type=int, required=True, metavar="K")
+    parser.add_argument("--seed", type=int, default=0, metavar="S")
+
+
+def run(args: argparse.Namespace) -> None:
+    common = {"injections": args.injections, "seed": args.seed}
+    if args.toy:
+        print_summary(toy_problem(args.path, **common)[0])
+    else:
+        print_summary(synth(args.path, voxels=args.voxels, atlas=args.atlas, **common))

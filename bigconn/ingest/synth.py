@@ -1,0 +1,109 @@
+"""Problems of any size from a known smooth connectome.
+
+Each of its components leaves a Gaussian patch of source voxels, and reaches a patch around the same
+place and another far away. Injections are small balls; projections carry noise.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from bigconn.errors import InputError
+from bigconn.ingest.allen import default_voxels, read_atlas
+from bigconn.ingest.arrays import _source_twins
+from bigconn.ingest.writer import Experiment, write_problem
+from bigconn.space.atlas import Atlas
+from bigconn.space.voxels import VoxelSet, voxel_set
+from bigconn.store.folder import PathLike
+from bigconn.store.problem import Problem, open_problem
+
+_COMPONENTS = 16
+_NOISE = 0.05  # of a projection's root mean square
+_MOST_VOXELS = 20_000_000
+_RADII = np.array([1.3, 0.8, 1.0])
+
+
+def synth(
+    path: PathLike,
+    *,
+    injections: int,
+    voxels: int | None = None,
+    atlas: PathLike | None = None,
+    seed: int = 0,
+) -> Problem:
+    """Store a synthetic problem on an ellipsoid of `voxels`, or on an Allen cache's `atlas`."""
+    if (voxels is None) == (atlas is None):
+        raise InputError("Give either --voxels or --atlas.")
+    if injections < 1 or seed < 0:
+        raise InputError(
+            f"--injections is {injections} and --seed is {seed}. Give at least 1, and at least 0."
+        )
+    if atlas is not None:
+        space, annotation = read_atlas(atlas)
+        source, target = default_voxels(space, annotation)
+    else:
+        space, source = _ellipsoid(voxels or 0)
+        target = source
+    assert source.coords is not None and target.coords is not None
+    places, rng = source.coords, np.random.default_rng(seed)
+    size = len(source) ** (1 / 3)
+    radius = min(max(size / 10, 1.5), 5.0)
+    truth = {
+        "sources": places[rng.integers(len(source), size=_COMPONENTS)].tolist(),
+        "targets": target.coords[rng.integers(len(target), size=_COMPONENTS)].tolist(),
+        "width": size / 4,
+        "gain": 0.3 / radius**3,  # puts projections near 1, as densities are
+    }
+    U, V = _factors(truth, places, target.coords)
+    twin = _source_twins(source, target)
+    assert twin is not None
+
+    def experiments() -> Iterator[Experiment]:
+        for index in range(injections):
+            offsets = places - places[rng.integers(len(places))]
+            x = np.maximum(1 - np.vecdot(offsets, offsets) / radius**2, 0).astype(np.float32)
+            y = U @ (x @ V)
+            y += _NOISE * np.sqrt(np.mean(y**2)) * rng.standard_normal(len(y), np.float32)
+            yield Experiment(str(index), x, np.maximum(y, 0), (twin >= 0) & (x[twin] > 0))
+
+    provenance = {"format": "synthetic", "seed": seed, "truth": truth}
+    return write_problem(path, source, target, experiments(), atlas=space, provenance=provenance)
+
+
+def true_factors(problem: PathLike | Problem) -> tuple[np.ndarray, np.ndarray]:
+    """U and V of the connectome that `synth` made a problem from, in the user's order."""
+    problem = open_problem(problem)
+    source, target = problem.source.coords, problem.target.coords
+    if "truth" not in problem.provenance or source is None or target is None:
+        raise InputError(f"{problem.path} has no known connectome. Give a problem from `synth`.")
+    return _factors(problem.provenance["truth"], source, target)
+
+
+def _factors(
+    truth: dict[str, Any], source: np.ndarray, target: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    def patches(coords: np.ndarray, centres: list[list[int]]) -> np.ndarray:
+        result = np.empty((len(coords), len(centres)), np.float32)
+        for column, centre in enumerate(centres):
+            squares = np.vecdot(coords - centre, coords - centre) / truth["width"] ** 2
+            result[:, column] = np.exp(-np.minimum(squares / 2, 30))
+        return result
+
+    U = patches(target, truth["sources"])
+    U += 0.6 * patches(target, truth["targets"])
+    U *= truth["gain"]
+    return U, patches(source, truth["sources"])
+
+
+def _ellipsoid(n: int) -> tuple[Atlas, VoxelSet]:
+    """Exactly n voxels, with the octants for regions."""
+    if not 8 <= n <= _MOST_VOXELS:
+        raise InputError(f"--voxels is {n}. Give between 8 and {_MOST_VOXELS}.")
+    half = np.ceil(_RADII * (n / (4 / 3 * np.pi * _RADII.prod())) ** (1 / 3)).astype(int) + 1
+    axes = np.ix_(*((np.arange(2 * h) + 0.5 - h) / r for h, r in zip(half, _RADII, strict=True)))
+    depth = axes[0] ** 2 + axes[1] ** 2 + axes[2] ** 2
+    inside = np.sort(np.argsort(depth, axis=None, kind="stable")[:n])
+    coords = np.column_stack(np.unravel_index(inside, depth.shape))
+    labels = 1 + (coords >= half) @ [4, 2, 1]
+    return Atlas(shape=depth.shape), voxel_set("source", n, coords, labels)
