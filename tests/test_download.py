@@ -132,6 +132,21 @@ def test_a_silent_server_times_out_and_waits_grow(server, fetch):
     assert len(asked) == 5 and asked[4] - asked[3] >= 0.16
 
 
+def test_a_service_that_is_down_is_given_up(server, fetch):
+    server.delay = 0.05
+    server.faults = {str(name): [500] for name in volumes(server.folder) if "exp" in str(name)}
+    with pytest.raises(BigconnError, match="16 of 16 files are still missing"):
+        fetch(retries=0, jobs=1)
+    assert any(server.faults.values())
+
+
+def test_a_volume_of_another_grid_is_not_published(server, fetch, cache):
+    files.write_nrrd(server.folder / VOLUME, files.annotation()[1:])
+    with pytest.raises(BigconnError, match="has shape 7 × 6 × 10"):
+        fetch(retries=0)
+    assert not (cache / VOLUME).exists()
+
+
 def test_concurrency_is_bounded(server, fetch):
     server.delay = 0.1
     fetch(jobs=3)

@@ -105,7 +105,7 @@ def test_without_mirroring_sources_are_on_both_sides(load):
 
 
 def test_margin_and_scaling(load):
-    problem, expected = load(margin=1, per_unit_injected=True), files.matrices()
+    problem, expected = load(margin=np.int64(1), per_unit_injected=True), files.matrices()
     steps = np.abs(problem.target.coords[:, None] - list(site(11))).sum(axis=2).min(axis=1)
     assert np.array_equal(problem.arrays()["observed"][:, 0], steps > 1)
     for name in "XY":

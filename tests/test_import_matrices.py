@@ -115,6 +115,7 @@ def changed(key, index, value):
         (changed("source_coords", slice(2), 0), {}, "duplicate coordinates"),
         (changed("Omega", (0, 0), 2), {}, "1 for missing"),
         ({"Lx": np.array([{}])}, {}, "pickled"),
+        ({"Omega": np.zeros(1, "i4,i4")}, {}, "struct"),
         ({"X": np.array("text")}, {}, "Give a matrix"),
         ({}, {"side": "contra"}, "no array named Y_contra"),
         ({}, {"margin": 2}, "--margin does not apply"),

@@ -106,6 +106,7 @@ def test_injection_volumes_come_from_the_signal(load):
     "saved",
     [
         lambda text: text.replace("\n", "\r\n").encode("utf-8-sig"),
+        lambda text: text.replace(" ", "\xa0").encode() + b"# \x90\xe9\n",
         lambda text: text.replace(",", "\t").encode("utf-16"),
         lambda text: text.replace(",", ";").replace("/", "\\").encode("cp1252"),
         lambda text: unicodedata.normalize("NFD", text).replace(",", " , ").encode(),

@@ -128,6 +128,8 @@ def _side(key: str) -> str | None:
 def _complete(found: dict[str, Any], options: Options, notes: Notes) -> None:
     """Make up for the keys that older files lack, and say how."""
     for role, values in list(found.items()):
+        if values.dtype.kind in "OVc":
+            raise InputError(f"the array for {role} is a struct or complex. Give a plain array.")
         if 0 in values.shape and role not in ("X", "Y"):  # MATLAB's way to leave one out
             del found[role]
         elif sparse.issparse(values) and role.startswith(SIDES):

@@ -7,6 +7,8 @@ from numbers import Integral
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from bigconn.errors import InputError
 
 Names = str | int | Iterable[str | int]
@@ -65,9 +67,7 @@ class Options:
         """The options that differ from their defaults, as JSON values."""
         values = {item.name: getattr(self, item.name) for item in fields(self)}
         return {
-            name: str(value) if isinstance(value, Path) else value
-            for name, value in values.items()
-            if value != getattr(Options, name)
+            name: _plain(value) for name, value in values.items() if value != getattr(Options, name)
         }
 
     def allow(self, kind: str, names: Iterable[str]) -> None:
@@ -113,3 +113,9 @@ def listed(values: Names | None, name: str) -> tuple[str, ...]:
     if names := tuple(dict.fromkeys(filter(None, texts))):
         return names
     raise InputError(f"{flag(name)} is empty. List at least one, or leave it out.")
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.generic):
+        return value.item()
+    return str(value) if isinstance(value, Path) else value

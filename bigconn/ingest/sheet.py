@@ -62,9 +62,9 @@ def _records(sheet: Path, options: Options) -> list[Record]:
             raise InputError(f"{where} repeats the experiment {name!r}. List each one once.")
         unwanted = name in options.exclude_ids or (options.ids and name not in options.ids)
         files = {} if unwanted else {role: _file(sheet, cells[role], where) for role in cells}
-        mouse = row["line"].casefold()
-        known = WILD_TYPE if mouse in _WILD_TYPES else row["line"]
-        records[name] = Record(name, files, None if mouse in _BLANKS else known)
+        mouse = " ".join(row["line"].split())
+        known = WILD_TYPE if mouse.casefold() in _WILD_TYPES else mouse
+        records[name] = Record(name, files, None if mouse.casefold() in _BLANKS else known)
     if not records:
         raise InputError(f"{sheet} lists no experiment. Add a line for each below the header.")
     return list(records.values())
@@ -72,13 +72,14 @@ def _records(sheet: Path, options: Options) -> list[Record]:
 
 def _file(sheet: Path, cell: str, where: str) -> Path:
     """The file that a cell names, whether the sheet was made on Windows, macOS or Linux."""
-    for text in (cell, cell.replace("\\", "/")):
+    for text in (cell, cell.replace("\\", "/").replace("\xa0", " ")):
         for spelling in (text, unicodedata.normalize("NFD", text)):
             if os.path.isfile(path := sheet.parent / os.path.expanduser(spelling)):
                 return path
     raise InputError(
         f"{where} names {cell!r}, and there is no such file. Give a path that is absolute, or "
         f"relative to {sheet.parent}."
+        + ("" if cell.isascii() else " If the name looks garbled, save the sheet as CSV UTF-8.")
     )
 
 

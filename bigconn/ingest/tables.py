@@ -1,6 +1,5 @@
 """Text files as editors and spreadsheets save them: sheets, id lists and JSON."""
 
-import codecs
 import csv
 import io
 import json
@@ -25,7 +24,7 @@ Row = tuple[int, dict[str, str]]  # a line number, and that line's cells by colu
 
 _DELIMITERS = ",\t;|"
 _HEADER_LINES = 50  # how far down the header may be
-_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\x1a"))
+_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\x00\x1a"))
 
 
 def read_text(path: Path) -> str:
@@ -44,10 +43,10 @@ def read_text(path: Path) -> str:
         try:
             text = raw.decode(encoding)
         except UnicodeDecodeError:
-            if encoding != "utf-8" or raw.startswith(codecs.BOM_UTF8):
+            if not encoding.startswith("utf-8"):
                 raise
-            text = raw.decode("cp1252")
-            log.warning("%s is not UTF-8, so it was read as Windows-1252. Check its accents.", path)
+            text = "".join(map(_legacy_line, raw.splitlines(keepends=True)))
+            log.warning("%s has lines that are not UTF-8. They were read as Windows-1252.", path)
     return re.sub(r"\r+\n|\r", "\n", unicodedata.normalize("NFC", text).translate(_INVISIBLE))
 
 
@@ -95,9 +94,17 @@ def id_list(ids: Names | PathLike | None, name: str = "ids") -> tuple[str, ...]:
 
 
 def plain_id(text: str) -> str:
-    """An id without the decimals that a spreadsheet gives whole numbers."""
+    """An id with plain spaces, and without the decimals that a spreadsheet gives whole numbers."""
+    text = " ".join(text.split())
     match = re.fullmatch(r"(\d+)\.0+", text)
     return match[1] if match else text
+
+
+def _legacy_line(raw: bytes) -> str:
+    try:
+        return raw.decode()
+    except UnicodeDecodeError:
+        return raw.decode("cp1252", errors="replace")
 
 
 def _table(
