@@ -161,6 +161,7 @@ class Explorer {
   }
 
   turn() {
+    if ((byId("direction").value === "source") === (this.from === this.source)) return;
     const place = this.from.inOther(this.seed);
     [this.from, this.to] = [this.to, this.from];
     this.seed = place ? this.from.nearest(...place) : 0;

@@ -19,9 +19,9 @@ COLOURS = "magma"
 _ACCENT = "#2b6cb0"
 
 
-def png(figure: Figure) -> bytes:
+def png(figure: Figure, dpi: int = 130) -> bytes:
     buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=130)
+    figure.savefig(buffer, format="png", dpi=dpi)
     return buffer.getvalue()
 
 
@@ -93,7 +93,7 @@ def coverage_map(view: TopView, coverage: Coverage) -> Figure:
     figure = Figure((10, 4.4), layout="constrained")
     top, spread = figure.subplots(1, 2)
     label = f"distance from the nearest injection ({coverage.unit})"
-    image = draw_top(top, view, view.means(coverage.distance), coverage.flagged, cmap="viridis_r")
+    image = draw_top(top, view, view.means(coverage.distance), coverage.flagged, cmap="viridis")
     figure.colorbar(image, label=f"mean over depth ({coverage.unit})", shrink=0.8)
     spread.hist(coverage.distance, 30, color=_ACCENT)
     if np.isfinite(coverage.max_distance):

@@ -18,7 +18,10 @@ function showMatrix({ rows, columns, ...data }) {
       return value / { none: 1, source, target: targetVoxels[i], both: source * targetVoxels[i] }[by];
     });
     const highest = values.reduce((most, value) => (value > most ? value : most), 0);
-    const range = `${figure(highest / 10 ** DECADES)} (black) to ${figure(highest)}`;
+    const least = values.reduce((low, value) => (value < low ? value : low), highest / 10);
+    const lowest = Math.max(least, highest / 10 ** DECADES);
+    const shade = (value) => colour(Math.log(value / lowest), Math.log(highest / lowest), "linear");
+    const range = `${figure(lowest)} (black) to ${figure(highest)} (pale)`;
     byId("matrix-text").textContent = summary = `Logarithmic colours from ${range}.`;
     [canvas.width, canvas.height] = [width * density, height * density];
     canvas.style.width = `${width}px`;
@@ -27,12 +30,12 @@ function showMatrix({ rows, columns, ...data }) {
     context.font = `${size > 20 ? 13 : 11}px system-ui, sans-serif`;
     context.textBaseline = "middle";
     context.textAlign = "right";
-    rows.forEach((row, r) => drawRow(context, row, r, highest));
+    rows.forEach((row, r) => drawRow(context, row, r, shade));
     context.textAlign = "left";
     columns.forEach((column, c) => drawHeading(context, column, c));
   }
 
-  function drawRow(context, row, r, highest) {
+  function drawRow(context, row, r, shade) {
     const y = top + r * size;
     context.fillStyle = row.flagged ? "#9a3412" : "#1c2430";
     context.fillText(row.name, left - 6, y + size / 2, left - 8);
@@ -40,7 +43,7 @@ function showMatrix({ rows, columns, ...data }) {
     for (let c = 0; c < columns.length; c++) {
       const [x, value] = [left + c * size, values[r * columns.length + c]];
       if (Number.isNaN(value)) continue;
-      context.fillStyle = colour(value, highest, "log");
+      context.fillStyle = shade(value);
       context.fillRect(x, y, size - 0.5, size - 0.5);
       if (row.flagged) {
         context.moveTo(x, y + size);

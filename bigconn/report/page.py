@@ -91,8 +91,7 @@ def _headline(connectome: Connectome, fits: list[InjectionFit] | None) -> Html:
     }
     if fits:
         facts["training MSErel"] = _percent(mse_rel([item for item in fits if item.fitted]))
-    cards = (tag("div", tag("dt", name), tag("dd", value)) for name, value in facts.items())
-    return tag("dl", *cards, class_="facts")
+    return _cards(facts)
 
 
 def _explorer(connectome: Connectome, views: Views, data: dict[str, Any]) -> list[Html]:
@@ -129,18 +128,16 @@ def _explorer(connectome: Connectome, views: Views, data: dict[str, Any]) -> lis
 
 def _settings(connectome: Connectome) -> list[Html]:
     fit, settings = connectome.fit, connectome.fit.settings
-    rows = [
-        ("problem", f"{_base_name(fit.problem['path'])} ({fit.problem['identity'][:12]})"),
-        ("rank", settings.rank),
-        ("λ", f"{settings.lam:g}"),
-        ("levels", settings.levels),
-        ("random seed", settings.seed),
-        ("arithmetic", settings.dtype),
-        ("injection sites", "masked" if settings.mask else "not masked"),
-        ("started from", _base_name(settings.init) if settings.init else "scratch"),
-        ("fitted by", f"bigconn {fit._manifest.fields['software_version']}"),
-    ]
-    return [table(("setting", "value"), rows)]
+    facts = {
+        "problem": f"{_base_name(fit.problem['path'])} ({fit.problem['identity'][:12]})",
+        "levels": settings.levels,
+        "random seed": settings.seed,
+        "arithmetic": settings.dtype,
+        "injection sites": "masked" if settings.mask else "not masked",
+        "started from": _base_name(settings.init) if settings.init else "scratch",
+        "fitted by": f"bigconn {fit._manifest.fields['software_version']}",
+    }
+    return [_cards(facts)]
 
 
 def _convergence(fit: Fit) -> list[Html]:
@@ -262,6 +259,11 @@ def _components(connectome: Connectome, views: Views) -> list[Html]:
         return [tag("p", text), table(("column", "share"), rows)]
     drawing = figures.png(figures.component_maps(*views, components))
     return [tag("p", text), picture(drawing, "The sources and targets of each component")]
+
+
+def _cards(facts: dict[str, object]) -> Html:
+    cards = (tag("div", tag("dt", name), tag("dd", value)) for name, value in facts.items())
+    return tag("dl", *cards, class_="facts")
 
 
 def _warning(text: str) -> Html:

@@ -1,13 +1,14 @@
 """The map of one seed as a picture, and that of a moving seed as an animation."""
 
+import io
 import textwrap
 from collections.abc import Sequence
 from typing import Unpack
 
 import numpy as np
-from matplotlib.animation import PillowWriter
 from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
+from PIL import Image
 
 from bigconn.errors import InputError
 from bigconn.model.connectome import Connectome
@@ -72,17 +73,16 @@ def write_animation(
     view = TopView(voxels)
     maps = seed_factor.rows(indices) @ view.flattened(factor).T
     sheet, unmeasured = _Sheet(view), connectome.coverage.flagged
-    writer = PillowWriter(fps=8)
+    film, verb = [], "Retrograde to" if retrograde else "Anterograde from"
+    for index, values in zip(indices.tolist(), maps, strict=True):
+        flagged = unmeasured if retrograde else np.full(len(voxels), unmeasured[index])
+        title = f"{verb} {seeds.describe(index)}"
+        sheet.show(values, maps.max(), flagged, seeds.coords[[index]], title)
+        frame = Image.open(io.BytesIO(png(sheet.figure, dpi=90))).convert("RGB")
+        # The default method spends no colour on something as small as the seed.
+        film.append(frame.quantize(method=Image.Quantize.MAXCOVERAGE))
     with published_file(path, force) as scratch:
-        writer.setup(sheet.figure, scratch, dpi=90)
-        for index, values in zip(indices.tolist(), maps, strict=True):
-            flagged = unmeasured if retrograde else np.full(len(voxels), unmeasured[index])
-            title = (
-                f"{'Retrograde to' if retrograde else 'Anterograde from'} {seeds.describe(index)}"
-            )
-            sheet.show(values, maps.max(), flagged, seeds.coords[[index]], title)
-            writer.grab_frame()
-        writer.finish()
+        film[0].save(scratch, save_all=True, append_images=film[1:], duration=125, loop=0)
 
 
 def _walk(coords: np.ndarray, corners: list[int], frames: int) -> np.ndarray:
