@@ -1,6 +1,7 @@
 """A folder on a local disk or behind an fsspec URL, with atomic and optionally durable writes."""
 
 import errno
+import glob
 import os
 import shutil
 import uuid
@@ -16,6 +17,9 @@ from bigconn.errors import BigconnError, InputError, StorageError
 
 PathLike = str | os.PathLike[str]
 Bytes = bytes | np.ndarray
+
+# Marks a place on an object store whose files, until a manifest joins them, are debris of ours.
+_UNFINISHED = "unfinished.bigconn"
 
 
 @dataclass(frozen=True)
@@ -121,13 +125,20 @@ class Folder:
 
     def is_vacant(self) -> bool:
         """Whether a store can be put here without replacing anything."""
-        return not (self.is_local and os.path.isfile(self.url)) and not self.names()
+        if self.is_local:
+            return not os.path.isfile(self.url) and not self.names()
+        names = self.names()
+        return not names or (_UNFINISHED in names and "zarr.json" not in names)
 
     def remove(self, name: str = "") -> None:
         """Delete an entry, or the whole folder, if it is there."""
         path = self._path(name)
         with suppress(FileNotFoundError), self._explained("delete", name):
-            if not self.is_local:
+            if not self.is_local and glob.has_magic(path):
+                # `rm` would take the name for a pattern, and delete whatever else matches.
+                for file in self._fs().find(path):
+                    self._fs().rm_file(file)
+            elif not self.is_local:
                 self._fs().rm(path, recursive=True)
             elif os.path.isdir(path):
                 shutil.rmtree(path, ignore_errors=True)
@@ -145,26 +156,59 @@ class Folder:
 
     @contextmanager
     def published(self) -> Iterator["Folder"]:
-        """A folder to fill, which takes this name only if the block ends well.
+        """A folder to fill, which takes this name only if the block ends well."""
+        self._check_vacant()
+        with self._filled_aside() if self.is_local else self._filled_in_place() as folder:
+            yield folder
 
-        An object store cannot rename, so there the files go in place and the manifest, written
-        last, is what publishes them.
-        """
+    def _check_vacant(self) -> None:
         if not self.is_vacant():
             raise InputError(f"{self} already exists. Choose another path, or delete it first.")
-        scratch = Folder(f"{self.url}.{uuid.uuid4().hex[:8]}.partial") if self.is_local else self
+
+    @contextmanager
+    def _filled_aside(self) -> Iterator["Folder"]:
+        scratch = Folder(f"{self.url}.{uuid.uuid4().hex[:8]}.partial")
         try:
             yield scratch.make()
-            if self.is_local:
-                with self._explained("create", ""):
-                    with suppress(FileNotFoundError):
-                        os.rmdir(self.url)
-                    os.rename(scratch.url, self.url)
-                Folder(os.path.dirname(self.url)).sync()
+            with self._explained("create", ""):
+                with suppress(FileNotFoundError):
+                    os.rmdir(self.url)
+                os.rename(scratch.url, self.url)
+            Folder(os.path.dirname(self.url)).sync()
         except BaseException:
             with suppress(BigconnError):
                 scratch.remove()
             raise
+
+    @contextmanager
+    def _filled_in_place(self) -> Iterator["Folder"]:
+        """An object store cannot rename, so the manifest, written last, is what publishes it.
+
+        The claim tells a killed writer, whose files may go, from one that is still at work.
+        """
+        from bigconn.store.claim import Claim  # which keeps its own files in a Folder
+
+        def clear() -> None:
+            for name in set(self.names()) - {_UNFINISHED, "claims"}:
+                self.remove(name)
+
+        self.write(_UNFINISHED, [b"bigconn has not finished writing this folder.\n"])
+        with Claim(self) as claim:
+            if self.exists("zarr.json"):  # the writer that we waited for has finished
+                self.remove(_UNFINISHED)
+                self._check_vacant()
+            clear()
+            try:
+                yield self
+                claim.check()
+            except BaseException:
+                with suppress(BigconnError):
+                    claim.check()
+                    self.remove("zarr.json")  # first, so that what is left never looks whole
+                    clear()
+                    self.remove(_UNFINISHED)
+                raise
+            self.remove(_UNFINISHED)
 
     def _path(self, name: str) -> str:
         return f"{self.url}/{name}" if name else self.url
@@ -173,9 +217,11 @@ class Folder:
         import fsspec
 
         protocol = self.url.split("://")[0]
+        # To fetch in parallel parts, s3fs would ask for the size before every read.
+        options = {"max_concurrency": 1} if protocol == "s3" else {}
         try:
             # Workers write behind the driver's back, so a cached listing would be stale.
-            return fsspec.filesystem(protocol, use_listings_cache=False)
+            return fsspec.filesystem(protocol, use_listings_cache=False, **options)
         except ImportError as error:
             remedy = "Install bigconn's s3 extra" if protocol == "s3" else str(error).rstrip(".")
             raise InputError(f"{self} needs a driver for {protocol}://. {remedy}.") from error
@@ -195,7 +241,10 @@ class Folder:
                 cause = "the disk or quota is full. Free some space and run the command again"
             else:
                 reason = getattr(error, "strerror", None) or error
-                cause = f"{reason}. Check that the path exists, is reachable and permits this"
+                remedy = "Check that the path exists, is reachable and permits this"
+                if self.url.startswith("s3://"):
+                    remedy = "Check the bucket, the credentials and AWS_ENDPOINT_URL"
+                cause = f"{str(reason).rstrip('.')}. {remedy}"
             raise StorageError(f"Cannot {verb} {self._path(name)}: {cause}.") from error
 
 

@@ -1,0 +1,136 @@
+"""Problems and fits on an S3 server (moto) on loopback."""
+
+import io
+import json
+import subprocess
+import sys
+import uuid
+
+import numpy as np
+import pytest
+from deployment import (
+    accepts,
+    assert_undisturbed,
+    events,
+    fit_flags,
+    free_port,
+    kill_tree,
+    make_problem,
+    running,
+    until,
+)
+from support import COMMAND, random_arrays, refused, run
+
+import bigconn
+from bigconn.store.folder import Folder
+
+s3fs = pytest.importorskip("s3fs")
+pytest.importorskip("moto.server")
+
+
+@pytest.fixture(scope="module")
+def s3(tmp_path_factory):
+    port, log = free_port(), tmp_path_factory.mktemp("moto") / "moto.log"
+    server = [sys.executable, "-m", "moto.server", "--host", "127.0.0.1", "--port", port]
+    with running(server, log), pytest.MonkeyPatch.context() as patch:
+        for name in ("AWS_ENDPOINT_URL", "AWS_ENDPOINT_URL_S3"):
+            patch.setenv(name, f"http://127.0.0.1:{port}")
+        patch.setenv("no_proxy", "127.0.0.1")
+        until(lambda: accepts(port))
+        s3fs.S3FileSystem.clear_instance_cache()
+        yield s3fs.S3FileSystem(use_listings_cache=False)
+        s3fs.S3FileSystem.clear_instance_cache()
+
+
+@pytest.fixture
+def bucket(s3):
+    s3.mkdir(name := f"test-{uuid.uuid4().hex[:12]}")
+    return f"s3://{name}"
+
+
+def test_a_fit_on_workers_is_killed_and_resumes(s3, bucket, tmp_path):
+    problem, fit, iterations = make_problem(f"{bucket}/problem"), f"{bucket}/fit", 8
+    command = ["fit", problem, fit, *fit_flags(iterations), "--workers", 2]
+    with running([*COMMAND, *command, "--checkpoint-every", 0], tmp_path / "fit.log") as driver:
+        until(lambda: len(events(fit, "checkpoint")) >= 2 or driver.poll() is not None)
+        assert bigconn.info(fit)["running"]
+        kill_tree(driver.pid)
+    killed = bigconn.info(fit)
+    assert (killed["running"], killed["stop_reason"]) == (False, None)
+    assert 0 < killed["iteration"] < iterations
+
+    assert f"Resuming from iteration {killed['iteration']} " in run(*command).stderr
+    assert_undisturbed(make_problem(tmp_path / "problem"), fit, iterations, tmp_path)
+    assert s3.find(f"{fit}/work") == s3.find(f"{fit}/claims") == []
+
+
+def test_import_info_export_and_verify(s3, bucket, tmp_path):
+    arrays, problem, fit = random_arrays(), f"{bucket}/a problem", f"{bucket}/a fit"
+    np.savez(tmp_path / "in.npz", **arrays)
+    s3.put_file(tmp_path / "in.npz", f"{bucket}/in.npz")
+    run("import", f"{bucket}/in.npz", problem)
+    local = bigconn.import_arrays(tmp_path / "problem", **arrays)
+    assert bigconn.info(problem)["identity"] == local.identity
+
+    U, V = bigconn.fit(problem, fit, rank=3, lam=1, max_iter=4, tol=0).factors()
+    assert json.loads(run("info", fit, "--json").stdout)["iteration"] == 4
+    bigconn.export(fit, f"{bucket}/out.npz")
+    exported = np.load(io.BytesIO(s3.cat_file(f"{bucket}/out.npz")))
+    np.testing.assert_array_equal(exported["U"], U)
+    np.testing.assert_array_equal(exported["V"], V)
+
+    assert bigconn.verify(problem) == bigconn.verify(fit) == []
+    chunk = next(key for key in s3.find(f"{fit}/checkpoints") if "/U/c" in key)
+    whole = s3.cat_file(chunk)
+    for altered in (bytes([whole[0] ^ 1]) + whole[1:], whole[:-1], b""):
+        s3.pipe_file(chunk, altered)
+        assert [chunk in fault for fault in bigconn.verify(fit)] == [True]
+    s3.rm_file(chunk)
+    assert [chunk in fault for fault in bigconn.verify(fit)] == [True]
+
+
+def test_a_killed_writer_leaves_its_path_free_and_a_live_one_keeps_it(s3, bucket):
+    script = """
+import sys
+from bigconn.store.folder import Folder
+with Folder.at(sys.argv[1]).published() as folder:
+    folder.write("debris", [b"half"])
+    print(flush=True)
+    sys.stdin.read()
+"""
+    path, pipes = f"{bucket}/problem", {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    with subprocess.Popen([sys.executable, "-c", script, path], **pipes) as writer:
+        writer.stdout.readline()
+        with pytest.raises(bigconn.InputError, match="in use"):
+            bigconn.import_arrays(path, **random_arrays())
+        assert s3.exists(f"{path}/debris")
+        writer.kill()
+    bigconn.import_arrays(path, **random_arrays())
+    assert bigconn.verify(path) == []
+    assert not {"debris", "unfinished.bigconn", "claims"} & set(Folder.at(path).names())
+    with pytest.raises(bigconn.InputError, match="already exists"):
+        bigconn.import_arrays(path, **random_arrays())
+
+
+def test_a_failed_write_leaves_nothing_but_spares_the_bucket(s3, bucket):
+    with pytest.raises(ZeroDivisionError), Folder.at(bucket).published() as folder:
+        folder.write("half", [b"half"])
+        raise ZeroDivisionError
+    assert s3.exists(bucket)
+    assert s3.find(bucket) == []
+
+
+@pytest.mark.parametrize("name", ["fit[1]", "fit*", "fit?", "fit"])
+def test_deleting_spares_similar_names(s3, bucket, name):
+    for each in (name, "fit1"):
+        s3.pipe_file(f"{bucket}/{each}/work/chunk", b"data")
+    Folder.at(f"{bucket}/{name}").remove()
+    assert Folder.at(bucket).names() == ["fit1"]
+
+
+def test_a_missing_bucket_or_store_is_explained(bucket):
+    message = refused("synth", f"{bucket}-absent/problem", "--voxels", 100, "--injections", 3)
+    assert f"{bucket}-absent" in message
+    assert "Check the bucket" in message
+    with pytest.raises(bigconn.InputError, match="does not exist"):
+        bigconn.info(f"{bucket}/absent")
