@@ -62,6 +62,8 @@ def remote_client(address: str) -> Iterator[Client]:
     """TLS files and the connect time-out come from Dask's configuration."""
     with _quiet():
         try:
+            if address.startswith("tls://"):
+                _check_tls_files()
             client = Client(address, set_as_default=False)
         except Exception as error:  # Dask raises many classes here, ssl's among them
             raise ClusterError(
@@ -72,6 +74,17 @@ def remote_client(address: str) -> Iterator[Client]:
             yield client
         finally:
             _close(client)
+
+
+def _check_tls_files() -> None:
+    """Dask's and ssl's own errors name neither the setting nor the file."""
+    for name in ("ca-file", "client.cert", "client.key"):
+        setting = f"distributed.comm.tls.{name}"
+        value = dask.config.get(setting, None)
+        if not value and name != "client.key":  # the certificate's file may hold the key
+            raise ValueError(f"{setting} is not set")
+        if value and "\n" not in value and not os.access(value, os.R_OK):  # "\n": the text itself
+            raise ValueError(f"{setting} is {value}, which cannot be read")
 
 
 def _close(resource: Client | LocalCluster) -> None:
