@@ -35,6 +35,10 @@ _HOMES = {
     "solve.driver": ["Progress"],
     "model.connectome": ["Connectome", "open_connectome"],
     "model.export": ["export"],
+    "model.distance": ["distance", "singular_values"],
+    "evaluate.measures": ["mse_rel"],
+    "evaluate.cv": ["cross_validate"],
+    "report.demo": ["demo"],
     "report.page": ["write_report"],
 }
 

@@ -4,8 +4,7 @@ import argparse
 
 from bigconn.cli import options
 from bigconn.cli.progress import progress_display
-from bigconn.solve.api import CHECKPOINT_EVERY, fit
-from bigconn.solve.stopping import DEFAULT_TOL
+from bigconn.solve.api import fit
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -20,22 +19,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--no-mask", dest="mask", action="store_false", help="fit Y inside the injection sites too")
     add("--init", metavar="FIT", help="start from a fit of this problem, of this rank or lower")
     add("--block-rows", type=int, metavar="N", help="voxels in a block (default: the plan's)")
-    add = parser.add_argument_group("when to stop").add_argument
-    add(
-        "--tol",
-        type=float,
-        default=DEFAULT_TOL,
-        metavar="T",
-        help="about the share of the objective left to gain; 0 never stops (default %(default)g)",
-    )
-    add("--max-iter", type=int, metavar="N", help="at the finest level, over all runs")
-    add("--max-time", type=float, metavar="SECONDS", help="for this run")
-    add(
-        "--checkpoint-every",
-        type=float,
-        default=CHECKPOINT_EVERY,
-        metavar="SECONDS",
-        help="default %(default)g",
+    options.add_stopping(parser).add_argument(
+        "--max-time", type=float, metavar="SECONDS", help="for this run"
     )
     options.add_placement(parser)
 

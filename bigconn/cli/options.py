@@ -6,6 +6,8 @@ from collections.abc import Mapping
 from typing import Any
 
 from bigconn.runtime.placement import TASK_TIMEOUT, WORKER_TIMEOUT
+from bigconn.solve.api import CHECKPOINT_EVERY
+from bigconn.solve.stopping import DEFAULT_TOL
 
 
 def rank(text: str) -> int | str:
@@ -17,6 +19,17 @@ def rank(text: str) -> int | str:
 
 def add_json(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print JSON and nothing else")
+
+
+def add_stopping(parser: argparse.ArgumentParser) -> Any:
+    group = parser.add_argument_group("when to stop and to save")
+    add = group.add_argument
+    text = "about the share of the objective left to gain; 0 never stops (default %(default)g)"
+    add("--tol", type=float, default=DEFAULT_TOL, metavar="T", help=text)
+    add("--max-iter", type=int, metavar="N", help="at the finest level, over all runs")
+    text = "default %(default)g"
+    add("--checkpoint-every", type=float, default=CHECKPOINT_EVERY, metavar="SECONDS", help=text)
+    return group
 
 
 def add_placement(parser: argparse.ArgumentParser, remote: bool = True) -> None:

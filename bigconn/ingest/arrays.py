@@ -52,7 +52,7 @@ def import_arrays(
     source = voxel_set("source", len(X), source_coords, source_labels, Lx, stop_at_borders)
     target = voxel_set("target", len(Y), target_coords, target_labels, Ly, stop_at_borders)
     missing = None if missing is None else _mask(missing, Y.shape)
-    twin = _source_twins(source, target)
+    twin = source_twins(source, target)
     if twin is None and missing is None:
         raise InputError(
             "Nothing says which target voxels lie in an injection site. Add coordinates for both "
@@ -97,7 +97,7 @@ def _mask(values: Any, shape: tuple[int, ...]) -> np.ndarray:
     return mask.astype(bool)
 
 
-def _source_twins(source: VoxelSet, target: VoxelSet) -> np.ndarray | None:
+def source_twins(source: VoxelSet, target: VoxelSet) -> np.ndarray | None:
     """For each target voxel, the source voxel at the same place or -1; None if it is unknown."""
     if source.coords is None or target.coords is None:
         same = len(source) == len(target) and not (source.laplacian != target.laplacian).nnz

@@ -11,7 +11,7 @@ import numpy as np
 
 from bigconn.errors import InputError
 from bigconn.ingest.allen import default_voxels, read_atlas
-from bigconn.ingest.arrays import _source_twins
+from bigconn.ingest.arrays import source_twins
 from bigconn.ingest.writer import Experiment, write_problem
 from bigconn.space.atlas import Atlas
 from bigconn.space.voxels import VoxelSet, voxel_set
@@ -56,7 +56,7 @@ def synth(
         "gain": 0.3 / radius**3,  # puts projections near 1, as densities are
     }
     U, V = _factors(truth, places, target.coords)
-    twin = _source_twins(source, target)
+    twin = source_twins(source, target)
     assert twin is not None
 
     def experiments() -> Iterator[Experiment]:

@@ -70,6 +70,7 @@ class DaskRunner:
         A worker that is slow to answer, or joins later, does so before its first task.
         """
         self._landmarks = landmarks
+        self._census()
         arguments = ("", pickle.dumps((landmarks, len)), self._build)
         answers = {}
         with suppress(*_LOST):

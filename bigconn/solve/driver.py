@@ -11,7 +11,7 @@ import numpy as np
 from bigconn._version import __version__
 from bigconn.errors import ClusterError, InputError
 from bigconn.runtime.runner import Interrupted, Runner
-from bigconn.solve.stopping import converged
+from bigconn.solve.stopping import converged, ready_to_refine
 from bigconn.store.checkpoints import Checkpoint, Checkpoints, State
 from bigconn.store.chunks import ChunkedArray
 from bigconn.store.claim import Claim
@@ -110,7 +110,7 @@ class Driver:
             if time.monotonic() - saved >= controls.checkpoint_every:
                 self._checkpoint(None)
                 saved = time.monotonic()
-            if self._iterate.level and converged(self._objectives, controls.tol, coarse=True):
+            if self._iterate.level and ready_to_refine(self._objectives):
                 self._accept(self._solver.refine(self._iterate))
             else:
                 self._accept(self._solver.advance(self._iterate))

@@ -71,8 +71,8 @@ class LowRank:
 
     def refine(self, iterate: Iterate) -> Iterate:
         grids = self._passes.level(iterate.level - 1)
-        squares = (iterate.U_sums.squares, iterate.V_sums.squares)
-        U, V = starts.refined(self._passes, iterate.grids, grids, (iterate.U, iterate.V), squares)
+        factors = iterate.U, iterate.V
+        U, V = starts.refined(self._passes, iterate.grids, grids, factors, iterate.V_sums)
         return self._measured(grids, U, V, U, V, momentum=0)
 
     def advance(self, old: Iterate) -> Iterate:
@@ -116,7 +116,7 @@ class LowRank:
         result = self._passes.generation(side, inputs)
         floor = _FLOOR[self._dtype] * float(np.sqrt(own.squares.mean() / len(side.grid)))
         task = partial(tasks.step, side, current, previous, result, other.coefficients, beta, floor)
-        self._passes.runner.map(task, self._passes.groups(side))
+        self._passes.map(side, task, self._passes.groups(side))
         return result
 
     def _measure_V(self, grids: Level, V: Generation) -> Sums:
@@ -146,7 +146,8 @@ class LowRank:
 
     def _kept(self, new: Iterate) -> Iterate:
         parts = (new.grids.source, new.grids.target, new.U, new.V, new.U_prev, new.V_prev)
-        self._passes.keep_only([*(part.name for part in parts), new.U_sums.coefficients.name])
+        sums = (new.U_sums.coefficients, new.V_sums.coefficients)
+        self._passes.keep_only([*(part.name for part in parts), *(part.name for part in sums)])
         return new
 
 

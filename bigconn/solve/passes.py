@@ -1,7 +1,7 @@
 """The driver's side of a pass over the blocks: names, tasks, sums, and clearing up."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import count
@@ -25,6 +25,7 @@ T = TypeVar("T")
 
 # Partial sums up to this size cost the driver less to add than a round of tasks would.
 _DRIVER_SUM_BYTES = 16 * 2**20
+_DRIVER_WORK = 3e8  # voxels × r × (r + k): some tens of milliseconds
 
 
 @dataclass(frozen=True)
@@ -84,12 +85,19 @@ class Passes:
         self._create(name, inputs, generation)
         return generation
 
+    def map(self, side: Side, task: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
+        """Run a side's tasks. On a small coarse level they take less time than sending them would."""
+        coarse = side.grid not in (self.problem._levels[0].source, self.problem._levels[0].target)
+        small = len(side.grid) * self.rank * (self.rank + self.k) <= _DRIVER_WORK
+        local = coarse and small and not isinstance(self.runner, ThreadRunner)
+        return (ThreadRunner() if local else self.runner).map(task, items)
+
     def groups(self, side: Side) -> list[range]:
         span = task_span(side.blocks, self.runner.slots, self._max_span)
         return [range(i, min(i + span, side.blocks)) for i in range(0, side.blocks, span)]
 
     def each_block(self, side: Side, work: Callable[[int], T]) -> list[T]:
-        results = self.runner.map(partial(_each, work), self.groups(side))
+        results = self.map(side, partial(_each, work), self.groups(side))
         return [result for group in results for result in group]
 
     def measure(
@@ -99,9 +107,7 @@ class Passes:
         scratch = self._create(f"partial-{next(self._serial)}", inputs)
         result = tasks.Coefficients(self._create(f"sums-{next(self._serial)}"), self._panels)
         groups = self.groups(side)
-        losses = self.runner.map(
-            partial(tasks.measure, side, factor, scratch, self._panels), groups
-        )
+        losses = self.map(side, partial(tasks.measure, side, factor, scratch, self._panels), groups)
         reduce = partial(
             tasks.reduce,
             self.workspace,

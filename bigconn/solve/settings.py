@@ -51,8 +51,11 @@ def requested(
 
 
 def new_settings(problem: Problem, named: dict[str, Any], init: Fit | None) -> Settings:
+    # A fit for a nearby λ is a better start than any coarse level. One for a distant λ differs in
+    # smooth shapes, which only the coarse levels mend quickly.
+    near = init is not None and init.settings.lam / 3 <= named["lam"] <= init.settings.lam * 3
     # Without a penalty nothing would undo what a coarse level puts between the injections.
-    single = init is not None or not named["mask"] or named["lam"] == 0
+    single = near or not named["mask"] or named["lam"] == 0
     least = max(_LEAST_COARSE_VOXELS, 0 if named["rank"] == "full" else named["rank"])
     roomy = sum(min(len(level.source), len(level.target)) >= least for level in problem._levels)
     defaults = {"seed": 0, "dtype": "float32", "levels": 1 if single else max(roomy, 1)}

@@ -1,11 +1,12 @@
 """First factors for a level: smooth bumps, a coarser level's, or an earlier fit's."""
 
+import math
 from functools import partial
 
 import numpy as np
 
 from bigconn.solve import kernels
-from bigconn.solve.passes import Level, Passes
+from bigconn.solve.passes import Level, Passes, Sums
 from bigconn.solve.sides import Side
 from bigconn.store.chunks import ChunkedArray
 from bigconn.store.problem import StoredGrid
@@ -28,21 +29,22 @@ def fresh(passes: Passes, level: Level) -> Factors:
     U = passes.generation(target, {"Z": Z + 1e-3 * Z.mean(axis=0), "injected": level.injected})
     passes.each_block(target, partial(_write_means, target, U))
     U = _smoothed(passes, target, U)
-    fit = passes.measure(target, U, {"Z": Z, "Z_ahead": Z})
-    # With P the prediction, Σ (UᵀR ∘ Z) = PP − PY and the loss is PP − 2 PY + YY.
-    excess = float((fit.matrix * Z).sum())
-    overlap = excess - fit.loss + level.energy
-    scale = overlap / (excess + overlap) if overlap > 0 and excess + overlap > 0 else 1.0
-    return _balanced(passes, level, (U, V), scale**2 * fit.squares, sums.squares, scale)
+    results = []
+    scales = _scales(passes, level, U, sums, with_penalty=False)
+    for side, factor, scale in zip((target, source), (U, V), scales, strict=True):
+        results.append(passes.generation(side))
+        passes.each_block(side, partial(_write_scaled, side, results[-1], factor, scale))
+        passes.drop([factor.name])
+    return results[0], results[1]
 
 
-def refined(
-    passes: Passes, coarse: Level, fine: Level, factors: Factors, squares: tuple[np.ndarray, ...]
-) -> Factors:
-    """A coarse level's factors, balanced, copied up and smoothed."""
+def refined(passes: Passes, coarse: Level, fine: Level, factors: Factors, V_sums: Sums) -> Factors:
+    """A coarse level's factors, rescaled, copied up and smoothed."""
+    # Under a heavy penalty the steps are too short to mend the overall size of W.
+    scales = _scales(passes, coarse, factors[0], V_sums, with_penalty=True)
     results = []
     sides = [(coarse.target, fine.target), (coarse.source, fine.source)]
-    for (below, side), factor, scale in zip(sides, factors, _balance(*squares), strict=True):
+    for (below, side), factor, scale in zip(sides, factors, scales, strict=True):
         copy = passes.generation(side)
         passes.each_block(side, partial(_write_copied_up, side, copy, below, factor, scale))
         results.append(_smoothed(passes, side, copy))
@@ -91,29 +93,20 @@ def _centres(passes: Passes, count: int) -> tuple[np.ndarray, float]:
     return centres, max(float(np.sqrt(nearest.max())), 1.0) / 2
 
 
-def _balance(U_squares: np.ndarray, V_squares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Column scales for U and V that give them equal norms and leave W as it is."""
-    alive = (U_squares > 0) & (V_squares > 0)
-    ratio = np.divide(V_squares, U_squares, out=np.ones(len(alive)), where=alive) ** 0.25
-    return ratio, 1 / ratio
-
-
-def _balanced(
-    passes: Passes,
-    level: Level,
-    factors: Factors,
-    U_squares: np.ndarray,
-    V_squares: np.ndarray,
-    U_scale: float,
-) -> Factors:
-    U_scales, V_scales = _balance(U_squares, V_squares)
-    results = []
-    sides, scales = (level.target, level.source), (U_scale * U_scales, V_scales)
-    for side, factor, scale in zip(sides, factors, scales, strict=True):
-        results.append(passes.generation(side))
-        passes.each_block(side, partial(_write_scaled, side, results[-1], factor, scale))
-        passes.drop([factor.name])
-    return results[0], results[1]
+def _scales(
+    passes: Passes, level: Level, U: Generation, V_sums: Sums, with_penalty: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """Column scales for U and V that give W its best overall size, and their columns equal norms."""
+    Z = V_sums.matrix.astype(U.dtype)
+    sums = passes.measure(level.target, U, {"Z": Z, "Z_ahead": Z}, V_sums if with_penalty else None)
+    # With P the prediction, Σ (UᵀR ∘ Z) = PP − PY and the loss is PP − 2 PY + YY.
+    excess = float((sums.matrix * Z).sum())
+    overlap = excess - sums.loss + level.energy
+    curvature = excess + overlap + sums.penalty
+    size = overlap / curvature if overlap > 0 and curvature > 0 else 1.0
+    alive = (sums.squares > 0) & (V_sums.squares > 0)
+    ratio = np.divide(V_sums.squares, sums.squares, out=np.ones(len(alive)), where=alive) ** 0.25
+    return math.sqrt(size) * ratio, math.sqrt(size) / ratio
 
 
 def _smoothed(passes: Passes, side: Side, factor: Generation) -> Generation:

@@ -1,0 +1,19 @@
+"""`bigconn demo`."""
+
+import argparse
+
+from bigconn.cli.progress import progress_display
+from bigconn.report.demo import DIRECTORY, PICTURE, demo
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "directory", nargs="?", default=DIRECTORY, metavar="DIR", help="default %(default)s"
+    )
+
+
+def run(args: argparse.Namespace) -> None:
+    with progress_display(None) as show:
+        error = demo(args.directory, show)
+    print(f"Relative error against the true connectome: {error:.1%}")
+    print(f"Picture: {args.directory}/{PICTURE}")

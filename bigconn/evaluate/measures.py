@@ -1,0 +1,114 @@
+"""The paper's relative mean squared error, by voxel and by region, a chunk of rows at a time."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from bigconn.errors import InputError
+from bigconn.store.chunks import ChunkedArray
+from bigconn.store.fit import Fit, open_fit
+from bigconn.store.folder import PathLike
+from bigconn.store.problem import Problem, open_problem
+from bigconn.store.voxels import StoredVoxels
+
+# A model: from some stored target rows to their prediction (rows, k) for every injection.
+Predictor = Callable[[slice], np.ndarray]
+Errors = dict[str, float | None]
+
+
+def stored_regions(problem: Problem, voxels: StoredVoxels) -> np.ndarray | None:
+    """The region of each stored row, numbered from 0, with the hemispheres apart."""
+    if voxels.labels is None:
+        return None
+    region = problem.atlas.regions(voxels.labels)[1]
+    if (right := problem.atlas.on_right(voxels.coords)) is not None:
+        region = 2 * region + right
+    return np.unique(region, return_inverse=True)[1][voxels.order]
+
+
+def region_sums(regions: np.ndarray, rows: slice, values: np.ndarray) -> np.ndarray:
+    """Some rows' values (rows, k), summed over each of all the regions."""
+    count = len(values)
+    shape = (int(regions.max()) + 1, count)
+    return sparse.csr_array((np.ones(count), (regions[rows], np.arange(count))), shape) @ values
+
+
+@dataclass(frozen=True)
+class Squares:
+    """For each injection, the squared norms of the masked error, prediction and truth: (3, k)."""
+
+    voxel: np.ndarray
+    regional: np.ndarray | None
+
+    def errors(self, injections: Sequence[int], prefix: str = "") -> Errors:
+        def relative(squares: np.ndarray) -> float:
+            error, prediction, truth = squares[:, list(injections)].sum(axis=1)
+            return float(2 * error / (prediction + truth)) if error else 0.0
+
+        return {
+            f"{prefix}voxel_mse_rel": relative(self.voxel),
+            f"{prefix}regional_mse_rel": None if self.regional is None else relative(self.regional),
+        }
+
+
+def squares(problem: Problem, predict: Predictor) -> Squares:
+    level, regions = problem._levels[0], stored_regions(problem, problem.target)
+    voxel = np.zeros((3, problem.k))
+    totals = np.zeros((2, 1 if regions is None else regions.max() + 1, problem.k))
+    for rows, Y in level.Y.chunks():
+        M = level.M.read(rows.start, rows.stop).astype(np.float64)
+        pair = M * predict(rows), M * Y
+        voxel += _norms(*pair)
+        if regions is not None:
+            totals += [region_sums(regions, rows, values) for values in pair]
+    return Squares(voxel, None if regions is None else _norms(*totals))
+
+
+def spline_predictor(problem: Problem, fit: Fit) -> Predictor:
+    U, V = fit._stored_factors()
+    X = problem._levels[0].X
+    Z = np.zeros((V.shape[1], problem.k))
+    for rows, chunk in V.chunks():
+        Z += chunk.T @ X.read(rows.start, rows.stop)
+    read, Z = _sequential_reader(U), Z.astype(U.dtype)
+    return lambda rows: read(rows) @ Z
+
+
+def mse_rel(
+    fit: PathLike | Fit,
+    problem: PathLike | Problem | None = None,
+    injections: Sequence[int] | None = None,
+) -> Errors:
+    """`voxel_mse_rel` and `regional_mse_rel` of a fit, by default on the injections it was fit to.
+
+    The regional error is None if the target voxels have no labels.
+    """
+    fit = open_fit(fit)
+    problem = open_problem(fit.problem["path"] if problem is None else problem)
+    if problem.identity != fit.problem["identity"]:
+        raise InputError(f"{problem.path} is not the problem of {fit.path}. Give that problem.")
+    if injections is None:
+        injections = fit.settings.injections or range(problem.k)
+    if not len(injections) or not all(0 <= column < problem.k for column in injections):
+        raise InputError(f"injections is {injections}. Give indices from 0 to {problem.k - 1}.")
+    return squares(problem, spline_predictor(problem, fit)).errors(injections)
+
+
+def _norms(prediction: np.ndarray, truth: np.ndarray) -> np.ndarray:
+    return np.stack([np.einsum("ij,ij->j", a, a) for a in (prediction - truth, prediction, truth)])
+
+
+def _sequential_reader(array: ChunkedArray) -> Callable[[slice], np.ndarray]:
+    """Reads rows through the last chunks read, which may be far taller than what is asked for."""
+    held, first = np.empty((0, *array.shape[1:])), 0
+
+    def read(rows: slice) -> np.ndarray:
+        nonlocal held, first
+        if not first <= rows.start < rows.stop <= first + len(held):
+            first = rows.start
+            held = array.read(first, array.bounds((rows.stop - 1) // array.chunk_rows)[1])
+        return held[rows.start - first : rows.stop - first]
+
+    return read

@@ -1,0 +1,111 @@
+"""A trial fits one model to some injections at each of several settings, and scores the rest.
+
+A trial's name is a hash of all that determines it, and its scores are stored under that name. So
+an interrupted cross-validation resumes, and one with other settings cannot pick up stale scores.
+"""
+
+import hashlib
+import json
+import logging
+import tempfile
+from contextlib import nullcontext, suppress
+from dataclasses import asdict, dataclass
+from typing import Any
+
+from bigconn.errors import DamagedStoreError, InputError
+from bigconn.evaluate.baselines import kernel_predictor, regional_predictor
+from bigconn.evaluate.measures import Errors, Predictor, spline_predictor, squares
+from bigconn.runtime.plan import Venue
+from bigconn.runtime.runner import Interrupted, Runner
+from bigconn.solve.api import Job
+from bigconn.solve.driver import Controls
+from bigconn.solve.settings import requested
+from bigconn.store.folder import Folder
+from bigconn.store.manifest import read_manifest, write_manifest
+from bigconn.store.problem import Problem
+
+
+@dataclass(frozen=True)
+class Trial:
+    identity: str  # the problem's
+    model: str
+    train: list[int]
+    held_out: list[int]
+    values: list[float]  # λ for the spline, ascending; σ for the kernel; one dummy otherwise
+    rank: int | str | None = None
+    seed: int = 0
+    tol: float = 0.0
+    max_iter: int | None = None
+
+    @property
+    def name(self) -> str:
+        digest = hashlib.sha256(json.dumps(asdict(self)).encode()).hexdigest()
+        return f"{self.model}-{digest[:16]}"
+
+    def stored(self, folder: Folder) -> list[Errors]:
+        """The scores so far. Damaged ones count as none, and are computed again."""
+        with suppress(InputError, DamagedStoreError):
+            return list(read_manifest(folder / self.name, "trial").fields["scores"])
+        return []
+
+    def run(
+        self,
+        problem: Problem,
+        folder: Folder,
+        runner: Runner,
+        venue: Venue,
+        checkpoint_every: float | None,
+    ) -> list[Errors]:
+        """Finish the trial. Without `checkpoint_every` its fits are private and thrown away."""
+        if self.model != "spline":
+            scores = []
+            for value in self.values:
+                if runner.should_stop():
+                    raise Interrupted
+                scores.append(self._score(problem, self._baseline(problem, value)))
+            self._store(folder, scores)
+            return scores
+        if checkpoint_every is not None:
+            return self._fit_each(problem, folder, None, runner, venue, checkpoint_every)
+        with tempfile.TemporaryDirectory() as private:
+            return self._fit_each(problem, folder, Folder(private), runner, venue, float("inf"))
+
+    def _baseline(self, problem: Problem, value: float) -> Predictor:
+        if self.model == "kernel":
+            return kernel_predictor(problem, self.train, value)
+        return regional_predictor(problem, self.train)
+
+    def _fit_each(
+        self,
+        problem: Problem,
+        folder: Folder,
+        private: Folder | None,
+        runner: Runner,
+        venue: Venue,
+        checkpoint_every: float,
+    ) -> list[Errors]:
+        """Each fit starts from the one before, which saw the same injections and no others."""
+        assert self.rank is not None
+        fits = private or folder / self.name / "fits"
+        scores = [] if private or not fits.exists() else self.stored(folder)
+        controls = Controls(self.tol, self.max_iter, None, checkpoint_every)
+        for index in range(len(scores), len(self.values)):
+            lam = self.values[index]
+            named = requested(problem, self.rank, lam, self.seed, None, None, True, self.train)
+            init = (fits / str(index - 1)).url if index else None
+            job = Job(problem, fits / str(index), named, controls, init, log_level=logging.DEBUG)
+            fit = job.run(venue, lambda: nullcontext((runner, venue)))
+            scores.append(self._score(problem, spline_predictor(problem, fit)))
+            if not private or len(scores) == len(self.values):
+                self._store(folder, scores)
+            fits.remove(str(index - 1))
+        fits.remove()
+        return scores
+
+    def _score(self, problem: Problem, predict: Predictor) -> Errors:
+        found = squares(problem, predict)
+        return found.errors(self.held_out) | found.errors(self.train, prefix="train_")
+
+    def _store(self, folder: Folder, scores: list[Errors]) -> None:
+        fields: dict[str, Any] = {"trial": asdict(self), "scores": scores}
+        write_manifest(folder / self.name, "trial", fields)
