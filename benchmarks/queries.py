@@ -8,6 +8,7 @@ clock starts. The files are in the page cache, which is the hardest case for the
 
 import argparse
 import json
+import logging
 import resource
 import statistics
 import subprocess
@@ -21,13 +22,14 @@ import bigconn
 
 
 def read(*arrays):
-    """Every chunk, checksummed and dropped: less work than holding the array."""
+    """Every chunk in turn, checksummed and dropped: less work than holding the array."""
     for array in arrays:
         for _ in array.chunks():
             pass
 
 
 def measure(case, path):
+    logging.getLogger("bigconn").setLevel(logging.ERROR)
     open_connectome, export = bigconn.open_connectome, bigconn.export
     probe = bigconn.open_fit(path)
     voxel = probe.source.coords[len(probe.source) // 2]

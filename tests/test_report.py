@@ -77,7 +77,7 @@ def assert_clicks_move_the_map(page, connectome, columns):
             under = (seeds[:, 0] == i) & (seeds[:, 2] == k)
             exact = ask(weights=under / under.sum())
             expected = from_above(exact.values, exact.coords)
-            assert_allclose(shown(page), expected, atol=2e-3 * expected.max())
+            assert_allclose(shown(page), expected, atol=2e-4 * expected.max())
             pictures.add(painted(page))
     assert len(pictures) == 2 * len(columns)
 

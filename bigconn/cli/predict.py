@@ -96,7 +96,7 @@ def _check_flags(args: argparse.Namespace, kind: str) -> None:
     if kind in (".png", ".gif"):
         unused[f"a {kind} file"] += ["coverage", "labels", "blank_flagged"]
     if args.coverage or args.labels:
-        unused["a map without a seed"] = ["radius", "hemisphere"]
+        unused["a map without a seed"] = ["radius", "hemisphere", "blank_flagged"]
     for case, names in unused.items():
         for name in names:
             if (value := getattr(args, name)) is not None and value is not False:

@@ -68,8 +68,9 @@ class Coverage:
                 codes[asked] = UNKNOWN
             elif asked.any():
                 sites = self._places[self._injected & (component == number)]
-                distance = _distances(sites, self._places[indices[asked]])
-                codes[asked] = np.where(distance <= self.max_distance * (1 + 1e-9), NEAR, FAR)
+                limit = self.max_distance * (1 + 1e-9)
+                distance = _distances(sites, self._places[indices[asked]], limit)
+                codes[asked] = np.where(distance <= limit, NEAR, FAR)
         return codes
 
 
@@ -79,7 +80,8 @@ def joint_status(codes: np.ndarray, weights: np.ndarray | None = None) -> str:
     return STATUSES[int(np.argmax(shares > shares[-1] / 2))]
 
 
-def _distances(sites: np.ndarray, places: np.ndarray) -> np.ndarray:
+def _distances(sites: np.ndarray, places: np.ndarray, limit: float = np.inf) -> np.ndarray:
+    """From each place to the nearest site. One beyond `limit` may be given as infinite."""
     if len(places) == 1:  # not worth a tree
         return np.linalg.norm(sites - places, axis=1).min(keepdims=True)
-    return KDTree(sites).query(places)[0]
+    return KDTree(sites).query(places, distance_upper_bound=limit)[0]

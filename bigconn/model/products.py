@@ -1,5 +1,6 @@
 """Products with one factor, each from at most one pass over its chunks."""
 
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,6 +9,9 @@ from scipy import sparse
 from bigconn.errors import DamagedStoreError
 from bigconn.store.chunks import ChunkedArray
 from bigconn.store.voxels import StoredVoxels
+
+# One chunk is read while another is multiplied.
+_READERS = 2
 
 
 @dataclass(frozen=True)
@@ -35,8 +39,14 @@ class Factor:
     def times(self, right: np.ndarray) -> np.ndarray:
         """F @ right, for `right` of shape (r,) or (r, m)."""
         result = np.empty((len(self.voxels), *right.shape[1:]), np.result_type(right, self.dtype))
-        for index in range(self.array.n_chunks):
-            np.matmul(self.chunk(index), right, out=result[slice(*self.array.bounds(index))])
+
+        def multiply(index: int) -> None:
+            # For a vector, dot products keep BLAS from starting threads beside the readers.
+            product = np.vecdot if right.ndim == 1 else np.matmul
+            product(self.chunk(index), right, out=result[slice(*self.array.bounds(index))])
+
+        with ThreadPoolExecutor(_READERS) as pool:
+            list(pool.map(multiply, range(self.array.n_chunks)))
         return self.voxels.to_user(result)
 
     def transposed_times(self, weights: np.ndarray) -> np.ndarray:

@@ -10,6 +10,7 @@ class View {
       coords: unpack(side.coords, Float32Array),
       area: unpack(side.area, Int32Array),
       outlines: unpack(side.outlines, Uint16Array),
+      gain: unpack(side.gain, Float32Array),
       factor: unpack(side.factor, Int16Array),
       elsewhere: side.elsewhere && unpack(side.elsewhere, Float32Array),
       flagged: side.flagged && unpack(side.flagged, Uint8Array),
@@ -118,14 +119,15 @@ class View {
 // The map in `to` of the mean voxel under one pixel of `from`.
 function project(from, to, seed, rank) {
   const weights = new Float64Array(rank);
+  const gain = from.gain[seed] / from.counts[seed];
   for (let j = 0; j < rank; j++) {
-    weights[j] = (from.factor[seed * rank + j] * from.scale[j] * to.scale[j]) / from.counts[seed];
+    weights[j] = gain * from.factor[seed * rank + j] * from.scale[j] * to.scale[j];
   }
   const values = new Float64Array(to.cells.length);
   for (let pixel = 0; pixel < values.length; pixel++) {
     let sum = 0;
     for (let j = 0; j < rank; j++) sum += to.factor[pixel * rank + j] * weights[j];
-    values[pixel] = Math.max(sum, 0); // a truncated SVD can dip below zero
+    values[pixel] = Math.max(sum * to.gain[pixel], 0); // a truncated SVD can dip below zero
   }
   return values;
 }
@@ -227,7 +229,7 @@ class Explorer {
     const distance = `${figure(forward ? from.distance[seed] : 0)} ${this.unit}`;
     byId("seed-text").textContent =
       `Seed: ${from.describe(seed)}.` +
-      (forward ? ` Mean distance from an injection: ${distance}.` : "") +
+      (forward ? ` On average ${distance} from an injection.` : "") +
       (unmeasured ? " Its map rests on no data." : "");
     byId("seed-text").classList.toggle("flagged", unmeasured);
   }

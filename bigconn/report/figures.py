@@ -44,7 +44,7 @@ def draw_top(
     if flagged is not None and (hidden := view.means(flagged) >= 0.5).any():
         row, column = np.divmod(view.cells[hidden], width)
         strokes = np.stack([column, row + 1, column + 1, row], axis=1).reshape(-1, 2, 2)
-        strokes = strokes[(row + column) % max(1, max(view.shape) // 50) == 0]
+        strokes = strokes[(row + column) % max(1, max(view.shape) // (35 if captions else 15)) == 0]
         axes.add_collection(LineCollection(list(strokes), colors="0.8", linewidths=0.6))
     outlines = LineCollection(list(view.outlines), colors="0.6", linewidths=0.5, clip_on=False)
     axes.add_collection(outlines, autolim=False)

@@ -147,7 +147,7 @@ def _convergence(fit: Fit) -> list[Html]:
     else:
         state = f"stopped ({fit.stop_reason})" if fit.stop_reason else "is running, or was killed,"
         parts = [_warning(f"This fit has not converged: it {state} after {text}")]
-    if (fit.history["level"] == 0).any():
+    if (fit.history["level"] == 0).any() and len(fit.history["level"]) > 1:
         parts.append(picture(figures.png(figures.convergence(fit.history)), "The objective"))
     return parts
 
@@ -240,8 +240,10 @@ def _regional(matrix: RegionalMatrix | None, data: dict[str, Any]) -> list[Html]
         tag("div", tag("canvas", id="matrix", role="img", aria_label="matrix"), class_="scroll"),
         tag(
             "p",
-            "Rows are sources and columns are targets, in ontology order. Hatched rows rest on no "
-            "data." + " No midline is known, so ipsi and contra are not apart." * (not sided),
+            f"{len(matrix.sources):,} source rows and {len(matrix.targets):,} target columns, in "
+            "ontology order; a large matrix scrolls. Hatched rows rest on no data."
+            + " No midline is known, so ipsi and contra are not apart."
+            * (not sided),
             class_="note",
         ),
     ]

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
+from threadpoolctl import threadpool_limits
 
 from bigconn.model.connectome import Connectome
 from bigconn.model.coverage import FAR, STATUSES
@@ -33,7 +34,8 @@ def explorer_data(
         if len(view.cells) < len(view.voxels)
     ]
     if connectome.rank > (rank := _FACTOR_BYTES // (2 * (len(U) + len(V)))):
-        U, V, error = _truncated(U, V, rank)
+        with threadpool_limits(1):  # threaded LAPACK crawls when a fit is using the cores
+            U, V, error = _truncated(U, V, rank)
         notes.append(
             f"Rank {connectome.rank:,} is reduced to {U.shape[1]:,} by SVD, which changes the "
             f"flattened matrix by {error:.2%} in the Frobenius norm."
@@ -71,7 +73,10 @@ def matrix_data(matrix: RegionalMatrix) -> dict[str, Any]:
 
 
 def _side(view: TopView, factor: np.ndarray, other: TopView) -> dict[str, Any]:
-    scale = np.abs(factor).max(axis=0) / 32767
+    # A scale for each column and then a gain for each pixel, so that weak seeds keep their digits.
+    scale = np.abs(factor).max(axis=0)
+    factor = factor / np.where(scale > 0, scale, 1)
+    gain = np.abs(factor).max(axis=1, keepdims=True) / 32767
     assert view.voxels.coords is not None  # a view has them
     coords = view.voxels.coords[view.top]
     elsewhere = other.positions(coords)
@@ -87,7 +92,8 @@ def _side(view: TopView, factor: np.ndarray, other: TopView) -> dict[str, Any]:
         "outlines": _packed(view.outlines, "u2"),
         "captions": view.captions,
         "scale": scale.tolist(),
-        "factor": _packed(np.rint(factor / np.where(scale > 0, scale, 1)), "i2"),
+        "gain": _packed(gain, "f4"),
+        "factor": _packed(np.rint(factor / np.where(gain > 0, gain, 1)), "i2"),
     }
 
 
