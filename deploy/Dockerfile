@@ -1,0 +1,13 @@
+# One image for the scheduler, the workers and the driver. From the repository's root:
+#     docker build -f deploy/Dockerfile -t REGISTRY/bigconn:TAG .
+FROM python:3.11-slim AS build
+COPY . /source
+RUN python -m venv /opt/bigconn && /opt/bigconn/bin/pip install --no-cache-dir "/source[formats,s3]"
+
+FROM python:3.11-slim
+COPY --from=build /opt/bigconn /opt/bigconn
+RUN useradd --uid 1000 --create-home bigconn
+ENV PATH=/opt/bigconn/bin:$PATH PYTHONUNBUFFERED=1
+USER 1000
+WORKDIR /home/bigconn
+CMD ["bigconn", "--help"]

@@ -1,0 +1,145 @@
+"""Certificates, what the recipes refuse, and the ssh recipe against an sshd of our own."""
+
+import os
+import shutil
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import psutil
+import pytest
+from deployment import (
+    AWKWARD,
+    DEPLOY,
+    SYSTEM_PATH,
+    Namespace,
+    assert_undisturbed,
+    events,
+    fit_flags,
+    free_port,
+    kill_tree,
+    make_certs,
+    make_problem,
+    need,
+    running,
+    until,
+)
+from support import random_arrays, refused
+
+import bigconn
+
+LAUNCH = [sys.executable, DEPLOY / "launch.py"]
+SBATCH = ["bash", DEPLOY / "slurm.sbatch"]
+
+
+def refusal(command, folder, **variables):
+    environment = {k: v for k, v in os.environ.items() if not k.startswith("SLURM_")} | variables
+    done = subprocess.run(command, env=environment, cwd=folder, capture_output=True, text=True)
+    assert done.returncode not in (0, 75)
+    assert "Traceback" not in done.stderr
+    return done.stderr
+
+
+def test_certificates_are_private_valid_and_never_replaced(tmp_path):
+    folder = make_certs(tmp_path / AWKWARD)
+    assert list(tmp_path.iterdir()) == [folder]
+    assert sorted(os.listdir(folder)) == ["ca.crt", "tls.crt", "tls.key"]
+    assert not any(path.stat().st_mode & 0o077 for path in (folder, folder / "tls.key"))
+    for purpose in ("sslclient", "sslserver"):
+        check = ["openssl", "verify", "-purpose", purpose, "-CAfile", "ca.crt", "tls.crt"]
+        subprocess.run(check, cwd=folder, check=True)
+    key = (folder / "tls.key").read_bytes()
+    assert "already exists" in refusal([DEPLOY / "make-certs.sh", folder], tmp_path)
+    assert (folder / "tls.key").read_bytes() == key
+
+
+@pytest.mark.parametrize(
+    ("command", "words", "variables", "message"),
+    [
+        (LAUNCH, "jobqueue --jobs 1 --memory-limit 1GB -- P F", {}, "make-certs.sh"),
+        (LAUNCH, "jobqueue --jobs 0 --memory-limit 1GB -- P F", {}, "--jobs: '0'"),
+        (LAUNCH, "jobqueue --jobs 1 --memory-limit 8 -- P F", {}, "--memory-limit: '8'"),
+        (LAUNCH, "jobqueue --jobs 1 --memory-limit 1GB", {}, "end with `-- PROBLEM FIT`"),
+        (LAUNCH, "srun --memory-limit 1GB -- P F", {}, "needs an allocation"),
+        (SBATCH, "local -- P F", {}, "Submit it with sbatch"),
+        (SBATCH, "P F", {"SLURM_JOB_ID": "1"}, "begin with 'P'"),
+        (SBATCH, "srun -- P F", {"SLURM_JOB_ID": "1"}, "Set BIGCONN_DEPLOY"),
+    ],
+)
+def test_bad_input_is_refused(tmp_path, command, words, variables, message):
+    command = [*command, *words.split()]
+    assert message in refusal(command, tmp_path, BIGCONN_TLS=str(tmp_path), **variables)
+
+
+def test_jobqueue_stops_at_once_without_sbatch(tmp_path):
+    words = "jobqueue --jobs 1 --memory-limit 1GB --interface lo -- P F"
+    variables = {"BIGCONN_TLS": str(make_certs(tmp_path / "tls")), "PATH": str(tmp_path)}
+    assert "'sbatch'" in refusal([*LAUNCH, *words.split()], tmp_path, **variables)
+
+
+def test_a_missing_tls_file_is_named(tmp_path):
+    bigconn.import_arrays(tmp_path / "problem", **random_arrays())
+    command = ["fit", tmp_path / "problem", tmp_path / "fit", "--rank", 2, "--lambda", 1]
+    command += ["--scheduler", f"tls://127.0.0.1:{free_port()}"]
+    assert "distributed.comm.tls.ca-file is not set" in refused(*command)
+    absent = {"DASK_DISTRIBUTED__COMM__TLS__CA_FILE": str(tmp_path / "absent.crt")}
+    assert "absent.crt, which cannot be read" in refused(*command, env=os.environ | absent)
+
+
+@pytest.fixture
+def ssh_host(tmp_path):
+    """A network namespace in which `ssh -F CONFIG node` reaches an sshd on loopback."""
+    need("sshd", "ssh", "ssh-keygen", root=True)
+    Path("/run/sshd").mkdir(exist_ok=True)  # sshd insists, and only its system service makes it
+    for key in ("host", "user"):
+        command = ["ssh-keygen", "-q", "-t", "ed25519", "-N", "", "-f", tmp_path / key]
+        subprocess.run(command, check=True)
+    (tmp_path / "known").write_text(f"127.0.0.1 {(tmp_path / 'host.pub').read_text()}")
+    (tmp_path / "sshd_config").write_text(
+        f"ListenAddress 127.0.0.1\nHostKey {tmp_path}/host\nPidFile none\nStrictModes no\n"
+        f"AuthorizedKeysFile {tmp_path}/user.pub\nAuthenticationMethods publickey\n"
+    )
+    (tmp_path / "ssh_config").write_text(
+        f"HostName 127.0.0.1\nIdentityFile {tmp_path}/user\nIdentitiesOnly yes\n"
+        f"IdentityAgent none\nUserKnownHostsFile {tmp_path}/known\n"
+    )
+    sshd = [shutil.which("sshd", path=SYSTEM_PATH), "-D", "-e", "-f", tmp_path / "sshd_config"]
+    with Namespace() as host, running([*host.enter, *sshd], tmp_path / "sshd.log"):
+        until(host.listening, 20)
+        yield host
+
+
+@pytest.mark.system
+def test_ssh_workers_are_replaced_and_leave_with_the_fit(ssh_host, tmp_path):
+    problem, fit, iterations = make_problem(tmp_path / AWKWARD), tmp_path / f"fit {AWKWARD}", 150
+    certs = str(make_certs(tmp_path / f"tls {AWKWARD}"))
+    launch = [*ssh_host.enter, *LAUNCH, "ssh", "--ssh-config", tmp_path / "ssh_config"]
+    launch += ["--host", "node", "--host", "node", "--interface", "lo", "--memory-limit", "1GB"]
+    rest = ["--", problem, fit, *fit_flags(iterations)]
+    options = {"env": os.environ | {"BIGCONN_TLS": certs}, "cwd": tmp_path}
+    log, idle = tmp_path / "launch.log", ssh_host.pids()
+
+    def done():
+        return len(events(fit, "iteration"))
+
+    broken = [*launch, "--python", tmp_path / "absent", *rest]
+    assert "No worker could start" in refusal(broken, tmp_path, BIGCONN_TLS=certs)
+
+    with running([*launch, *rest], log, start_new_session=True, **options) as launcher:
+        until(lambda: done() > 3)
+        for child in psutil.Process(launcher.pid).children():
+            if child.name() == "ssh":
+                kill_tree(child.pid)
+        until(lambda: log.read_text().count("starting it again") == 2)
+        before = done()
+        until(lambda: done() > before + 3)
+        os.killpg(launcher.pid, signal.SIGINT)  # as a terminal does
+        assert launcher.wait(60) == 75
+    until(lambda: ssh_host.pids() == idle, 30)
+
+    with running([*launch, *rest], log, **options) as launcher:
+        assert launcher.wait(200) == 0
+    until(lambda: ssh_host.pids() == idle, 30)
+    assert log.read_text().count("on 2 Dask worker(s)") == 2
+    assert_undisturbed(problem, fit, iterations, tmp_path)
