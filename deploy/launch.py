@@ -21,6 +21,7 @@ from typing import Any
 
 import dask
 from dask.utils import parse_bytes
+from distributed import Scheduler, SpecCluster, Status
 
 log = logging.getLogger("launch")
 
@@ -151,8 +152,6 @@ Launched = tuple[Any, int, Callable[[bool], None]]
 
 
 def with_starters(args: argparse.Namespace, stack: ExitStack) -> Launched:
-    from distributed import Scheduler, SpecCluster
-
     options = {"protocol": "tls", "port": 0, "dashboard": False, "dashboard_address": NO_HTTP}
     after_cluster = stack.enter_context(ExitStack())
     scheduler = {"cls": Scheduler, "options": options | listening(args)}
@@ -198,6 +197,7 @@ def with_jobqueue(args: argparse.Namespace, stack: ExitStack) -> Launched:
                 await super().start()
             except RuntimeError as error:  # perhaps a full queue: `revive` tries again
                 log.warning("%s", str(error).rpartition("stderr:")[2].strip())
+                self.status = Status.running  # Dask asserts this, whatever happened
 
     def revive(any_joined: bool) -> None:
         """Dask misses a job that ends before its worker connects, so ask SLURM."""
@@ -218,7 +218,7 @@ def with_jobqueue(args: argparse.Namespace, stack: ExitStack) -> Launched:
     # dask-jobqueue pastes its arguments into the job script as they are. So the TLS files go in
     # the quoted `python` command, and not in `security`.
     cluster = SLURMCluster(
-        job_cls=Job,
+        job_cls=Job,  # type: ignore[arg-type]  # dask-jobqueue annotates it as an instance
         job_name="bigconn-worker",
         cores=1,
         processes=1,
