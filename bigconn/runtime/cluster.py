@@ -112,7 +112,12 @@ def _quiet() -> Iterator[None]:
 @contextmanager
 def _environment(values: dict[str, str]) -> Iterator[None]:
     """Set variables for the workers, and afterwards undo those that Dask's nanny set as well."""
-    names = [*values, *dask.config.get("distributed.nanny.pre-spawn-environ"), "PYTHONHASHSEED"]
+    names = [
+        *values,
+        *dask.config.get("distributed.nanny.pre-spawn-environ"),
+        "PYTHONHASHSEED",
+        "__DASK_PARENT_PID",
+    ]
     before = {name: os.environ.get(name) for name in names}
     os.environ.update(values)
     try:

@@ -17,6 +17,11 @@ _FLOPS_A_BYTE = 30
 _ROUND_SECONDS = 0.02
 
 
+def iteration_flops(nx: int, ny: int, rank: int, k: int) -> int:
+    """An iteration's work, as the efficiency figure counts it."""
+    return 10 * (nx + ny) * rank**2 + 8 * ny * rank * k
+
+
 @dataclass(frozen=True)
 class Blocking:
     """One side's blocks."""
@@ -44,9 +49,7 @@ class Costs:
 
     @property
     def flops(self) -> int:
-        """An iteration, as the efficiency figure counts it."""
-        nx, ny = self.source.voxels, self.target.voxels
-        return 10 * (nx + ny) * self.rank**2 + 8 * ny * self.rank * self.k
+        return iteration_flops(self.source.voxels, self.target.voxels, self.rank, self.k)
 
     @property
     def task_bytes(self) -> int:

@@ -109,7 +109,8 @@ class DaskRunner:
             self._census()
             if not self._workers:
                 self._await_workers()
-                heard = time.monotonic()
+                # Dask never hands a newcomer a task that preferred workers who have gone.
+                again, heard, retried = list(copies), time.monotonic(), True
             elif time.monotonic() - heard > patience:
                 again = list(copies) if self._avoid_holders(copies) else again
                 heard, patience, retried = time.monotonic(), 2 * patience, True
@@ -192,14 +193,14 @@ class DaskRunner:
         return False
 
     def _avoid_holders(self, copies: dict[int, list[Future]]) -> bool:
-        """Shun the workers that sit on these tasks or their results. True if others are left."""
+        """Shun the workers that sit on these tasks or their results. False if all of them do."""
         futures = [future for each in copies.values() for future in each]
         keys = {future.key for future in futures}
         running = self._ask(self._client.processing)
         slow = {name for name, held in running.items() if keys.intersection(held)}
         slow = slow.union(*self._ask(lambda: self._client.who_has(futures)).values())
         if not slow or slow >= set(self._workers):
-            return False
+            return not slow
         log.warning("No answer from %s; running its tasks elsewhere.", ", ".join(sorted(slow)))
         self._avoided |= dict.fromkeys(slow, time.monotonic() + 10 * self._task_timeout)
         return True

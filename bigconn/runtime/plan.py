@@ -140,7 +140,7 @@ def make_plan(
     block_rows: int | None = None,
     earlier: list[list[int]] | None = None,
 ) -> Plan:
-    """The fastest plan that fits. It keeps the `earlier` blocks if it can: they fix the rounding."""
+    """The fastest plan that fits. It keeps `earlier` blocks if it can: they fix the rounding."""
     if checked_rank(rank, problem) == "full":
         return _full_rank_plan(problem, dtype, venue)
     blocking = cache(_blocking)

@@ -18,7 +18,7 @@ from bigconn.solve.driver import Controls, Driver, Progress, Solver, level_objec
 from bigconn.solve.fullrank import FullRank
 from bigconn.solve.lowrank import LowRank
 from bigconn.solve.passes import Passes
-from bigconn.solve.stopping import DEFAULT_TOL
+from bigconn.solve.stopping import DEFAULT_TOL, least_windows
 from bigconn.store.checkpoints import Checkpoint, Checkpoints
 from bigconn.store.claim import Claim
 from bigconn.store.fit import Fit, Settings, create_fit, open_fit
@@ -134,10 +134,12 @@ class Job:
             raise InputError(f"{folder} exists and is not a fit. Choose another path.")
         settings = rules.resumed_settings(read_manifest(folder, "fit"), self.problem, self.named)
 
+        windows = least_windows(self.problem, settings)
+
         with Claim(folder) as claim:
             folder.remove("work")  # a killed run's
             checkpoint = Checkpoints(folder).recover()
-            if checkpoint and self._is_finished(checkpoint):
+            if checkpoint and self._is_finished(checkpoint, windows):
                 log.log(self.log_level, "%s is finished already, and stays as it is.", folder)
                 return Fit(folder)
             init = None if checkpoint else self._first_factors(settings)
@@ -150,7 +152,15 @@ class Job:
                     solver = self._solver(settings, chosen, runner, claim, init)
                     rows = chosen._block_rows
                     Driver(
-                        folder, claim, solver, runner, self.controls, rows, self.callback, began
+                        folder,
+                        claim,
+                        solver,
+                        runner,
+                        self.controls,
+                        windows,
+                        rows,
+                        self.callback,
+                        began,
                     ).run(checkpoint, settings.levels - 1)
             except BigconnError:
                 claim.check()  # losing the claim explains any other failure
@@ -176,11 +186,11 @@ class Job:
             )
         return init
 
-    def _is_finished(self, checkpoint: Checkpoint) -> bool:
+    def _is_finished(self, checkpoint: Checkpoint, windows: list[int]) -> bool:
         state = checkpoint.state
         objectives = level_objectives(checkpoint.arrays["history"].read())
         done = state.stop_reason in ("converged", "max_iter")
-        return done and self.controls.finished(state.level, objectives) is not None
+        return done and self.controls.finished(state.level, objectives, windows) is not None
 
     def _plan(self, settings: Settings, venue: Venue, checkpoint: Checkpoint | None) -> Plan:
         earlier = checkpoint.state.block_rows if checkpoint else None

@@ -52,8 +52,8 @@ class Controls:
     max_time: float | None
     checkpoint_every: float
 
-    def finished(self, level: int, objectives: list[float]) -> str | None:
-        if level == 0 and converged(objectives, self.tol):
+    def finished(self, level: int, objectives: list[float], windows: list[int]) -> str | None:
+        if level == 0 and converged(objectives, self.tol, windows[0]):
             return "converged"
         if level == 0 and self.max_iter is not None and len(objectives) > self.max_iter:
             return "max_iter"
@@ -73,6 +73,7 @@ class Driver:
         solver: Solver,
         runner: Runner,
         controls: Controls,
+        windows: list[int],
         block_rows: list[list[int]],
         callback: Callable[[Progress], None] | None,
         began: float,
@@ -80,6 +81,7 @@ class Driver:
         self._checkpoints, self._log = Checkpoints(folder), ProgressLog(folder)
         self._claim, self._solver, self._runner = claim, solver, runner
         self._controls, self._block_rows, self._callback = controls, block_rows, callback
+        self._windows = windows
         self._began, self._earlier_seconds = began, 0.0
         self._history: list[list[float]] = []
         self._objectives: list[float] = []  # at the current level
@@ -97,26 +99,34 @@ class Driver:
             self._iterate = self._solver.load(checkpoint)
         try:
             reason = self._iterate_until_stop()
-        except (Interrupted, ClusterError):
+        except (Interrupted, ClusterError) as cause:
+            last = self._history[-1][3] - self._history[-2:][0][3]
+            grace = max(_GRACE_SECONDS, _GRACE_ITERATIONS * last) * isinstance(cause, Interrupted)
+            deadline = time.monotonic() + grace
+            self._runner.should_stop = lambda: time.monotonic() > deadline
             self._stop("interrupted")
             raise
         self._stop(reason)
 
     def _iterate_until_stop(self) -> str:
         controls, saved = self._controls, time.monotonic()
-        while not (reason := controls.finished(self._iterate.level, self._objectives)):
+        while not (reason := self._finished()):
             if self._runner.should_stop():
                 raise Interrupted
             if time.monotonic() - saved >= controls.checkpoint_every:
                 self._checkpoint(None)
                 saved = time.monotonic()
-            if self._iterate.level and ready_to_refine(self._objectives):
+            level = self._iterate.level
+            if level and ready_to_refine(self._objectives, self._windows[level]):
                 self._accept(self._solver.refine(self._iterate))
             else:
                 self._accept(self._solver.advance(self._iterate))
             if controls.max_time is not None and time.monotonic() - self._began > controls.max_time:
-                return controls.finished(self._iterate.level, self._objectives) or "max_time"
+                return self._finished() or "max_time"
         return reason
+
+    def _finished(self) -> str | None:
+        return self._controls.finished(self._iterate.level, self._objectives, self._windows)
 
     def _accept(self, iterate: Any) -> None:
         if not math.isfinite(objective := iterate.objective):
@@ -135,10 +145,6 @@ class Driver:
             self._callback(progress)
 
     def _stop(self, reason: str) -> None:
-        if reason == "interrupted":
-            last = self._history[-1][3] - self._history[-2:][0][3]
-            deadline = time.monotonic() + max(_GRACE_SECONDS, _GRACE_ITERATIONS * last)
-            self._runner.should_stop = lambda: time.monotonic() > deadline
         self._checkpoint(reason)
         self._log.write("stop", stop_reason=reason)
 

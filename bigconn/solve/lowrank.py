@@ -64,10 +64,8 @@ class LowRank:
         return self._measured(grids, U, V, U_prev, V_prev, checkpoint.state.momentum)
 
     def save(self, iterate: Iterate, folder: Folder) -> Mapping[str, ChunkedArray]:
-        return {
-            name: self._passes.save(side, getattr(iterate, name), folder / name)
-            for name, side in _sides(iterate.grids).items()
-        }
+        sides = _sides(iterate.grids)
+        return self._passes.save({n: (sides[n], getattr(iterate, n)) for n in sides}, folder)
 
     def refine(self, iterate: Iterate) -> Iterate:
         grids = self._passes.level(iterate.level - 1)

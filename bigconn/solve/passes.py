@@ -1,7 +1,7 @@
 """The driver's side of a pass over the blocks: names, tasks, sums, and clearing up."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import count
@@ -86,7 +86,7 @@ class Passes:
         return generation
 
     def map(self, side: Side, task: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
-        """Run a side's tasks. On a small coarse level they take less time than sending them would."""
+        """Run a side's tasks. On a small coarse level that is quicker than sending them out."""
         coarse = side.grid not in (self.problem._levels[0].source, self.problem._levels[0].target)
         small = len(side.grid) * self.rank * (self.rank + self.k) <= _DRIVER_WORK
         local = coarse and small and not isinstance(self.runner, ThreadRunner)
@@ -133,17 +133,22 @@ class Passes:
             math.fsum(part.penalty for part in parts),
         )
 
-    def save(self, side: Side, factor: Generation, folder: Folder) -> ChunkedArray:
-        """Copy a generation to a durable array."""
-        array = ChunkedArray(folder, factor.shape, factor.dtype, factor.block_rows).create()
-        write = partial(_save, self.workspace, factor, array)
-        try:
-            checksums = self.each_block(side, write)
-        except (ClusterError, Interrupted):
-            # No cluster is needed to keep what it has done: the driver can copy block by block.
-            self.runner = ThreadRunner()
-            checksums = self.each_block(side, write)
-        return replace(array, checksums=tuple(checksums))
+    def save(
+        self, factors: Mapping[str, tuple[Side, Generation]], folder: Folder
+    ) -> dict[str, ChunkedArray]:
+        """Copy generations to durable arrays."""
+        arrays, by_driver = {}, False
+        for name, (side, factor) in factors.items():
+            array = ChunkedArray(folder / name, factor.shape, factor.dtype, factor.block_rows)
+            write = partial(_save, self.workspace, factor, array.create())
+            try:
+                checksums = [] if by_driver else self.each_block(side, write)
+            except (ClusterError, Interrupted):
+                by_driver = True
+            if by_driver:  # no cluster is needed to keep what it has done
+                checksums = _each(write, range(side.blocks))
+            arrays[name] = replace(array, checksums=tuple(checksums))
+        return arrays
 
     def drop(self, names: Iterable[str]) -> None:
         for name in names:

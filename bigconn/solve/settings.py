@@ -58,7 +58,11 @@ def new_settings(problem: Problem, named: dict[str, Any], init: Fit | None) -> S
     single = near or not named["mask"] or named["lam"] == 0
     least = max(_LEAST_COARSE_VOXELS, 0 if named["rank"] == "full" else named["rank"])
     roomy = sum(min(len(level.source), len(level.target)) >= least for level in problem._levels)
-    defaults = {"seed": 0, "dtype": "float32", "levels": 1 if single else max(roomy, 1)}
+    defaults: dict[str, Any] = {
+        "seed": 0,
+        "dtype": "float32",
+        "levels": 1 if single else max(roomy, 1),
+    }
     return Settings(**defaults | named, init=None if init is None else init_identity(init))
 
 

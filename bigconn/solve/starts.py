@@ -96,7 +96,7 @@ def _centres(passes: Passes, count: int) -> tuple[np.ndarray, float]:
 def _scales(
     passes: Passes, level: Level, U: Generation, V_sums: Sums, with_penalty: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Column scales for U and V that give W its best overall size, and their columns equal norms."""
+    """Column scales for U and V that give W its best size, and their columns equal norms."""
     Z = V_sums.matrix.astype(U.dtype)
     sums = passes.measure(level.target, U, {"Z": Z, "Z_ahead": Z}, V_sums if with_penalty else None)
     # With P the prediction, Σ (UᵀR ∘ Z) = PP − PY and the loss is PP − 2 PY + YY.

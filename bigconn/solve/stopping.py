@@ -3,16 +3,36 @@
 import math
 from collections.abc import Sequence
 
+from bigconn.runtime.costs import iteration_flops
+from bigconn.store.fit import Settings
+from bigconn.store.problem import Problem
+
 DEFAULT_TOL = 1e-3
 _COARSE_TOL = 1e-3
-_LEAST_WINDOW = 20
+_WINDOW_RANGE = (20, 300)
+_WINDOW_FLOPS = 2e9
 
 
 def nesterov_beta(momentum: int) -> float:
     return momentum / (momentum + 2)
 
 
-def converged(objectives: Sequence[float], tol: float) -> bool:
+def least_windows(problem: Problem, settings: Settings) -> list[int]:
+    """For each level, the fewest iterations whose gain is trusted.
+
+    Smooth shapes start to move only once momentum has built up, so a fit can look finished just
+    before they do. Where iterations cost next to nothing, waiting for that is free.
+    """
+    windows = []
+    for level in problem._levels:
+        nx, ny = len(level.source), len(level.target)
+        rank = nx if settings.rank == "full" else int(settings.rank)
+        affordable = int(_WINDOW_FLOPS / iteration_flops(nx, ny, rank, problem.k))
+        windows.append(min(max(affordable, _WINDOW_RANGE[0]), _WINDOW_RANGE[1]))
+    return windows
+
+
+def converged(objectives: Sequence[float], tol: float, least: int) -> bool:
     """Whether the last quarter of the iterations gained less than `tol` of the objective.
 
     Under Nesterov's 1/t² law what is left to gain is 1.3 times that quarter's gain, so `tol` means
@@ -20,18 +40,18 @@ def converged(objectives: Sequence[float], tol: float) -> bool:
     """
     # The second term ends a fit whose objective is heading for zero, which no ratio would.
     scale = abs(objectives[-1]) + 1e-6 * abs(objectives[0])
-    return tol > 0 and _recent_gain(objectives) <= tol * scale
+    return tol > 0 and _recent_gain(objectives, least) <= tol * scale
 
 
-def ready_to_refine(objectives: Sequence[float]) -> bool:
+def ready_to_refine(objectives: Sequence[float], least: int) -> bool:
     """Whether a coarse level has made a good enough start for the next.
 
     The yardstick is the level's first objective: a coarse level can fit its data almost exactly,
     and the last digits of such a fit do not survive the move up.
     """
-    return _recent_gain(objectives) <= _COARSE_TOL * abs(objectives[0])
+    return _recent_gain(objectives, least) <= _COARSE_TOL * abs(objectives[0])
 
 
-def _recent_gain(objectives: Sequence[float]) -> float:
-    window = max(_LEAST_WINDOW, len(objectives) // 4)
+def _recent_gain(objectives: Sequence[float], least: int) -> float:
+    window = max(least, len(objectives) // 4)
     return objectives[-1 - window] - objectives[-1] if len(objectives) > window else math.inf

@@ -86,7 +86,7 @@ def stencil_arrays(
 def strip_table(strips: list[np.ndarray]) -> np.ndarray:
     """Where every strip lies, from each block's `Stencil.strips`.
 
-    Columns: reader, near rows, far rows, writer, strips before it in the writer's file, rows before.
+    Columns: reader, near rows, far rows, writer, and the strips and rows before it in its file.
     """
     tables = []
     for writer, table in enumerate(strips):

@@ -16,7 +16,7 @@ def info(path: PathLike) -> dict[str, Any]:
     """What a problem or a fit holds, as JSON-ready values. It is safe on a running fit."""
     manifest = read_manifest(Folder.at(path))
     fields = manifest.fields
-    facts = {"kind": manifest.kind, "path": manifest.folder.url}
+    facts: dict[str, Any] = {"kind": manifest.kind, "path": manifest.folder.url}
     facts |= {name: fields.get(name) for name in ("format_version", "software_version")}
     if manifest.kind == "problem":
         named = {name: fields[name] for name in ("identity", "levels", "provenance")}

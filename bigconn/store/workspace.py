@@ -82,7 +82,10 @@ class DiskWorkspace:
     def put(self, name: str, key: str, arrays: Arrays) -> None:
         """Store named arrays as one checksummed file: a JSON header, then the data, aligned."""
         header = json.dumps([(k, a.dtype.name, a.shape) for k, a in arrays.items()]).encode()
-        parts = [np.array([len(header)], np.int64), np.frombuffer(header, np.uint8)]
+        parts: list[np.ndarray] = [
+            np.array([len(header)], np.int64),
+            np.frombuffer(header, np.uint8),
+        ]
         parts += arrays.values()
         record = np.zeros(sum(_aligned(part.nbytes) for part in parts), np.uint8)
         offset = 0
