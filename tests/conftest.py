@@ -2,6 +2,9 @@ import os
 from pathlib import Path
 
 import pytest
+from support import random_arrays
+
+import bigconn
 
 # No test may find real credentials or look for a cloud's metadata service.
 os.environ.update(
@@ -21,3 +24,14 @@ def data():
         stop = pytest.fail if os.environ.get("CI") else pytest.skip
         stop(f"no real data at {folder}; set BIGCONN_DATA")
     return folder
+
+
+@pytest.fixture(scope="session")
+def arrays():
+    return random_arrays()
+
+
+@pytest.fixture(scope="session")
+def problem(arrays, tmp_path_factory):
+    """A small problem that no test may change."""
+    return bigconn.import_arrays(tmp_path_factory.mktemp("shared") / "problem.zarr", **arrays)

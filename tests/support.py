@@ -47,3 +47,7 @@ def random_arrays(seed=0, source_shape=(6, 5, 4), target_shape=(7, 6, 5), k=6):
         "source_labels": 1 + (source[:, 0] >= source_shape[0] // 2),
         "target_labels": 1 + np.minimum(target[:, 0] // 3, 2),
     }
+
+
+def same_factors(first, second):
+    return all(map(np.array_equal, first.factors(), second.factors()))

@@ -1,0 +1,87 @@
+"""Real schedulers, workers and drivers on loopback, to be killed at will."""
+
+import json
+import os
+import signal
+import socket
+import subprocess
+import sys
+import time
+from contextlib import suppress
+
+from support import COMMAND
+
+
+def wait_until(condition, seconds=120):
+    deadline = time.monotonic() + seconds
+    while not (value := condition()):
+        assert time.monotonic() < deadline, "timed out"
+        time.sleep(0.02)
+    return value
+
+
+def events(fit, kind):
+    """The events of one kind in a fit's progress log."""
+    found = []
+    with suppress(FileNotFoundError):
+        for line in (fit / "progress.jsonl").read_text().splitlines():
+            with suppress(ValueError):
+                found.append(json.loads(line))
+    return [event for event in found if event["event"] == kind]
+
+
+def await_progress(fit, count=2):
+    done = len(events(fit, "iteration"))
+    wait_until(lambda: len(events(fit, "iteration")) >= done + count)
+
+
+class Processes:
+    """Starts each process in a group of its own, and kills every group at the end."""
+
+    def __init__(self, folder):
+        self.folder, self.started, self.address = folder, [], None
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        for process in self.started:
+            with suppress(ProcessLookupError):
+                os.killpg(process.pid, signal.SIGKILL)
+            process.wait()
+
+    def start(self, *words, **environment):
+        log = self.folder / f"process-{len(self.started)}.log"
+        with open(log, "w") as output:
+            process = subprocess.Popen(
+                list(map(str, words)),
+                stdout=output,
+                stderr=output,
+                start_new_session=True,
+                cwd=self.folder,
+                env=os.environ | {"OPENBLAS_NUM_THREADS": "1"} | environment,
+            )
+        process.output = log.read_text
+        self.started.append(process)
+        return process
+
+    def bigconn(self, *words):
+        return self.start(*COMMAND, *words)
+
+    def scheduler(self):
+        with socket.create_server(("127.0.0.1", 0)) as probe:
+            port = probe.getsockname()[1]
+        self.address = f"tcp://127.0.0.1:{port}"
+        flags = ["--host", "127.0.0.1", "--port", port]
+        return self._dask("scheduler", *flags)
+
+    def worker(self, **environment):
+        flags = ["--host", "127.0.0.1", "--no-nanny", "--nthreads", 1, "--memory-limit", "1GB"]
+        return self._dask(
+            "worker", self.address, *flags, "--local-directory", self.folder, **environment
+        )
+
+    def _dask(self, role, *flags, **environment):
+        quiet = ["--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+        module = f"distributed.cli.dask_{role}"
+        return self.start(sys.executable, "-m", module, *flags, *quiet, **environment)

@@ -1,0 +1,110 @@
+import json
+import shutil
+
+import pytest
+from support import run, same_factors
+
+import bigconn
+from bigconn.runtime import resources
+
+
+@pytest.fixture(scope="module")
+def brain(tmp_path_factory):
+    return bigconn.synth(tmp_path_factory.mktemp("plan") / "p", voxels=30000, injections=8)
+
+
+def test_less_memory_means_disk_and_then_smaller_blocks(brain):
+    plans = [
+        bigconn.plan(brain, rank=600, threads=2, memory_limit=limit)
+        for limit in ("3GB", "900MB", "450MB")
+    ]
+    assert [plan.mode for plan in plans] == ["memory", "disk", "disk"]
+    assert plans[2].target_block_rows < plans[0].target_block_rows
+    assert all(plan.peak_memory < plan.memory_limit for plan in plans)
+
+
+def test_a_fit_goes_out_of_core_by_itself_with_the_same_result(brain, tmp_path, caplog):
+    options = {"rank": 64, "lam": 10, "max_iter": 3, "levels": 1, "block_rows": 1888, "threads": 2}
+    roomy = bigconn.fit(brain, tmp_path / "a", **options)
+    tight = bigconn.plan(brain, rank=64, block_rows=1888, threads=2).peak_memory / 0.8 - 1e6
+    with caplog.at_level("INFO"):
+        cramped = bigconn.fit(brain, tmp_path / "b", memory_limit=int(tight), **options)
+    assert "out of core" in caplog.text and same_factors(roomy, cramped)
+    assert not list((tmp_path / "b/work").iterdir())
+
+
+def test_a_refusal_names_a_limit_and_a_rank_that_work(brain):
+    with pytest.raises(bigconn.InputError) as refusal:
+        bigconn.plan(brain, rank=8000, workers=2, memory_limit="1GB")
+    limit, rank = str(refusal.value).split("--memory-limit ")[1].split(", or at rank ")
+    assert bigconn.plan(brain, rank=8000, workers=2, memory_limit=limit).mode == "cluster"
+    assert bigconn.plan(brain, rank=int(rank[:-1]), workers=2, memory_limit="1GB").workers == 2
+
+
+def test_full_rank_that_cannot_fit_points_to_low_rank(brain):
+    with pytest.raises(bigconn.InputError, match="Use a low rank"):
+        bigconn.plan(brain, rank="full", memory_limit="4GB")
+
+
+def test_a_fit_too_large_for_the_disk_is_refused_at_once(brain, tmp_path, monkeypatch):
+    usage = shutil.disk_usage(tmp_path)._replace(free=10**8)
+    monkeypatch.setattr(shutil, "disk_usage", lambda path: usage)
+    with pytest.raises(bigconn.InputError, match=r"100 MB is free.*lower the rank to \d+"):
+        bigconn.fit(brain, tmp_path / "f", rank=500, lam=1)
+    assert not list(tmp_path.iterdir())
+
+
+def test_the_command_prints_json(brain):
+    plan = json.loads(run("plan", brain.path, "--rank", 100, "--workers", 2, "--json").stdout)
+    assert plan["flops"] == 10 * 60000 * 100**2 + 8 * 30000 * 100 * 8
+    assert plan["seconds_per_iteration"] > 0 and plan["bytes_read"] > plan["bytes_written"] > 0
+
+
+def test_slurm_limits_are_respected(monkeypatch):
+    monkeypatch.setenv("SLURM_MEM_PER_CPU", "100")
+    monkeypatch.setenv("SLURM_CPUS_ON_NODE", "3")
+    monkeypatch.setenv("SLURM_CPUS_PER_TASK", "1")
+    assert (resources.memory_allowed(), resources.cores_allowed()) == (300 * 2**20, 1)
+    monkeypatch.setenv("SLURM_MEM_PER_NODE", "200")
+    assert resources.memory_allowed() == 200 * 2**20
+
+
+@pytest.mark.parametrize(
+    ("membership", "files"),
+    [
+        (
+            "0::/job/step",
+            {
+                "job/memory.max": "123456789",
+                "job/step/memory.max": "max",
+                "job/cpu.max": "100000 100000",
+            },
+        ),
+        (
+            "4:memory:/job\n1:cpu,cpuacct:/",
+            {
+                "memory/job/memory.limit_in_bytes": "123456789",
+                "cpu,cpuacct/cpu.cfs_quota_us": "50000",
+                "cpu,cpuacct/cpu.cfs_period_us": "100000",
+            },
+        ),
+    ],
+)
+def test_cgroup_limits_are_respected(tmp_path, monkeypatch, membership, files):
+    for name, text in {**files, "membership": membership}.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text + "\n")
+    monkeypatch.setattr(resources, "CGROUPS", tmp_path)
+    monkeypatch.setattr(resources, "MEMBERSHIP", tmp_path / "membership")
+    assert (resources.memory_allowed(), resources.cores_allowed()) == (123456789, 1)
+
+
+def test_synth_is_seeded_and_follows_its_truth(brain, tmp_path):
+    stored, (U, V) = brain.arrays(), bigconn.true_factors(brain)
+    clean = U @ (V.T @ stored["X"])
+    assert ((stored["Y"] - clean) ** 2).sum() < 0.06**2 * (clean**2).sum()
+    made = [
+        bigconn.synth(tmp_path / str(i), voxels=300, injections=3, seed=seed)
+        for i, seed in enumerate([1, 1, 2])
+    ]
+    assert made[0].nx == 300 and made[0].identity == made[1].identity != made[2].identity

@@ -1,0 +1,48 @@
+"""The reference values of the real data sets."""
+
+import numpy as np
+import pytest
+from reference import Dense, connectome
+from scipy.io import loadmat
+from support import run
+
+import bigconn
+
+
+def test_the_main_job_on_visual_cortex(data, tmp_path):
+    run("import", data / "visual_cortex/visual34.npz", "vis.zarr", cwd=tmp_path)
+    done = run("fit", "vis.zarr", "fit.zarr", "--rank", 160, "--lambda", 1e5, cwd=tmp_path)
+    assert "No injection reaches" in done.stderr
+    run("export", "fit.zarr", "factors.npz", cwd=tmp_path)
+    factors = np.load(tmp_path / "factors.npz")
+    dense = Dense.of_problem(bigconn.open_problem(tmp_path / "vis.zarr"), 1e5)
+    assert (dense.M * dense.Y**2).sum() == pytest.approx(15065.5, abs=0.05)
+    objective = dense.objective(factors["U"].astype(float) @ factors["V"].astype(float).T)
+    print(f"visual34: objective {objective:.2f}")
+    assert 1995.7 < objective <= 2121
+    assert bigconn.open_fit(tmp_path / "fit.zarr").objective == pytest.approx(objective, rel=1e-5)
+
+
+def test_the_toy_is_recovered(data, tmp_path):
+    problem = bigconn.import_problem(data / "toy/test_matrices.mat", tmp_path / "p")
+    fit = bigconn.fit(problem, tmp_path / "f", rank=20, lam=100)
+    truth = loadmat(data / "toy/test_matrices.mat")["W_true"]
+    error = np.linalg.norm(connectome(fit) - truth) / np.linalg.norm(truth)
+    print(f"toy: objective {fit.objective:.4f}, error {error:.2%}, {fit.iteration} iterations")
+    assert error <= 0.11 and fit.objective <= 1.02 * 2.436
+
+
+@pytest.mark.parametrize(("side", "reference"), [("ipsi", 178.0), ("contra", 8.80)])
+def test_the_authors_file_reaches_its_reference(data, tmp_path, side, reference):
+    source = data / "visual_cortex/visual_output.mat"
+    problem = bigconn.import_problem(source, tmp_path / "p", side=side)
+    fit = bigconn.fit(problem, tmp_path / "f", rank=40, lam=1e5)
+    print(f"{side}: objective {fit.objective:.3f}, {fit.iteration} iterations")
+    assert fit.objective == pytest.approx(reference, rel=0.01)
+
+
+def test_the_baselines_give_the_reference_errors(data, tmp_path):
+    problem = bigconn.import_problem(data / "visual_cortex/visual34.npz", tmp_path / "p")
+    results = bigconn.cross_validate(problem, models=["regional", "kernel"], sigma=3)
+    found = [r[f"{kind}_mse_rel"] for r in results.values() for kind in ("voxel", "regional")]
+    assert found == pytest.approx([0.795, 0.453, 0.361, 0.128], abs=0.001)
