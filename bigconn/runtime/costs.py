@@ -13,7 +13,7 @@ GENERATIONS = 3
 # Measured on the benchmark machine, in flops at the GEMM rate so that they scale with a core.
 _GEMM_SHARE = 0.92
 _FLOPS_AN_ENTRY = 600
-_FLOPS_A_BYTE = 30
+_FLOPS_A_BYTE = 45
 _ROUND_SECONDS = 0.02
 
 

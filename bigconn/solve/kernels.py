@@ -12,7 +12,8 @@ from scipy import sparse
 
 from bigconn.space.blocks import Stencil
 
-_TILE_ENTRIES = 2**17
+_TILE_ENTRIES = 2**18
+_STAIR_ROWS = 64
 
 # Jacobi weights for a copied-up factor, two to a halo. The first three cancel its steps along
 # three, two and one axes. The last makes the sum zero, which undoes their blur of smooth shapes.
@@ -107,8 +108,14 @@ def grams(F: np.ndarray, stencil: Stencil) -> np.ndarray:
     own = F[: len(LF)]
     A = np.empty((3, F.shape[1], F.shape[1]), F.dtype)
     np.matmul(own.T, own, out=A[0])  # NumPy sees the symmetry, and calls SYRK
-    np.matmul(own.T, LF, out=A[1])
     np.matmul(LF.T, LF, out=A[2])
+    # FᵀLF is symmetric once summed over the blocks, so the upper staircase of each share will do.
+    rank = F.shape[1]
+    height = max(_STAIR_ROWS, rank // 8 // _STAIR_ROWS * _STAIR_ROWS)
+    for start in range(0, rank, height):
+        stop = start + height
+        np.matmul(own[:, start:stop].T, LF[:, start:], out=A[1, start:stop, start:])
+        A[1, stop:, start:stop] = A[1, start:stop, stop:].T
     return A
 
 

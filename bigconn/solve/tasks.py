@@ -142,9 +142,9 @@ def reduce(
 
     def leaf(index: int) -> list[np.ndarray]:
         partial = workspace.get(scratch, f"{groups[index]}.{panel}")
-        return [partial[name].astype(np.float64) for name in ("grams", "matrix")]
+        return [np.require(partial[name], requirements="W") for name in ("grams", "matrix")]
 
-    A, matrix = tree_sum(range(len(groups)), leaf)
+    A, matrix = (np.asarray(total, np.float64) for total in tree_sum(range(len(groups)), leaf))
     C = (A[::-1] * np.array([weight, 2 * weight, weight])[:, None, None]).astype(dtype)
     workspace.put(result.name, str(panel), {"C": C})
     penalty = 0.0
