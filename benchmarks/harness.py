@@ -1,0 +1,194 @@
+"""What the benchmarks share: running a command while watching it, and the machine's GEMM rate."""
+
+import argparse
+import json
+import os
+import platform
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import psutil
+from threadpoolctl import threadpool_limits
+
+from bigconn.runtime.resources import cores_allowed, gemm_rate
+
+BIGCONN = [sys.executable, "-m", "bigconn"]
+
+
+def machine() -> dict[str, Any]:
+    with open("/proc/cpuinfo") as file:
+        names = [line.split(":")[1].strip() for line in file if line.startswith("model name")]
+    return {"cpu": names[0] if names else platform.machine(), "cores": cores_allowed()}
+
+
+def sgemm_rate(cores: int = 2) -> float:
+    """The median of seven timings of a large product. A shared machine's rate drifts."""
+    with threadpool_limits(cores, "blas"):
+        return float(np.median([gemm_rate(size=2500, repeats=2) for _ in range(7)]))
+
+
+def bigconn(*words: object) -> str:
+    done = subprocess.run([*BIGCONN, *map(str, words)], capture_output=True, text=True)
+    if done.returncode:
+        sys.exit(done.stderr)
+    return done.stdout
+
+
+def iterations(fit: Path, level: int | None = 0) -> list[dict[str, Any]]:
+    """The iterations in a fit's progress log."""
+    events = map(json.loads, (fit / "progress.jsonl").read_text().splitlines())
+    return [e for e in events if e["event"] == "iteration" and level in (None, e["level"])]
+
+
+def seconds_per_iteration(fit: Path) -> float:
+    return float(np.median(np.diff([event["seconds"] for event in iterations(fit)])))
+
+
+def high_water_mark(pid: int) -> int:
+    """The kernel's record of a process's peak resident memory: no sample can miss a spike."""
+    for line in Path(f"/proc/{pid}/status").read_text().splitlines():
+        if line.startswith("VmHWM"):
+            return int(line.split()[1]) * 1024
+    return 0
+
+
+def disk_bytes(folder: Path) -> int:
+    total = 0
+    with suppress(OSError):
+        for file in folder.rglob("*"):
+            with suppress(OSError):
+                total += file.stat().st_size
+    return total
+
+
+@dataclass
+class Watched:
+    began: float
+    seconds: float = 0.0
+    output: str = ""
+    driver_peak: int = 0  # the scheduler of a local cluster lives in this process too
+    worker_peaks: dict[int, int] = field(default_factory=dict)
+    helper_peak: int = 0  # multiprocessing's resource tracker
+    disk_peak: int = 0
+    reads: list[tuple[float, int]] = field(default_factory=list)  # time, bytes by all processes
+
+    def read_between(self, start: float, stop: float) -> float:
+        times, totals = np.transpose(self.reads)
+        return float(np.diff(np.interp([start, stop], times, totals))[0])
+
+
+def watch(
+    *words: object, disk: Path | None = None, each_second: Callable[[int], None] | None = None
+) -> Watched:
+    """Run `bigconn`, and follow the memory and reads of every process that it starts."""
+    with tempfile.TemporaryFile("w+") as output:
+        seen = Watched(time.time())
+        driver = psutil.Popen([*BIGCONN, *map(str, words)], stdout=output, stderr=output)
+        read: dict[int, int] = {}
+        ticks = 0
+        while driver.poll() is None:
+            with suppress(psutil.Error, OSError):
+                for process in [driver, *driver.children(recursive=True)]:
+                    peak, read[process.pid] = (
+                        high_water_mark(process.pid),
+                        process.io_counters().read_chars,
+                    )
+                    if process is driver:
+                        seen.driver_peak = max(seen.driver_peak, peak)
+                    elif "spawn_main" in " ".join(process.cmdline()):
+                        seen.worker_peaks[process.pid] = max(
+                            peak, seen.worker_peaks.get(process.pid, 0)
+                        )
+                    elif "resource_tracker" in " ".join(process.cmdline()):
+                        seen.helper_peak = max(seen.helper_peak, peak)
+            seen.reads.append((time.time(), sum(read.values())))
+            if disk and ticks % 12 == 0:
+                seen.disk_peak = max(seen.disk_peak, disk_bytes(disk))
+            if each_second and ticks % 4 == 0:
+                each_second(driver.pid)
+            ticks += 1
+            with suppress(psutil.TimeoutExpired):
+                driver.wait(0.25)
+        seen.seconds = time.time() - seen.began
+        output.seek(0)
+        seen.output = output.read()
+    if driver.returncode:
+        sys.exit(seen.output)
+    return seen
+
+
+@dataclass(frozen=True)
+class Context:
+    """What a case gets."""
+
+    work: Path
+    data: Path
+    quick: bool
+    figures: Path
+
+    def fresh(self, name: str) -> Path:
+        shutil.rmtree(self.work / name, ignore_errors=True)
+        return self.work / name
+
+    def problem(self, name: str, *words: object) -> Path:
+        """A problem made by `bigconn WORDS PROBLEM`, kept for later cases."""
+        if not (path := self.work / f"{name}.zarr").exists():
+            bigconn(*words, path)
+        return path
+
+    def synthetic(self, voxels: int, injections: int) -> Path:
+        flags = ("--voxels", voxels, "--injections", injections)
+        return self.problem(f"synth-{voxels}-{injections}", "synth", *flags)
+
+    def visual34(self) -> Path:
+        return self.problem("visual34", "import", self.data / "visual_cortex/visual34.npz")
+
+    def isocortex(self) -> Path:
+        regions = ("--source-regions", "Isocortex", "--target-regions", "Isocortex")
+        flags = (*regions, "--target-hemisphere", "ipsi")
+        return self.problem("isocortex", "import", *flags, self.data / "whole_brain")
+
+
+def run_cases(
+    suite: str,
+    cases: list[Callable[[Context], dict[str, Any]]],
+    quick: list[Callable[[Context], dict[str, Any]]],
+    draw: Callable[[dict[str, Any], Path], None],
+) -> None:
+    """The command line of a suite."""
+    root, names = Path(__file__).parents[1], {case.__name__: case for case in cases}
+    parser = argparse.ArgumentParser(description=sys.modules["__main__"].__doc__)
+    add = parser.add_argument
+    add("cases", nargs="*", metavar="CASE", help=f"default: all of {', '.join(names)}")
+    add("--quick", action="store_true", help="small sizes, no real data; leaves the docs alone")
+    add("--data", type=Path, default=os.environ.get("BIGCONN_DATA", root.parent / "shared/data"))
+    add("--work", type=Path, default="benchmark-work", help="for problems and fits")
+    args = parser.parse_args()
+    if unknown := set(args.cases) - set(names):
+        parser.error(f"no case {', '.join(unknown)}; choose from {', '.join(names)}")
+    args.work.mkdir(parents=True, exist_ok=True)
+    figures = args.work if args.quick else root / "docs/images"
+    results = (args.work if args.quick else root / "benchmarks/results") / f"{suite}.json"
+    context = Context(args.work.resolve(), args.data, args.quick, figures)
+    for case in [names[name] for name in args.cases] or (quick if args.quick else cases):
+        _record(results, case.__name__, case(context))
+    draw(json.loads(results.read_text()), figures)
+
+
+def _record(results: Path, name: str, values: dict[str, Any]) -> None:
+    """Print a case's figures, and keep them in a JSON file beside the other cases'."""
+    known = json.loads(results.read_text()) if results.exists() else {}
+    results.parent.mkdir(parents=True, exist_ok=True)
+    values = json.loads(json.dumps(values), parse_float=lambda text: float(f"{float(text):.7g}"))
+    results.write_text(json.dumps(known | {"machine": machine(), name: values}, indent=1) + "\n")
+    brief = {key: value for key, value in values.items() if key != "series"}
+    print(name, json.dumps(brief), flush=True)

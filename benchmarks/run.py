@@ -1,0 +1,59 @@
+"""The speed and memory suite. It needs Linux, and the machine to itself."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scale
+import speed
+from harness import run_cases
+from matplotlib.figure import Figure
+
+
+def draw(results: dict[str, Any], folder: Path) -> None:
+    figure = Figure(figsize=(9, 6.4), layout="constrained")
+    memory, seconds, flat, levels = figure.subplots(2, 2).flat
+    if runs := results.get("growth", {}).get("series"):
+        voxels = [run["voxels"] / 1e3 for run in runs]
+        for color, name, label in (
+            ("C0", "peak_memory", "worker"),
+            ("C1", "driver_memory", "driver"),
+        ):
+            memory.plot(voxels, [run[name] / 1e6 for run in runs], f"{color}o-", label=label)
+            planned = [run["plan"][name] / 1e6 for run in runs]
+            memory.plot(voxels, planned, f"{color}:", label=f"{label}, planned")
+        name = "seconds_per_iteration"
+        seconds.plot(voxels, [run[name] for run in runs], "o-", label="measured")
+        seconds.plot(voxels, [run["plan"][name] for run in runs], "C0:", label="planned")
+        memory.set(title="Peak memory", xlabel="thousands of voxels", ylabel="MB", ylim=0)
+        seconds.set(title="An iteration", xlabel="thousands of voxels", ylabel="seconds", ylim=0)
+    if series := dict(results.get("long_run", {}).get("series", {})):
+        iteration = series.pop("iteration")
+        for name, values in series.items():
+            flat.plot(iteration, np.divide(values, 1e6), label=name)
+        flat.set(title="A long run", xlabel="iteration", ylabel="MB", ylim=0)
+    if case := results.get("coarse_to_fine"):
+        for name, points in case["series"].items():
+            levels.plot(*np.transpose(points), label=name)
+        span = (0.95 * case["objective"], 1.3 * case["objective"])
+        levels.set(title="Isocortex, rank 64", xlabel="seconds", ylabel="objective", ylim=span)
+    for axes in figure.axes:
+        if axes.lines:
+            axes.legend(frameon=False, fontsize="small")
+    figure.savefig(folder / "benchmarks.png", dpi=90)
+
+
+if __name__ == "__main__":
+    CASES = [
+        speed.visual34,
+        speed.coarse_to_fine,
+        speed.chunk_reads,
+        scale.whole_brain,
+        scale.full_size,
+        scale.growth,
+        scale.two_workers,
+        scale.rank_10000,
+        scale.long_run,
+        scale.projection,
+    ]
+    run_cases("performance", CASES, [scale.growth, scale.long_run, scale.projection], draw)

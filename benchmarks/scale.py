@@ -1,0 +1,163 @@
+"""Cases about memory and size, on Dask workers."""
+
+import json
+import logging
+import math
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import psutil
+from distributed import LocalCluster
+from harness import Context, bigconn, disk_bytes, iterations, sgemm_rate, watch
+
+from bigconn import open_problem
+from bigconn.runtime.costs import RESERVED, Blocking, Costs
+
+
+def _fit(
+    context: Context, problem: Path, sizing: tuple[object, ...], *flags: object, lam: float = 1e5
+) -> dict[str, Any]:
+    """Fit, and set what was measured beside the plan. Peaks above the plan's end the run."""
+    plan = json.loads(bigconn("plan", problem, *sizing, "--json"))
+    rate, fit = sgemm_rate(plan["workers"]), context.fresh("fit")
+    seen = watch("fit", problem, fit, *sizing, "--lambda", lam, *flags, disk=fit)
+    rate, log = (rate + sgemm_rate(plan["workers"])) / 2, iterations(fit)
+    count = log[-1]["iteration"]
+    each = (log[-1]["seconds"] - log[0]["seconds"]) / count
+    found = {
+        "seconds": seen.seconds,
+        "outcome": seen.output.splitlines()[-1],
+        "iterations_by_level": np.bincount(
+            [e["level"] for e in iterations(fit, None) if e["iteration"]]
+        ).tolist(),
+        "objective": log[-1]["objective"],
+        "seconds_per_iteration": each,
+        "sgemm_gflops": rate / 1e9,
+        "efficiency": plan["flops"] / each / rate,
+        "bytes_read": seen.read_between(log[0]["time"], log[-1]["time"]) / count,
+        "peak_memory": max(seen.worker_peaks.values()),
+        "driver_memory": seen.driver_peak,
+        "helper_memory": seen.helper_peak,
+        "disk": seen.disk_peak,
+        "workers_restarted": len(seen.worker_peaks) - plan["workers"],
+        "plan": plan,
+    }
+    context.fresh("fit")
+    for name in ("peak_memory", "driver_memory", "disk"):
+        if found[name] > plan[name]:
+            raise SystemExit(f"{name} exceeded the plan: {json.dumps(found)}")
+    return found
+
+
+def _iterations(count: int) -> tuple[object, ...]:
+    return ("--levels", 1, "--tol", 0, "--max-iter", count)
+
+
+TWO_WORKERS = ("--workers", 2, "--memory-limit", "1GB")
+
+
+def whole_brain(context: Context) -> dict[str, Any]:
+    problem = context.fresh("whole-brain.zarr")
+    seen = watch("import", context.data / "whole_brain", problem, "--source-regions", "Isocortex")
+    found = _fit(context, problem, ("--rank", 128, *TWO_WORKERS))
+    return {"import_seconds": seen.seconds, "import_memory": seen.driver_peak, **found}
+
+
+def full_size(context: Context) -> dict[str, Any]:
+    flags = ("--atlas", context.data / "allen_cache", "--injections", 428)
+    problem = open_problem(context.problem("full-size", "synth", *flags))
+    found = _fit(context, Path(problem.path), ("--rank", 1000, *TWO_WORKERS), *_iterations(3))
+    factors = 4 * (problem.nx + problem.ny) * 1000
+    data = 4 * problem.ny * problem.k  # Y alone: X and the mask are sparse
+    return {"reads_over_factors": (found["bytes_read"] - 2 * data) / factors, **found}
+
+
+def growth(context: Context) -> dict[str, Any]:
+    # A k-d cell of the smallest problem and not of the largest, whose halos are worse for it.
+    sizing = ("--rank", 32 if context.quick else 256, "--block-rows", 2816, *TWO_WORKERS)
+    sizes = [22_500, 45_000] if context.quick else [45_000, 90_000, 180_000, 450_000]
+    runs = [
+        {"voxels": n, **_fit(context, context.synthetic(n, 50), sizing, *_iterations(5))}
+        for n in sizes
+    ]
+    names = ("peak_memory", "driver_memory", "seconds_per_iteration")
+    return {f"{name}_ratio": runs[-1][name] / runs[0][name] for name in names} | {"series": runs}
+
+
+def two_workers(context: Context) -> dict[str, Any]:
+    problem, sizing = context.synthetic(90_000, 50), ("--rank", 1000, "--memory-limit", "1GB")
+    one, two = (
+        _fit(context, problem, (*sizing, "--workers", n), *_iterations(2))["seconds_per_iteration"]
+        for n in (1, 2)
+    )
+    return {"one_worker_seconds": one, "two_workers_seconds": two, "speedup": one / two}
+
+
+def rank_10000(context: Context) -> dict[str, Any]:
+    sizing = ("--rank", 10_000, "--workers", 2, "--memory-limit", "11GB")
+    return {"voxels": 24_000} | _fit(
+        context, context.synthetic(24_000, 50), sizing, *_iterations(1)
+    )
+
+
+def long_run(context: Context) -> dict[str, Any]:
+    """On a cluster with Dask's default settings, whose scheduler is this process."""
+    problem, fit, samples = context.synthetic(4000, 20), context.fresh("fit"), []
+    flags = ("--rank", 16, "--lambda", 10, "--block-rows", 1000, "--checkpoint-every", 5)
+    loopback = dict.fromkeys(("dashboard_address", "worker_dashboard_address"), "127.0.0.1:0")
+    with LocalCluster(
+        n_workers=2, threads_per_worker=1, host="127.0.0.1", silence_logs=logging.ERROR, **loopback
+    ) as cluster:
+        pids = {"scheduler": psutil.Process().pid}
+        pids |= {f"worker {name}": nanny.pid for name, nanny in cluster.workers.items()}
+
+        def sample(driver: int) -> None:
+            processes = (pids | {"driver": driver}).items()
+            try:
+                memory = {name: psutil.Process(pid).memory_info().rss for name, pid in processes}
+            except psutil.NoSuchProcess:
+                return
+            samples.append({"time": time.time(), "disk": disk_bytes(fit), **memory})
+
+        length = _iterations(60 if context.quick else 2000)
+        address = ("--scheduler", cluster.scheduler_address)
+        watch("fit", problem, fit, *flags, *length, *address, each_second=sample)
+    log = iterations(fit)
+    samples = [each for each in samples if log[0]["time"] < each["time"] < log[-1]["time"]]
+    series = {name: [each[name] for each in samples] for name in samples[0]}
+    at = np.interp(series.pop("time"), [e["time"] for e in log], range(len(log))).round()
+    quarter = max(len(at) // 4, 1)
+    return {
+        "iterations": log[-1]["iteration"],
+        "last_quarter_over_second": {
+            name: np.median(values[-quarter:]) / np.median(values[quarter : 2 * quarter])
+            for name, values in series.items()
+        },
+        "series": {
+            name: values[::4] for name, values in ({"iteration": at.tolist()} | series).items()
+        },
+    }
+
+
+def projection(context: Context) -> dict[str, Any]:
+    """Not a measurement: `plan`'s model at the paper's size, 5e5 voxels a side and rank 1e4."""
+    rate, rows = sgemm_rate(1), []
+    for workers, threads, block_rows in ((2, 5, 15_625), (8, 12, 15_625), (32, 31, 15_625)):
+        side = Blocking(500_000, block_rows, halo=1.6, mean_halo=1.35)
+        costs = Costs(side, side, 10_000, 1000, 4, 4, workers, max_span=2)
+        speeds = {"unlimited": math.inf, "10 GB/s": 1e10, "1 GB/s": 1e9}
+        rows.append(
+            {
+                "workers": workers,
+                "threads": threads,
+                "peak_memory": RESERVED + costs.task_bytes,
+                "disk": costs.workspace_bytes + costs.checkpoint_bytes,
+                "bytes_moved": costs.read_bytes + costs.written_bytes,
+                "seconds": {
+                    k: costs.seconds(threads * rate, "cluster", v) for k, v in speeds.items()
+                },
+            }
+        )
+    return {"core_gflops": rate / 1e9, "rows": rows}
