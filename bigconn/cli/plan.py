@@ -3,8 +3,8 @@
 import argparse
 
 from bigconn.cli import options
+from bigconn.resources import format_size
 from bigconn.runtime.plan import plan
-from bigconn.runtime.resources import format_size
 
 _SIZES = ("memory_limit", "peak_memory", "driver_memory", "disk", "bytes_read", "bytes_written")
 

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import psutil
 
 from bigconn.errors import InputError
+from bigconn.resources import memory_allowed
 
 MAX_ENTRIES = 2_000_000_000  # in one matrix or volume; the CCF at 10 µm has 1.2e9
 MAX_VOXELS = 100_000_000  # on one side of a problem; the whole brain at 25 µm has 2.9e7
@@ -47,7 +48,7 @@ def check_voxels(nx: int, ny: int) -> None:
 
 
 def _check_memory(claim: str, needed: int) -> None:
-    if needed > (free := psutil.virtual_memory().available):
+    if needed > (free := min(psutil.virtual_memory().available, memory_allowed())):
         raise InputError(
             f"{claim}, which take about {needed / 1e9:.1f} GB to import, and {free / 1e9:.1f} GB "
             "are free. Use fewer regions, larger voxels or a machine with more memory."

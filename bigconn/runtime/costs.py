@@ -1,4 +1,4 @@
-"""The memory, disk and time model of a low-rank fit. docs/scaling.md explains the terms."""
+"""The memory, disk and time model of a low-rank fit. docs/method.md explains the terms."""
 
 import math
 from dataclasses import dataclass

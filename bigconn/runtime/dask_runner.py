@@ -17,9 +17,9 @@ from typing import Any, TypeVar
 from distributed import Client, Future, KilledWorker
 
 from bigconn.errors import ClusterError
+from bigconn.resources import memory_allowed
 from bigconn.runtime import worker
 from bigconn.runtime.plan import Venue
-from bigconn.runtime.resources import memory_allowed
 from bigconn.runtime.runner import Interrupted, never
 from bigconn.store.folder import Folder
 

@@ -11,15 +11,15 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from bigconn.errors import InputError
-from bigconn.runtime import layout
-from bigconn.runtime.costs import RESERVED, Blocking, Costs
-from bigconn.runtime.resources import (
+from bigconn.resources import (
     cores_allowed,
     format_size,
     gemm_rate,
     memory_allowed,
     parse_size,
 )
+from bigconn.runtime import layout
+from bigconn.runtime.costs import RESERVED, Blocking, Costs
 from bigconn.store.checkpoints import KEPT
 from bigconn.store.folder import Folder, PathLike
 from bigconn.store.problem import Problem, StoredGrid, open_problem

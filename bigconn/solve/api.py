@@ -8,9 +8,9 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from bigconn.errors import BigconnError, FitInterrupted, InputError
+from bigconn.resources import format_size
 from bigconn.runtime.placement import TASK_TIMEOUT, WORKER_TIMEOUT, Placement
 from bigconn.runtime.plan import Plan, Venue, check_disk, checked_count, make_plan
-from bigconn.runtime.resources import format_size
 from bigconn.runtime.runner import Interrupted, Runner
 from bigconn.runtime.signals import StopSignals
 from bigconn.solve import settings as rules
@@ -126,7 +126,7 @@ class Job:
         """`venue` is given if it is known before connecting, so that a refusal comes at once."""
         began, folder = time.monotonic(), self.folder
         chosen = None
-        if folder.is_vacant():
+        if new := folder.is_vacant():
             settings = rules.new_settings(self.problem, self.named, self._init())
             chosen = self._plan(settings, venue, None) if venue else None
             create_fit(folder, self.problem, settings)
@@ -164,6 +164,8 @@ class Job:
                     ).run(checkpoint, settings.levels - 1)
             except BigconnError:
                 claim.check()  # losing the claim explains any other failure
+                if new and not Checkpoints(folder).names():
+                    folder.remove()  # it holds nothing, and would refuse the mended settings
                 raise
             finally:
                 with suppress(BigconnError):
