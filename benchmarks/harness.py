@@ -19,7 +19,7 @@ import numpy as np
 import psutil
 from threadpoolctl import threadpool_limits
 
-from bigconn.runtime.resources import cores_allowed, gemm_rate
+from bigconn.resources import cores_allowed, gemm_rate
 
 BIGCONN = [sys.executable, "-m", "bigconn"]
 
@@ -162,7 +162,7 @@ def run_cases(
     suite: str,
     cases: list[Callable[[Context], dict[str, Any]]],
     quick: list[Callable[[Context], dict[str, Any]]],
-    draw: Callable[[dict[str, Any], Path], None],
+    draw: Callable[[dict[str, Any], Path], None] | None = None,
 ) -> None:
     """The command line of a suite."""
     root, names = Path(__file__).parents[1], {case.__name__: case for case in cases}
@@ -181,7 +181,8 @@ def run_cases(
     context = Context(args.work.resolve(), args.data, args.quick, figures)
     for case in [names[name] for name in args.cases] or (quick if args.quick else cases):
         _record(results, case.__name__, case(context))
-    draw(json.loads(results.read_text()), figures)
+    if draw:
+        draw(json.loads(results.read_text()), figures)
 
 
 def _record(results: Path, name: str, values: dict[str, Any]) -> None:

@@ -1,12 +1,10 @@
 """For tests of the recipes: a fit of known length, child processes and network namespaces."""
 
-import json
 import os
 import shutil
 import signal
 import socket
 import subprocess
-import time
 import uuid
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -14,9 +12,9 @@ from pathlib import Path
 import numpy as np
 import psutil
 import pytest
+from processes import wait_until
 
 import bigconn
-from bigconn.store.folder import Folder
 
 DEPLOY = Path(__file__).resolve().parents[1] / "deploy"
 # A shell that read this as code would split it, or make a file called `ran`.
@@ -56,27 +54,6 @@ def assert_undisturbed(problem, fit, iterations, scratch):
     assert bigconn.verify(fit) == []
     for ours, theirs in zip(found.factors(), expected.factors(), strict=True):
         np.testing.assert_array_equal(ours, theirs)
-
-
-def events(fit, kind):
-    try:
-        lines = Folder.at(fit).read("progress.jsonl").tobytes().split(b"\n")[:-1]
-    except FileNotFoundError:
-        return []
-    return [event for event in map(json.loads, lines) if event["event"] == kind]
-
-
-def until(condition, seconds=90):
-    deadline = time.monotonic() + seconds
-    while not (value := condition()):
-        assert time.monotonic() < deadline, f"still false after {seconds} s"
-        time.sleep(0.1)
-    return value
-
-
-def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as server:
-        return server.getsockname()[1]
 
 
 def accepts(port):
@@ -129,7 +106,7 @@ class Namespace:
 
     def __exit__(self, *_):
         try:
-            until(lambda: not self._kill_all())
+            wait_until(lambda: not self._kill_all())
         finally:
             subprocess.run([self._ip, "netns", "delete", self.name], check=True)
 

@@ -11,23 +11,30 @@ from contextlib import suppress
 
 from support import COMMAND
 
+from bigconn.store.folder import Folder
+
 
 def wait_until(condition, seconds=120):
     deadline = time.monotonic() + seconds
     while not (value := condition()):
         assert time.monotonic() < deadline, "timed out"
-        time.sleep(0.02)
+        time.sleep(0.05)
     return value
 
 
 def events(fit, kind):
-    """The events of one kind in a fit's progress log."""
+    """The events of one kind in a fit's progress log. A kill can leave half a line."""
     found = []
     with suppress(FileNotFoundError):
-        for line in (fit / "progress.jsonl").read_text().splitlines():
+        for line in Folder.at(fit).read("progress.jsonl").tobytes().splitlines():
             with suppress(ValueError):
                 found.append(json.loads(line))
     return [event for event in found if event["event"] == kind]
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        return server.getsockname()[1]
 
 
 def await_progress(fit, count=2):
@@ -69,8 +76,7 @@ class Processes:
         return self.start(*COMMAND, *words)
 
     def scheduler(self):
-        with socket.create_server(("127.0.0.1", 0)) as probe:
-            port = probe.getsockname()[1]
+        port = free_port()
         self.address = f"tcp://127.0.0.1:{port}"
         flags = ["--host", "127.0.0.1", "--port", port]
         return self._dask("scheduler", *flags)

@@ -15,16 +15,14 @@ from deployment import (
     SYSTEM_PATH,
     Namespace,
     assert_undisturbed,
-    events,
     fit_flags,
-    free_port,
     kill_tree,
     make_certs,
     make_problem,
     need,
     running,
-    until,
 )
+from processes import events, free_port, wait_until
 from support import random_arrays, refused
 
 import bigconn
@@ -106,7 +104,7 @@ def ssh_host(tmp_path):
     )
     sshd = [shutil.which("sshd", path=SYSTEM_PATH), "-D", "-e", "-f", tmp_path / "sshd_config"]
     with Namespace() as host, running([*host.enter, *sshd], tmp_path / "sshd.log"):
-        until(host.listening, 20)
+        wait_until(host.listening, 20)
         yield host
 
 
@@ -127,19 +125,19 @@ def test_ssh_workers_are_replaced_and_leave_with_the_fit(ssh_host, tmp_path):
     assert "No worker could start" in refusal(broken, tmp_path, BIGCONN_TLS=certs)
 
     with running([*launch, *rest], log, start_new_session=True, **options) as launcher:
-        until(lambda: done() > 3)
+        wait_until(lambda: done() > 3)
         for child in psutil.Process(launcher.pid).children():
             if child.name() == "ssh":
                 kill_tree(child.pid)
-        until(lambda: log.read_text().count("starting it again") == 2)
+        wait_until(lambda: log.read_text().count("starting it again") == 2)
         before = done()
-        until(lambda: done() > before + 3)
+        wait_until(lambda: done() > before + 3)
         os.killpg(launcher.pid, signal.SIGINT)  # as a terminal does
         assert launcher.wait(60) == 75
-    until(lambda: ssh_host.pids() == idle, 30)
+    wait_until(lambda: ssh_host.pids() == idle, 30)
 
     with running([*launch, *rest], log, **options) as launcher:
         assert launcher.wait(200) == 0
-    until(lambda: ssh_host.pids() == idle, 30)
+    wait_until(lambda: ssh_host.pids() == idle, 30)
     assert log.read_text().count("on 2 Dask worker(s)") == 2
     assert_undisturbed(problem, fit, iterations, tmp_path)

@@ -16,14 +16,13 @@ from deployment import (
     SYSTEM_PATH,
     Namespace,
     assert_undisturbed,
-    events,
     fit_flags,
     make_certs,
     make_problem,
     need,
     running,
-    until,
 )
+from processes import events, wait_until
 
 pytestmark = pytest.mark.system
 
@@ -69,7 +68,9 @@ class Slurm:
         return self("squeue", "-h", "--states=all", "-j", job, "-o", "%T")
 
     def ended(self, job):
-        return until(lambda: {self.state(job)} & {"COMPLETED", "FAILED", "CANCELLED"}, 300).pop()
+        return wait_until(
+            lambda: {self.state(job)} & {"COMPLETED", "FAILED", "CANCELLED"}, 300
+        ).pop()
 
     def output(self, job):
         return (self.folder / f"slurm-{job}.out").read_text()
@@ -80,7 +81,7 @@ class Slurm:
     def meet_time_limit(self, job):
         """Bring the limit within the script's warning time, and restore it after the requeue."""
         self("scontrol", "update", f"JobId={job}", "TimeLimit=5")
-        until(lambda: self.state(job) == "PENDING")
+        wait_until(lambda: self.state(job) == "PENDING")
         self("scontrol", "update", f"JobId={job}", "TimeLimit=30")
 
     def assert_resumed_once(self, job):
@@ -125,12 +126,12 @@ def slurm(tmp_path):
 
         files = [f"--{kind}-file={home}/munge.{kind}" for kind in ("key", "pid", "seed")]
         daemon("munged", "--foreground", f"--socket={home}/munge.socket", *files)
-        until((home / "munge.socket").exists, 20)
+        wait_until((home / "munge.socket").exists, 20)
         daemon("slurmctld", "-D")
         daemon("slurmd", "-D")
         slurm = Slurm(host, environment, tmp_path)
         make_problem(slurm.problem)
-        until(lambda: slurm("sinfo", "-h", "-o", "%t", check=False) == "idle", 30)
+        wait_until(lambda: slurm("sinfo", "-h", "-o", "%t", check=False) == "idle", 30)
         yield slurm
         for output in sorted(tmp_path.glob("slurm-*.out")):
             print(f"--- {output.name}\n{output.read_text()[-6000:]}")
@@ -138,7 +139,7 @@ def slurm(tmp_path):
 
 def test_an_allocation_checkpoints_requeues_and_resumes(slurm):
     job = slurm.submit("--ntasks=2", "srun --memory-limit 1GB --interface lo", ITERATIONS)
-    until(lambda: len(events(slurm.fit, "iteration")) > 3)
+    wait_until(lambda: len(events(slurm.fit, "iteration")) > 3)
     slurm.meet_time_limit(job)
     slurm.assert_resumed_once(job)
     assert slurm.output(job).count("on 2 Dask worker(s)") == 2
@@ -147,13 +148,13 @@ def test_an_allocation_checkpoints_requeues_and_resumes(slurm):
 def test_elastic_workers_are_replaced_and_the_driver_requeues(slurm):
     way = "jobqueue --jobs 2 --memory-limit 1GB --interface lo"
     job = slurm.submit("--ntasks=1", way, ITERATIONS)
-    until(lambda: len(events(slurm.fit, "iteration")) > 3)
+    wait_until(lambda: len(events(slurm.fit, "iteration")) > 3)
     first = slurm.workers()
     assert len(first) == 2
     slurm("scancel", *first)
-    until(lambda: len(set(slurm.workers()) - set(first)) == 2)
+    wait_until(lambda: len(set(slurm.workers()) - set(first)) == 2)
     done = len(events(slurm.fit, "iteration"))
-    until(lambda: len(events(slurm.fit, "iteration")) > done + 3)
+    wait_until(lambda: len(events(slurm.fit, "iteration")) > done + 3)
     slurm.meet_time_limit(job)
     slurm.assert_resumed_once(job)
     assert slurm.workers() == []
@@ -169,7 +170,7 @@ def test_elastic_workers_that_slurm_refuses_fail_the_job(slurm):
 
 def test_a_cancelled_job_checkpoints_and_a_refused_one_fails_and_neither_requeues(slurm):
     job = slurm.submit("--ntasks=1", "local", 10**9)
-    until(lambda: len(events(slurm.fit, "iteration")) > 3)
+    wait_until(lambda: len(events(slurm.fit, "iteration")) > 3)
     slurm("scancel", job)
     assert slurm.ended(job) == "CANCELLED"
     assert [event["stop_reason"] for event in events(slurm.fit, "stop")] == ["interrupted"]

@@ -13,13 +13,12 @@ from deployment import (
     DEPLOY,
     Namespace,
     assert_undisturbed,
-    events,
     fit_flags,
     make_certs,
     make_problem,
     running,
-    until,
 )
+from processes import events, wait_until
 
 pytestmark = pytest.mark.system
 
@@ -99,7 +98,7 @@ def test_a_fit_over_tls_outlives_a_cut_off_worker_and_strangers_are_refused(tmp_
         start("worker", kept)
         start("worker", cut)
         logs = [tmp_path / f"{address}.log" for address in (kept, cut)]
-        until(lambda: all("Registered to" in log.read_text() for log in logs))
+        wait_until(lambda: all("Registered to" in log.read_text() for log in logs))
 
         for address in (SCHEDULER, kept, cut):
             ports = [port for where, port in hosts[address].listening() if where != "127.0.0.1"]
@@ -116,7 +115,7 @@ def test_a_fit_over_tls_outlives_a_cut_off_worker_and_strangers_are_refused(tmp_
         assert "Traceback" not in stranger.stderr
 
         driver = start("driver", desk, here)
-        until(lambda: len(events(fit, "iteration")) > 10)
+        wait_until(lambda: len(events(fit, "iteration")) > 10)
         switch.ip("link set port2 nomaster")  # its packets vanish, and nobody is told
         assert len(events(fit, "iteration")) < ITERATIONS - 10
         assert driver.wait(240) == 0

@@ -5,7 +5,7 @@ import pytest
 from support import run, same_factors
 
 import bigconn
-from bigconn.runtime import resources
+from bigconn import resources
 
 
 @pytest.fixture(scope="module")

@@ -8,17 +8,8 @@ import uuid
 
 import numpy as np
 import pytest
-from deployment import (
-    accepts,
-    assert_undisturbed,
-    events,
-    fit_flags,
-    free_port,
-    kill_tree,
-    make_problem,
-    running,
-    until,
-)
+from deployment import accepts, assert_undisturbed, fit_flags, kill_tree, make_problem, running
+from processes import events, free_port, wait_until
 from support import COMMAND, random_arrays, refused, run
 
 import bigconn
@@ -36,7 +27,7 @@ def s3(tmp_path_factory):
         for name in ("AWS_ENDPOINT_URL", "AWS_ENDPOINT_URL_S3"):
             patch.setenv(name, f"http://127.0.0.1:{port}")
         patch.setenv("no_proxy", "127.0.0.1")
-        until(lambda: accepts(port))
+        wait_until(lambda: accepts(port))
         s3fs.S3FileSystem.clear_instance_cache()
         yield s3fs.S3FileSystem(use_listings_cache=False)
         s3fs.S3FileSystem.clear_instance_cache()
@@ -52,7 +43,7 @@ def test_a_fit_on_workers_is_killed_and_resumes(s3, bucket, tmp_path):
     problem, fit, iterations = make_problem(f"{bucket}/problem"), f"{bucket}/fit", 8
     command = ["fit", problem, fit, *fit_flags(iterations), "--workers", 2]
     with running([*COMMAND, *command, "--checkpoint-every", 0], tmp_path / "fit.log") as driver:
-        until(lambda: len(events(fit, "checkpoint")) >= 2 or driver.poll() is not None)
+        wait_until(lambda: len(events(fit, "checkpoint")) >= 2 or driver.poll() is not None)
         assert bigconn.info(fit)["running"]
         kill_tree(driver.pid)
     killed = bigconn.info(fit)
