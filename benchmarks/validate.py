@@ -60,12 +60,12 @@ def toy(context: Context) -> dict[str, Any]:
     bounds = [(0, None)] * truth.size
     theirs = minimize(flat, truth.ravel(), jac=True, bounds=bounds, options=options)
 
-    figure = Figure(figsize=(11, 2.7), layout="constrained")
+    figure = Figure(figsize=(12, 2.7), layout="constrained")
     for axes, (name, W) in zip(figure.subplots(1, 4), panels.items(), strict=True):
         figure.colorbar(axes.imshow(W, extent=(0, 1, 1, 0), vmin=0), shrink=0.8)
         injected = np.linspace(0, 1, len(truth))[arrays["X"].any(axis=1)]
         axes.plot(injected, np.full(len(injected), 0.98), "w|", markersize=4)
-        error = "" if W is truth else f": {_relative(W, truth):.1%} off"
+        error = "" if W is truth else f", {_relative(W, truth):.1%}"
         axes.set(title=name + error, xlabel="source", ylabel="target")
     figure.savefig(context.figures / "toy.png", dpi=90)
     return {
@@ -81,7 +81,7 @@ def full_rank(context: Context) -> dict[str, Any]:
     problem, found = open_problem(context.visual34()), {}
     arrays = problem.arrays()
     fits = {
-        "full": ("full",),
+        "full": ("full", "--tol", 2e-5),
         "rank_160": (160,),
         "rank_160_long": (160, "--tol", 0, "--max-iter", 3000),
     }
@@ -92,7 +92,10 @@ def full_rank(context: Context) -> dict[str, Any]:
         found[name]["objective"] = _objective(arrays, 1e5, _dense(open_fit(path)))[0]
         reference = () if name == "full" else (context.work / "full",)
         found[name] |= json.loads(bigconn("compare", path, *reference, "--json"))
-        del found[name]["singular_values"]
+        # The paper does not define energy, so count by the singular values' plain sum too.
+        sums = np.cumsum(found[name].pop("singular_values"))
+        counts = np.searchsorted(sums, [0.95 * sums[-1], 0.99 * sums[-1]]) + 1
+        found[name]["components_by_plain_sum"] = counts.tolist()
     return found | {"lower_bound": lower_bound(arrays, 1e5)}
 
 

@@ -1,11 +1,14 @@
 """Fits on Dask, and what happens when the cluster misbehaves."""
 
 import ipaddress
+import operator
 import os
 import shutil
 import signal
+from functools import partial
 from pathlib import Path
 
+import numpy as np
 import psutil
 import pytest
 from distributed import Client
@@ -14,6 +17,7 @@ from support import same_factors
 
 import bigconn
 from bigconn.runtime import layout
+from bigconn.runtime.dask_runner import DaskRunner
 from bigconn.solve import passes
 
 OPTIONS = {"rank": 5, "lam": 2, "tol": 0, "max_iter": 50, "levels": 1, "block_rows": 40}
@@ -77,6 +81,17 @@ def test_a_client_runs_coarse_levels_and_sums_and_is_left_clean(problem, cluster
             client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.task_prefixes)) == 1
         )
     assert same_factors(fit, bigconn.fit(problem, cluster.folder / "b", **options))
+
+
+def test_large_tasks_are_not_mistaken_for_each_other(cluster):
+    cluster.worker()
+    with Client(cluster.address, set_as_default=False) as client:
+        runner = DaskRunner(client, worker_timeout=100, task_timeout=100)
+        for value in range(10):
+            table = np.full(50_000, value)
+            assert runner.map(partial(operator.getitem, table), [0, 1]) == [value, value]
+        with pytest.raises(bigconn.ClusterError, match="IndexError"):
+            runner.map(partial(operator.getitem, table), [10**6])
 
 
 def test_workers_hang_leave_and_join(problem, expected, cluster):

@@ -57,7 +57,7 @@ def test_objective_and_gradients_equal_the_dense_ones(tmp_path, monkeypatch, see
     dense = Dense.of_arrays(arrays, LAM)
     G = dense.gradient(U @ V.T)
     monkeypatch.setattr(layout, "PANEL_BYTES", 400)  # several panels
-    monkeypatch.setattr(kernels, "_TILE_ENTRIES", 1)  # several tiles
+    monkeypatch.setattr(layout, "TILE_ENTRIES", 1)  # several tiles
     monkeypatch.setattr(kernels, "_STAIR_ROWS", 2)
     for workspace in (MemoryWorkspace(), DiskWorkspace(Folder.at(tmp_path / "work"))):
         _, at = blockwise(problem, U, V, rows, workspace)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bigconn.errors import InputError
+from bigconn.evaluate.measures import spline_predictor, squares
 from bigconn.model.connectome import Connectome
 from bigconn.store.problem import Problem
 
@@ -28,28 +29,18 @@ def mse_rel(fits: list[InjectionFit]) -> float:
 
 
 def injection_fits(connectome: Connectome, problem: Problem) -> list[InjectionFit]:
-    """One pass over the factors and the data."""
     fit, level = connectome.fit, problem._levels[0]
     if problem.identity != fit.problem["identity"]:
         raise InputError(
             f"{problem.path} is not the problem that {fit.path} was fitted to. Give that one as "
             f"--problem; it was at {fit.problem['path']}."
         )
-    Z = np.zeros((connectome.rank, problem.k))
     highest, site, sizes = np.zeros(problem.k), np.zeros(problem.k, int), np.zeros(problem.k, int)
-    for rows, V in connectome._V.array.chunks():
-        X = level.X.read(rows.start, rows.stop)
-        Z += V.T @ X
+    for rows, X in level.X.chunks():
         sizes += (X > 0).sum(axis=0)
         site = np.where(X.max(axis=0) > highest, rows.start + X.argmax(axis=0), site)
         highest = np.maximum(highest, X.max(axis=0))
-    mask, norms = level.M if fit.settings.mask else problem._valid, np.zeros((3, problem.k))
-    for rows, U in connectome._U.array.chunks():
-        observed = mask.read(rows.start, rows.stop)
-        predicted = U @ Z.astype(U.dtype) * observed
-        measured = level.Y.read(rows.start, rows.stop) * observed
-        for total, part in zip(norms, (predicted - measured, predicted, measured), strict=True):
-            total += np.square(part).sum(axis=0, dtype=float)
+    norms = squares(problem, spline_predictor(problem, fit)).voxel
     fitted = range(problem.k) if fit.settings.injections is None else fit.settings.injections
     sites = fit.source.order[site].tolist()
     return [

@@ -38,7 +38,7 @@ def cv_picture(results: dict[str, dict[str, Any]]) -> bytes:
         axes.set(title=f"{model.capitalize()}, by voxel on {folds} folds", xlabel=label)
         axes.legend(frameon=False)
     for axes in (bars, *panels):
-        axes.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
+        axes.yaxis.set_major_formatter(PercentFormatter(1))
     return _png(figure)
 
 

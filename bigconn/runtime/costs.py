@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from bigconn.runtime.layout import PANEL_BYTES, task_span
+from bigconn.runtime.layout import PANEL_BYTES, task_span, tile_rows
 from bigconn.store.checkpoints import KEPT
 
 #: A process before it touches a block: Python, libraries, BLAS buffers, the allocator's slack.
@@ -59,7 +59,8 @@ class Costs:
             rows = side.rows * self.rank * self.itemsize
             data = side.rows * (self.k * 3 * max(self.itemsize, self.data_itemsize) + 1000)
             depth = task_span(side.blocks, 1, self.max_span).bit_length() - 1
-            step = (3 * side.halo + 2) * rows + self._sum_bytes(self.itemsize)
+            tile = min(side.rows, 2 * tile_rows(self.rank)) * self.rank * self.itemsize
+            step = (3 * side.halo + 2) * rows + 2 * tile + self._sum_bytes(self.itemsize)
             measure = (2 * side.halo + 1) * rows + self._sum_bytes(self.itemsize + 8 * depth)
             needs.append(int(max(step, measure)) + data + 4 * self.rank * self.k * self.itemsize)
         return max(needs)

@@ -12,6 +12,7 @@ from asyncio import CancelledError as AsyncCancelled
 from collections.abc import Awaitable, Callable, Sequence
 from concurrent.futures import CancelledError
 from contextlib import suppress
+from functools import partial
 from typing import Any, TypeVar
 
 from distributed import Client, Future, KilledWorker
@@ -127,15 +128,10 @@ class DaskRunner:
         healthy = [name for name in self._workers if name not in self._avoided]
         choosy = 0 < len(healthy) < len(self._workers)
         where: dict[str, Any] = {"workers": healthy, "allow_other_workers": True} if choosy else {}
+        # Dask would make a large keyword a task of its own, with the same key in every pass.
+        call = partial(self._entry, payload=payload, driver_build=self._build)
         try:
-            futures = self._client.map(
-                self._entry,
-                list(items),
-                key=keys,
-                payload=payload,
-                driver_build=self._build,
-                **where,
-            )
+            futures = self._client.map(call, list(items), key=keys, **where)
         except Exception as error:
             if self._client.status == "running":
                 raise
@@ -185,7 +181,10 @@ class DaskRunner:
         if future.status == "error":
             error = future.exception()
             if error is not None and not isinstance(error, KilledWorker):
-                raise error
+                raise ClusterError(
+                    f"A task failed with {error!r}. See the workers' logs, and run the same "
+                    "command again to resume."
+                ) from error
             return True
         if future.status == "cancelled":
             self._census(force=True)

@@ -5,6 +5,7 @@ import math
 from bigconn.space.order import cell_rows
 
 MAX_SPAN = 8
+TILE_ENTRIES = 2**18
 PANEL_BYTES = 16 * 2**20
 _LEAST_BLOCK_ENTRIES = 2**15
 
@@ -15,6 +16,11 @@ def block_rows(n: int, rank: int, limit: int, parts: int) -> int:
     while math.ceil(n / rows) < parts and rows * rank >= 2 * _LEAST_BLOCK_ENTRIES and rows > 256:
         rows = cell_rows(n, rows - 1)
     return rows
+
+
+def tile_rows(rank: int) -> int:
+    """Rows that a kernel takes at a time: few enough for the cache, enough for GEMM's full rate."""
+    return max(TILE_ENTRIES // rank, 2 * rank)
 
 
 def task_span(blocks: int, slots: int, max_span: int) -> int:

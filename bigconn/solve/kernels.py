@@ -10,9 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from bigconn.runtime.layout import tile_rows
 from bigconn.space.blocks import Stencil
 
-_TILE_ENTRIES = 2**18
 _STAIR_ROWS = 64
 
 # Jacobi weights for a copied-up factor, two to a halo. The first three cancel its steps along
@@ -44,8 +44,8 @@ LossGradient = Callable[[slice, np.ndarray], np.ndarray]
 
 
 def tiles(rows: int, rank: int) -> Iterator[slice]:
-    """Even runs of rows: short enough to stay in cache, long enough for GEMM's full rate."""
-    count = max(1, rows // max(_TILE_ENTRIES // rank, 2 * rank))
+    """Even runs of rows, each less than twice `tile_rows`."""
+    count = max(1, rows // tile_rows(rank))
     return (slice(rows * i // count, rows * (i + 1) // count) for i in range(count))
 
 
