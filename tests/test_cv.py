@@ -43,6 +43,20 @@ def test_the_regional_model_is_masked_least_squares_over_voxels(problem, arrays)
         np.testing.assert_allclose(found[inside], np.tile(weights @ X, (inside.sum(), 1)))
 
 
+@pytest.mark.parametrize("seed", range(20))
+def test_least_squares_is_optimal_with_dependent_and_empty_columns(seed):
+    rng = np.random.default_rng(seed)
+    A = rng.random((40, 30)) * (rng.random((40, 30)) < 0.04) * 10 ** rng.uniform(-3, 4, 30)
+    A[:, 20:] = A[:, :10] * rng.random(10)
+    y = rng.random(40)
+    weights = baselines.nonnegative_least_squares(A, y)
+    slope = A.T @ (A @ weights - y) / np.maximum(np.linalg.norm(A, axis=0), 1e-300)
+    assert (
+        weights.min() >= 0
+        and abs(np.minimum(slope, weights * np.linalg.norm(A, axis=0))).max() < 1e-8
+    )
+
+
 def test_the_kernel_model_is_nadaraya_watson(problem, arrays):
     train, coords = [0, 2, 3, 5], arrays["source_coords"]
     X, Y = arrays["X"][:, train], arrays["Y"][:, train]

@@ -140,7 +140,7 @@ def test_a_view_keeps_right_on_the_right_and_merges_pixels(tmp_path, monkeypatch
 def test_the_fit_to_each_injection_is_the_papers_error(tmp_path, mask):
     own = fitted(tmp_path, labelled_arrays(), mask=mask, injections=[0, 2])
     fits = injection_fits(open_connectome(own.fit), own.problem)
-    observed = own.problem.arrays()["observed"] | (not mask)
+    observed = own.problem.arrays()["observed"]  # as in the paper, whatever the fit saw
     P, Y = own.W @ own.X * observed, own.Y * observed
     expected = 2 * ((P - Y) ** 2).sum(axis=0) / (P**2 + Y**2).sum(axis=0)
     assert_allclose([mse_rel([item]) for item in fits], expected)

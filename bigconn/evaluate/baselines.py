@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.optimize import nnls
+from scipy.optimize import lsq_linear
 from scipy.spatial.distance import cdist
 
 from bigconn.errors import InputError
@@ -36,11 +36,25 @@ def regional_predictor(problem: Problem, train: Sequence[int]) -> Predictor:
         counts += region_sums(targets, rows, M)
         sums += region_sums(targets, rows, M * Y[:, columns])
     weights = [
-        nnls(root[:, None] * X[:, columns].T, total / np.maximum(root, 1), maxiter=100 * len(X))[0]
+        nonnegative_least_squares(root[:, None] * X[:, columns].T, total / np.maximum(root, 1))
         for root, total in zip(np.sqrt(counts), sums, strict=True)
     ]
     prediction = np.array(weights) @ X
     return lambda rows: prediction[targets[rows]]
+
+
+def nonnegative_least_squares(A: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """Safe for dependent columns, as when two regions share their only injection.
+
+    On those SciPy's `nnls` can return a wrong answer without a word, even with a ridge. This one
+    is too slight to change the fit, and makes undetermined weights unique.
+    """
+    norms, size = np.linalg.norm(A, axis=0), float(np.linalg.norm(y)) or 1.0
+    norms[norms == 0] = 1
+    stacked = np.vstack([A / norms, 1e-6 * np.eye(len(norms))])
+    padded = np.concatenate([y / size, np.zeros(len(norms))])
+    found = lsq_linear(stacked, padded, (0, np.inf), "bvls", tol=1e-14, max_iter=20 * len(norms))
+    return np.maximum(found.x, 0) * size / norms
 
 
 def kernel_predictor(problem: Problem, train: Sequence[int], sigma: float) -> Predictor:
