@@ -1,5 +1,6 @@
 """Fits on Dask, and what happens when the cluster misbehaves."""
 
+import gc
 import ipaddress
 import operator
 import os
@@ -18,7 +19,7 @@ from support import same_factors
 import bigconn
 from bigconn.runtime import layout
 from bigconn.runtime.dask_runner import DaskRunner
-from bigconn.solve import passes
+from bigconn.solve import passes, stopping
 
 OPTIONS = {"rank": 5, "lam": 2, "tol": 0, "max_iter": 50, "levels": 1, "block_rows": 40}
 FLAGS = ["--rank=5", "--lambda=2", "--tol=0", "--max-iter=50", "--levels=1", "--block-rows=40"]
@@ -70,10 +71,16 @@ def test_a_client_runs_coarse_levels_and_sums_and_is_left_clean(problem, cluster
     monkeypatch.setattr(layout, "PANEL_BYTES", 400)
     monkeypatch.setattr(passes, "_DRIVER_SUM_BYTES", 0)
     monkeypatch.setattr(passes, "_DRIVER_WORK", 0)
+    monkeypatch.setattr(stopping, "_WINDOW_RANGE", (5, 5))
     options = OPTIONS | {"levels": 2, "max_iter": 3, "rank": 3, "lam": 100}
     cluster.worker()
     with Client(cluster.address, set_as_default=False) as client:
         fit = bigconn.fit(problem, cluster.folder / "a", client=client, **options)
+        spans = client.run_on_scheduler(
+            lambda dask_scheduler: len(dask_scheduler.extensions["spans"].spans)
+        )
+        assert spans == 1
+        gc.collect()
         wait_until(
             lambda: not client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks))
         )

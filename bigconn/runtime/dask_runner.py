@@ -49,11 +49,15 @@ class DaskRunner:
         self.slots = 1
         self._client, self._task_timeout = client, task_timeout
         self._entry, self._build = worker.entry_point(), worker.build()
+        self._forget_keys = worker.key_cache_clearer()
         self._landmarks: tuple[tuple[Folder, str], ...] = ()
         self._workers: dict[str, dict[str, Any]] = {}
         self._counted = float("-inf")
         self._avoided: dict[str, float] = {}  # worker: until when
         self._longest_silence = 0.0
+        # Holds our task group open between passes. Each new group would get a new span, whose
+        # statistics the scheduler and every worker keep for ever.
+        self._anchor = client.submit(len, "", key=("bigconn", uuid.uuid4().hex, 0))
 
     def venue(self, memory_limit: int | None) -> Venue:
         """The cluster as it is now, judged by the worker with the least memory for a task."""
@@ -210,6 +214,8 @@ class DaskRunner:
             self._workers = self._ask(lambda: scheduler.identity(n_workers=-1))["workers"]
             self.slots = max(1, sum(each["nthreads"] for each in self._workers.values()))
             self._counted = time.monotonic()
+            with suppress(*_LOST):
+                self._call(lambda: self._client.run_on_scheduler(self._forget_keys), _FETCH_SECONDS)
 
     def _await_workers(self) -> None:
         start, said = time.monotonic(), float("-inf")

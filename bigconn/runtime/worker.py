@@ -43,9 +43,24 @@ def entry_point() -> Callable[..., tuple[str, Any]]:
     return bigconn_task
 
 
+def key_cache_clearer() -> Callable[[], None]:
+    """Dask caches its last 100,000 keys, some 50 MB, and ours never come twice.
+
+    Nested, as above, because a scheduler need not have bigconn.
+    """
+
+    def forget_keys() -> None:
+        from dask.utils import key_split
+
+        getattr(key_split, "cache_clear", lambda: None)()
+
+    return forget_keys
+
+
 def run(payload: bytes, item: Any) -> tuple[str, Any]:
     """Expected errors are returned, so that Dask does not print them as crashes."""
     keep_freed_memory()
+    key_cache_clearer()()
     landmarks, task = pickle.loads(payload)  # from the driver, over Dask's own channel
     try:
         _check_shared(landmarks)
