@@ -150,7 +150,12 @@ class Context:
         return self.problem(f"synth-{voxels}-{injections}", "synth", *flags)
 
     def visual34(self) -> Path:
-        return self.problem("visual34", "import", self.data / "visual_cortex/visual34.npz")
+        folder = self.data / "visual_cortex"
+        if (folder / "visual34.npz").exists():
+            return self.problem("visual34", "import", folder / "visual34.npz")
+        areas = ("--source-regions", "VISal,VISam,VISl,VISp,VISpl,VISpm")
+        flags = ("--atlas", self.data / "allen_cache", *areas)
+        return self.problem("visual34", "import", folder / "injections_ipsi_sdk_new.vti", *flags)
 
     def isocortex(self) -> Path:
         regions = ("--source-regions", "Isocortex", "--target-regions", "Isocortex")

@@ -1,7 +1,6 @@
 """Cases about memory and size, on Dask workers."""
 
 import json
-import logging
 import math
 import time
 from pathlib import Path
@@ -9,11 +8,13 @@ from typing import Any
 
 import numpy as np
 import psutil
-from distributed import LocalCluster
 from harness import Context, bigconn, disk_bytes, iterations, sgemm_rate, watch
 
 from bigconn import open_problem
+from bigconn.runtime.cluster import local_client
 from bigconn.runtime.costs import RESERVED, Blocking, Costs
+from bigconn.runtime.plan import local_venue
+from bigconn.space.order import cell_rows
 
 
 def _fit(
@@ -83,7 +84,12 @@ def growth(context: Context) -> dict[str, Any]:
         for n in sizes
     ]
     names = ("peak_memory", "driver_memory", "seconds_per_iteration")
-    return {f"{name}_ratio": runs[-1][name] / runs[0][name] for name in names} | {"series": runs}
+    found = {f"{name}_ratio": runs[-1][name] / runs[0][name] for name in names}
+    # The largest again, in blocks that are cells of its own tree, as a plan's always are.
+    cells = (*sizing, "--block-rows", cell_rows(sizes[-1], 4096))
+    aligned = _fit(context, context.synthetic(sizes[-1], 50), cells, *_iterations(5))
+    found |= {f"aligned_{name}_ratio": aligned[name] / runs[0][name] for name in names}
+    return found | {"aligned_bytes_read": aligned["bytes_read"], "series": runs}
 
 
 def two_workers(context: Context) -> dict[str, Any]:
@@ -103,13 +109,11 @@ def rank_10000(context: Context) -> dict[str, Any]:
 
 
 def long_run(context: Context) -> dict[str, Any]:
-    """On a cluster with Dask's default settings, whose scheduler is this process."""
+    """On a cluster set up as `--workers` does it, but with the scheduler in this process."""
     problem, fit, samples = context.synthetic(4000, 20), context.fresh("fit"), []
     flags = ("--rank", 16, "--lambda", 10, "--block-rows", 1000, "--checkpoint-every", 5)
-    loopback = dict.fromkeys(("dashboard_address", "worker_dashboard_address"), "127.0.0.1:0")
-    with LocalCluster(
-        n_workers=2, threads_per_worker=1, host="127.0.0.1", silence_logs=logging.ERROR, **loopback
-    ) as cluster:
+    with local_client(local_venue(2, 1, "1GB")) as client:
+        cluster = client.cluster
         pids = {"scheduler": psutil.Process().pid}
         pids |= {f"worker {name}": nanny.pid for name, nanny in cluster.workers.items()}
 

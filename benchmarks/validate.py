@@ -81,7 +81,7 @@ def full_rank(context: Context) -> dict[str, Any]:
     problem, found = open_problem(context.visual34()), {}
     arrays = problem.arrays()
     fits = {
-        "full": ("full", "--tol", 2e-5),
+        "full": ("full",),
         "rank_160": (160,),
         "rank_160_long": (160, "--tol", 0, "--max-iter", 3000),
     }
@@ -92,10 +92,7 @@ def full_rank(context: Context) -> dict[str, Any]:
         found[name]["objective"] = _objective(arrays, 1e5, _dense(open_fit(path)))[0]
         reference = () if name == "full" else (context.work / "full",)
         found[name] |= json.loads(bigconn("compare", path, *reference, "--json"))
-        # The paper does not define energy, so count by the singular values' plain sum too.
-        sums = np.cumsum(found[name].pop("singular_values"))
-        counts = np.searchsorted(sums, [0.95 * sums[-1], 0.99 * sums[-1]]) + 1
-        found[name]["components_by_plain_sum"] = counts.tolist()
+        del found[name]["singular_values"]
     return found | {"lower_bound": lower_bound(arrays, 1e5)}
 
 
