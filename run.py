@@ -17,10 +17,11 @@ ROOT = Path(__file__).resolve().parent
 
 
 def environment(extras: str) -> str:
-    """The Python of an environment that has these extras of the present pyproject.toml."""
+    """The Python of an environment that has these extras, and the loops as they now are."""
     folder = Path(os.environ.get("BIGCONN_VENV", ROOT / ".venv")).resolve()
     python = str(folder / ("Scripts/python.exe" if os.name == "nt" else "bin/python"))
-    digest = hashlib.sha256((ROOT / "pyproject.toml").read_bytes() + bytes(ROOT)).hexdigest()[:12]
+    inputs = [ROOT / "pyproject.toml", ROOT / "bigconn/solve/native/loops.c"]
+    digest = hashlib.sha256(b"".join(map(Path.read_bytes, inputs)) + bytes(ROOT)).hexdigest()[:12]
     stamp = folder / f"installed-{extras}-{digest}"
     if not stamp.exists():
         print(f"Installing bigconn in {folder} ...", file=sys.stderr)

@@ -22,6 +22,7 @@ from threadpoolctl import threadpool_limits
 from bigconn.resources import cores_allowed, gemm_rate
 
 BIGCONN = [sys.executable, "-m", "bigconn"]
+RELEASE = "9f93829"
 
 
 def machine() -> dict[str, Any]:
@@ -36,8 +37,10 @@ def sgemm_rate(cores: int = 2) -> float:
         return float(np.median([gemm_rate(size=2500, repeats=2) for _ in range(7)]))
 
 
-def bigconn(*words: object) -> str:
-    done = subprocess.run([*BIGCONN, *map(str, words)], capture_output=True, text=True)
+def bigconn(*words: object, checkout: Path | None = None) -> str:
+    """Run the installed bigconn, or that of another checkout."""
+    command = [*BIGCONN, *map(str, words)]
+    done = subprocess.run(command, capture_output=True, text=True, cwd=checkout)
     if done.returncode:
         sys.exit(done.stderr)
     return done.stdout
@@ -138,6 +141,7 @@ class Context:
     data: Path
     quick: bool
     figures: Path
+    max_time: float | None = None
 
     def fresh(self, name: str) -> Path:
         shutil.rmtree(self.work / name, ignore_errors=True)
@@ -147,6 +151,20 @@ class Context:
         """A problem made by `bigconn WORDS PROBLEM`, kept for later cases."""
         if not (path := self.work / f"{name}.zarr").exists():
             bigconn(*words, path)
+        return path
+
+    def release(self) -> Path:
+        """A checkout of the first release, out of this repository's history."""
+        if not (folder := self.work / f"release-{RELEASE}").exists():
+            archive = ["git", "archive", "--output", f"{folder}.zip", RELEASE, "bigconn"]
+            subprocess.run(archive, check=True, cwd=Path(__file__).parents[1])
+            shutil.unpack_archive(f"{folder}.zip", folder)
+        return folder
+
+    def release_problem(self, name: str, *words: object) -> Path:
+        """As `problem`, for the release, which cannot read a later format."""
+        if not (path := self.work / f"{name}-{RELEASE}.zarr").exists():
+            bigconn(*words, path, checkout=self.release())
         return path
 
     def synthetic(self, voxels: int, injections: int) -> Path:
@@ -185,13 +203,14 @@ def run_cases(
     add("--quick", action="store_true", help="small sizes, no real data; leaves the docs alone")
     add("--data", type=Path, default=os.environ.get("BIGCONN_DATA", root.parent / "shared/data"))
     add("--work", type=Path, default="benchmark-work", help="for problems and fits")
+    add("--max-time", type=float, metavar="SECONDS", help="cut the fit of full_size short")
     args = parser.parse_args()
     if unknown := set(args.cases) - set(names):
         parser.error(f"no case {', '.join(unknown)}; choose from {', '.join(names)}")
     args.work.mkdir(parents=True, exist_ok=True)
     figures = args.work if args.quick else root / "docs/images"
     results = (args.work if args.quick else root / "benchmarks/results") / f"{suite}.json"
-    context = Context(args.work.resolve(), args.data, args.quick, figures)
+    context = Context(args.work.resolve(), args.data.resolve(), args.quick, figures, args.max_time)
     for case in [names[name] for name in args.cases] or (quick if args.quick else cases):
         _record(results, case.__name__, case(context))
     if draw:

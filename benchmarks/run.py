@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import Any
 
+import finish
 import numpy as np
 import overhead
 import rehearsal
@@ -49,10 +50,12 @@ def draw(results: dict[str, Any], folder: Path) -> None:
 if __name__ == "__main__":
     CASES = [
         speed.visual34,
+        speed.compiled_loops,
+        finish.real_brain,
+        finish.real_brain_release,
         speed.coarse_to_fine,
         speed.chunk_reads,
         scale.whole_brain,
-        scale.full_size,
         scale.growth,
         scale.two_workers,
         scale.rank_10000,
@@ -63,5 +66,7 @@ if __name__ == "__main__":
         overhead.preemption,
         rehearsal.rehearsal,
         rehearsal.projection,
+        scale.full_size_release,
+        scale.full_size,
     ]
     run_cases("performance", CASES, [scale.growth, scale.long_run, rehearsal.projection], draw)

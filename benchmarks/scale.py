@@ -7,9 +7,18 @@ from typing import Any
 
 import numpy as np
 import psutil
-from harness import Context, bigconn, disk_bytes, events, iterations, sgemm_rate, watch
+from harness import (
+    Context,
+    bigconn,
+    disk_bytes,
+    events,
+    iterations,
+    seconds_per_iteration,
+    sgemm_rate,
+    watch,
+)
 
-from bigconn import open_problem
+from bigconn import open_fit, true_factors
 from bigconn.runtime.dask.clients import local_client
 from bigconn.space.order import cell_rows
 
@@ -33,6 +42,7 @@ def _fit(
             [e["level"] for e in iterations(fit, None) if e["iteration"]]
         ).tolist(),
         "objective": log[-1]["objective"],
+        "evidence": str(open_fit(fit).evidence),
         "seconds_per_iteration": each,
         "sgemm_gflops": rate / 1e9,
         "efficiency": plan["flops"] / each / rate,
@@ -46,7 +56,6 @@ def _fit(
         "workers_restarted": len(seen.worker_peaks) - plan["workers"],
         "plan": plan,
     }
-    context.fresh("fit")
     for name in ("peak_memory", "driver_memory", "disk", "scratch"):
         if found[name] > plan[name]:
             raise SystemExit(f"{name} exceeded the plan: {json.dumps(found)}")
@@ -70,12 +79,28 @@ def whole_brain(context: Context) -> dict[str, Any]:
 
 
 def full_size(context: Context) -> dict[str, Any]:
+    """To its stop, on the lifelike truth. This λ smooths over about one voxel."""
+    flags = ("--atlas", context.data / "allen_cache", "--injections", 428, "--truth", "lifelike")
+    problem = context.problem("full-size-lifelike", "synth", *flags)
+    limit = ("--max-time", context.max_time) if context.max_time else ()
+    found = _fit(context, problem, ("--rank", 1000, *TWO_WORKERS), *limit)
+    fitted, true = open_fit(context.work / "fit").factors(), true_factors(problem)
+
+    def inner(first: tuple[np.ndarray, ...], second: tuple[np.ndarray, ...]) -> float:
+        return np.vdot(*((a.T @ b).astype(float) for a, b in zip(first, second, strict=True)))
+
+    error = np.sqrt(1 + (inner(fitted, fitted) - 2 * inner(fitted, true)) / inner(true, true))
+    return {"error_against_truth": error, **found}
+
+
+def full_size_release(context: Context) -> dict[str, Any]:
+    """Two iterations by the release. It has no lifelike truth, which would take the same time."""
     flags = ("--atlas", context.data / "allen_cache", "--injections", 428)
-    problem = open_problem(context.problem("full-size", "synth", *flags))
-    found = _fit(context, Path(problem.path), ("--rank", 1000, *TWO_WORKERS), *_iterations(3))
-    factors = 4 * (problem.nx + problem.ny) * 1000
-    data = 4 * problem.ny * problem.k  # Y alone: X and the mask are sparse
-    return {"reads_over_factors": (found["bytes_read"] - 2 * data) / factors, **found}
+    problem, fit = context.release_problem("full-size", "synth", *flags), context.fresh("fit")
+    words, rate = ("--rank", 1000, "--lambda", 1e5, *TWO_WORKERS, *_iterations(2)), sgemm_rate()
+    bigconn("fit", problem, fit, *words, checkout=context.release())
+    rate = (rate + sgemm_rate()) / 2
+    return {"seconds_per_iteration": seconds_per_iteration(fit), "sgemm_gflops": rate / 1e9}
 
 
 def growth(context: Context) -> dict[str, Any]:

@@ -1,12 +1,15 @@
 """Cases about time on one machine."""
 
+import os
 import time
+from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import numpy as np
 import zarr
 from baseline import plain_nesterov
-from harness import Context, bigconn, iterations, sgemm_rate
+from harness import Context, bigconn, iterations, seconds_per_iteration, sgemm_rate
 
 from bigconn import open_problem
 from bigconn.solve.stopping import iteration_flops
@@ -17,35 +20,59 @@ GOAL = 2121.0
 
 
 def visual34(context: Context) -> dict[str, Any]:
-    """From launching the command to objective 2,121; the median of five runs."""
-    problem, rates, runs = open_problem(context.visual34()), [sgemm_rate()], []
+    """From launching the command to objective 2,121; medians of five, in turn with the release."""
+    problem, rates = open_problem(context.visual34()), [sgemm_rate()]
     flops = iteration_flops(problem.nx, problem.ny, 160, problem.k)
-    for _ in range(5):
+    theirs = context.release_problem(
+        "visual34", "import", context.data / "visual_cortex/visual34.npz"
+    )
+    versions = {None: problem.path, context.release(): theirs}
+    runs: dict[Path | None, list[dict[str, float]]] = {checkout: [] for checkout in versions}
+    for checkout, path in [*versions.items()] * 5:
         fit, began = context.fresh("fit"), time.time()
-        bigconn("fit", problem.path, fit, "--rank", 160, "--lambda", 1e5)
+        bigconn("fit", path, fit, "--rank", 160, "--lambda", 1e5, checkout=checkout)
         total, log = time.time() - began, iterations(fit)
         rates.append(sgemm_rate())
         rate = np.mean(rates[-2:])
         passed = next(event for event in log if event["objective"] <= GOAL)
         each = (log[-1]["seconds"] - log[0]["seconds"]) / log[-1]["iteration"]
-        runs.append(
+        runs[checkout].append(
             {
                 "sgemm_gflops": rate / 1e9,
                 "seconds_to_goal": passed["time"] - began,
                 "sgemm_tflop_to_goal": (passed["time"] - began) * rate / 1e12,
+                "fine_iterations_to_goal": passed["iteration"],
                 "efficiency": flops / each / rate,
                 "seconds_to_stop": total,
+                "objective": log[-1]["objective"],
             }
         )
-    found = {name: np.median([run[name] for run in runs]) for name in runs[0]}
+    found, release = (
+        {name: np.median([run[name] for run in some]) for name in some[0]} for some in runs.values()
+    )
     baseline_seconds, baseline_iterations = plain_nesterov(problem.arrays(), 160, 1e5, GOAL)
     return found | {
-        "fine_iterations_to_goal": passed["iteration"],
-        "objective": log[-1]["objective"],
+        "release": release,
         "baseline_seconds": baseline_seconds,
         "baseline_iterations": baseline_iterations,
         "speedup": baseline_seconds / found["seconds_to_goal"],
-        "series": runs,
+        "series": runs[None],
+    }
+
+
+def compiled_loops(context: Context) -> dict[str, Any]:
+    """An iteration of isocortex to itself at rank 128: with the compiled loops and without."""
+    problem, found = open_problem(context.isocortex()), {}
+    flops, rate = iteration_flops(problem.nx, problem.ny, 128, problem.k), sgemm_rate()
+    flags = ("--rank", 128, "--lambda", 6e3, "--levels", 1, "--tol", 0, "--max-iter", 12)
+    for loops in ("compiled", "numpy") * 2:
+        with mock.patch.dict(os.environ, BIGCONN_LOOPS=loops):
+            bigconn("fit", problem.path, fit := context.fresh("fit"), *flags)
+        found.setdefault(loops, []).append(seconds_per_iteration(fit))
+    rate = (rate + sgemm_rate()) / 2
+    return {
+        loops: {"seconds": np.mean(times), "efficiency": flops / np.mean(times) / rate}
+        for loops, times in found.items()
     }
 
 

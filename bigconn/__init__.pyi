@@ -40,6 +40,7 @@ from .report.seed import write_animation as write_animation
 from .report.seed import write_picture as write_picture
 from .space.atlas import Atlas as Atlas
 from .space.atlas import Structure as Structure
+from .store.checkpoints import Evidence as Evidence
 from .store.fit import Fit as Fit
 from .store.fit import Settings as Settings
 from .store.fit import open_fit as open_fit

@@ -1,6 +1,7 @@
 # One image for the scheduler, the workers and the driver. From the repository's root:
 #     docker build -f deploy/Dockerfile -t REGISTRY/bigconn:TAG .
-FROM python:3.11-slim AS build
+# The full image has the C compiler that the solver's loops need.
+FROM python:3.11 AS build
 COPY . /source
 RUN python -m venv /opt/bigconn && /opt/bigconn/bin/pip install --no-cache-dir "/source[formats,s3]"
 

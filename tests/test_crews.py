@@ -13,8 +13,18 @@ from bigconn.blocks.crew import Crew
 from bigconn.blocks.layout import Layout, Split
 from bigconn.blocks.threads import Threads, never
 from bigconn.blocks.workspace import DiskWorkspace, MemoryWorkspace
-from bigconn.runtime.member import Advance, Brief, Keeping, Member, Order, Refine, Save, Start
-from bigconn.solve import grams
+from bigconn.runtime.member import (
+    Advance,
+    Brief,
+    Examine,
+    Keeping,
+    Member,
+    Order,
+    Refine,
+    Save,
+    Start,
+)
+from bigconn.solve import grams, step
 from bigconn.store.fit import Settings
 from bigconn.store.folder import Folder
 from bigconn.store.problem import stored_problem
@@ -119,10 +129,10 @@ def fitted(problem, folder, members, threads=1, init=None):
         Folder(problem.path), problem.identity, settings, init, layouts, keeping, folder / "work"
     )
     steps = [(2, Start()), (2, Advance(3)), (1, Refine()), (1, Advance()), (0, Refine())]
-    steps += [(0, Advance(6)), (0, Save(folder))]
+    steps += [(0, Advance(6)), (0, Examine(0.0)), (0, Advance(2)), (0, Save(folder))]
 
     def work(post):
-        with Member(post.me, post, threads, threads, never) as member:
+        with Member(post.me, post, 1 if post.me % 3 == 1 else threads, threads, never) as member:
             for base, (level, action) in enumerate(steps):
                 result = member.execute(
                     Order(base + 1, base, level, action, None if base else brief)
@@ -138,6 +148,7 @@ def test_a_fit_has_the_same_bits_for_any_crews(problem, tmp_path, monkeypatch, m
     monkeypatch.setattr(halos, "PARCEL_BYTES", 200)
     monkeypatch.setattr(grams, "LANES_RANK", 0)
     monkeypatch.setattr(grams, "_STAIR_ROWS", 2)
+    monkeypatch.setattr(step, "panel_columns", lambda rank: 2)
     init = None
     for start in ("fresh", "inherited"):
         alone, stored = fitted(problem, tmp_path / f"{start} alone", (1, 1, 1), init=init)

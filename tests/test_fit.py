@@ -122,6 +122,7 @@ def test_a_start_from_a_distant_lambda_ends_near_a_fresh_fit(problem, tmp_path):
     first = bigconn.fit(problem, tmp_path / "a", rank=8, lam=1)
     warm = bigconn.fit(problem, tmp_path / "b", rank=8, lam=30, init=first)
     fresh = bigconn.fit(problem, tmp_path / "c", rank=8, lam=30)
+    assert warm.history["objective"][0] < fresh.history["objective"][0]  # so it was taken
     assert warm.objective == pytest.approx(fresh.objective, rel=0.03)
 
 

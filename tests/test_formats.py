@@ -13,6 +13,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import xarray
+from reference import Dense, connectome
 from small_fit import fitted
 from support import random_arrays
 
@@ -30,8 +31,14 @@ def test_an_old_store_opens_and_resumes(tmp_path, version):
     fit = bigconn.open_fit(path)
     assert (fit.iteration, fit.objective) == (4, expected["objective_at_4"])
     assert all(map(np.array_equal, fit.factors(), (expected["U"], expected["V"])))
+    history = fit.history["objective"]
     resumed = bigconn.fit(problem, path, rank=2, lam=1, max_iter=10)
-    assert resumed.objective == pytest.approx(expected["objective_at_10"], rel=1e-3)
+    # It goes on from the stored iterate, by steps that gain at least as much as the release's did.
+    assert np.array_equal(resumed.history["objective"][:-6], history)
+    assert resumed.objective <= expected["objective_at_10"] < expected["objective_at_4"]
+    dense = Dense.of_problem(bigconn.open_problem(problem), 1)
+    assert resumed.objective == pytest.approx(dense.objective(connectome(resumed)), rel=1e-5)
+    assert bigconn.fit(problem, path, rank=2, lam=1).stop_reason == "converged"
     assert not bigconn.verify(path)
     metadata = problem / "levels/0/Y/zarr.json"
     metadata.write_text(metadata.read_text().replace("little", "big"))

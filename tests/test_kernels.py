@@ -12,7 +12,7 @@ from bigconn.blocks.layout import Layout, Split
 from bigconn.blocks.sides import Bench
 from bigconn.blocks.threads import Threads
 from bigconn.blocks.workspace import DiskWorkspace, MemoryWorkspace
-from bigconn.solve import grams, kernels
+from bigconn.solve import grams, loops, step
 from bigconn.solve.lowrank import LowRank, measured
 from bigconn.solve.method import Objective
 from bigconn.space.laplacian import lattice_laplacian
@@ -39,13 +39,17 @@ def blockwise(problem, U, V, rows, workspace):
     return solver, measured(level, *factors, *factors, momentum=0)
 
 
-def gradient(level, side, data, factor, other):
-    C, parts = level.coefficients(other.sums).C, []
+def gradient(level, side, factor, terms):
+    parts = []
     for block in range(side.split.blocks):
-        F = np.concatenate(side.pieces(factor.now, block, far=True))
-        loss = data(block).gradient(other.sums.matrix)
-        parts += [G for _, G in kernels.half_gradients(F, side.stencil(block), C, loss)]
+        F = side.pieces(factor.now, block, far=True)
+        powers = step.powers_of(step.extrapolated(F, F, 0), side.stencil(block), level.weight)
+        parts += [G for _, G in step.half_gradients(powers, terms.C, terms.loss(block)[0])]
     return 2 * np.concatenate(parts)
+
+
+def whole(side, factor):
+    return np.concatenate([side.rows(factor.now, block) for block in range(side.split.blocks)])
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -64,12 +68,9 @@ def test_objective_and_gradients_equal_the_dense_ones(tmp_path, monkeypatch, see
         _, at = blockwise(problem, U, V, rows, workspace)
         assert at.objective == pytest.approx(dense.objective(U @ V.T), rel=1e-10)
         level = at.grids
-        found_U = problem.target.to_user(
-            gradient(level, level.target, level.target_data, at.U, at.V)
-        )
-        found_V = problem.source.to_user(
-            gradient(level, level.source, level.source_data, at.V, at.U)
-        )
+        U_terms, V_terms = level.U_terms(at.V.sums), level.V_terms(at.U.sums)
+        found_U = problem.target.to_user(gradient(level, level.target, at.U, U_terms))
+        found_V = problem.source.to_user(gradient(level, level.source, at.V, V_terms))
         np.testing.assert_allclose(found_U, G @ V, rtol=0, atol=1e-10 * abs(G @ V).max())
         np.testing.assert_allclose(found_V, G.T @ U, rtol=0, atol=1e-10 * abs(G.T @ U).max())
 
@@ -81,8 +82,43 @@ def test_the_reference_gradient_is_the_reference_objectives(arrays):
     assert slope == pytest.approx(np.vdot(dense.gradient(W), step), rel=1e-9)
 
 
+@pytest.mark.parametrize("width", [1, 2, RANK])
+def test_a_step_is_coordinate_descent_on_each_rows_bound(problem, arrays, monkeypatch, width):
+    monkeypatch.setattr(step, "panel_columns", lambda rank: width)
+    rng, dense = np.random.default_rng(width), Dense.of_arrays(arrays, LAM)
+    U, V = rng.random((problem.ny, RANK)), rng.random((problem.nx, RANK))
+    solver, before = blockwise(problem, U, V, 7, MemoryWorkspace())
+    level, after = before.grids, solver.advance(before)
+    V = problem.source.to_user(whole(level.source, after.V))
+    half, Z, weight = dense.gradient(U @ V.T) @ V / 2, V.T @ dense.X, dense.weight
+    B = [V.T @ np.linalg.matrix_power(dense.Lx, j) @ V for j in range(3)]
+    first = abs(dense.Ly).sum(axis=1)
+    second, (_, usual, usual_second) = (
+        weight * abs(dense.Ly) @ first,
+        level.U_terms(after.V.sums).ordinary,
+    )
+
+    def bound(b1, b2):
+        return Z @ Z.T + weight * B[2] + 2 * weight * b1 * B[1] + b2 * B[0]
+
+    expected = U.copy()
+    for i, row in enumerate(expected):
+        H = max(1, first[i] / usual, second[i] / usual_second) * bound(usual, usual_second)
+        for start in range(0, RANK, width):
+            panel = np.arange(start, min(start + width, RANK))
+            slope = half[i] + (row - U[i]) @ bound(first[i], second[i])
+            for turn in range(loops.PASSES):
+                for c in panel[:: (-1) ** turn]:
+                    pushed = slope[c] + (row - U[i])[panel] @ H[panel, c]
+                    row[c] = max(row[c] - pushed / H[c, c], 0)
+    assert 0 < (expected == 0).mean() < 1
+    found = problem.target.to_user(whole(level.target, after.U))
+    np.testing.assert_allclose(found, expected, atol=1e-10)
+
+
 @pytest.mark.parametrize("seed", range(5))
-def test_a_step_without_momentum_never_raises_the_objective(problem, seed):
+def test_a_step_without_momentum_never_raises_the_objective(problem, monkeypatch, seed):
+    monkeypatch.setattr(step, "panel_columns", lambda rank: seed + 1)
     rng = np.random.default_rng(seed)
     scales = 10 ** rng.uniform(-3, 3, (2, RANK))
     U, V = rng.random((problem.ny, RANK)) * scales[0], rng.random((problem.nx, RANK)) * scales[1]

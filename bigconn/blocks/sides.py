@@ -64,6 +64,11 @@ class Side:
         """A block's rows of a stored array that is in this side's order."""
         return array.read(*self._bounds(block))
 
+    def span(self, block: int) -> range:
+        """A block's rows."""
+        start, stop = self._bounds(block)
+        return range(start, min(stop, len(self.grid)))
+
     def stencil(self, block: int) -> Stencil:
         return self._built(f"stencil.{block}", Stencil.from_arrays)
 

@@ -1,10 +1,15 @@
 """`bigconn fit`."""
 
 import argparse
+import logging
 
 from bigconn.cli import options
 from bigconn.jobs.api import fit
 from bigconn.jobs.display import progress_display
+
+log = logging.getLogger(__name__)
+
+EXIT_STALLED = 3
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -26,9 +31,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
     options.add_placement(parser)
 
 
-def run(args: argparse.Namespace) -> None:
+def run(args: argparse.Namespace) -> int:
     with progress_display(args.max_iter) as show:
         result = fit(**options.keywords(args), callback=show)
+    if result.evidence:
+        log.info("%s", result.evidence)
     if result.objective is None:
         print(f"{result.stop_reason}: still at coarse level {result.level}; run again to go on")
     else:
@@ -36,3 +43,4 @@ def run(args: argparse.Namespace) -> None:
             f"{result.stop_reason}: objective {result.objective:.7g} "
             f"after {result.iteration} iterations"
         )
+    return EXIT_STALLED if result.stop_reason == "stalled" else 0

@@ -15,7 +15,7 @@ from typing import Any
 from bigconn.errors import DamagedStoreError, InputError, Interrupted
 from bigconn.evaluate.baselines import kernel_predictor, regional_predictor
 from bigconn.evaluate.measures import Errors, Predictor, spline_predictor, squares
-from bigconn.jobs.driver import Controls
+from bigconn.jobs.controls import Controls
 from bigconn.jobs.job import Job
 from bigconn.jobs.settings import requested
 from bigconn.runtime.runner import Runner

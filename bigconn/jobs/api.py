@@ -7,12 +7,14 @@ from typing import TYPE_CHECKING
 
 from bigconn.errors import Interrupted
 from bigconn.jobs.checks import checked_count, checked_limit, checked_number
+from bigconn.jobs.controls import VERDICTS, Controls
 from bigconn.jobs.display import in_notebook, progress_display
-from bigconn.jobs.driver import Controls, Progress
+from bigconn.jobs.driver import Progress
 from bigconn.jobs.job import Job
 from bigconn.jobs.placement import TASK_TIMEOUT, WORKER_TIMEOUT, Placement
 from bigconn.jobs.settings import requested
 from bigconn.jobs.signals import stoppable
+from bigconn.solve.kernels import lacks_compiled_loops
 from bigconn.solve.stopping import DEFAULT_TOL
 from bigconn.store.fit import Fit
 from bigconn.store.folder import Folder, PathLike
@@ -79,12 +81,17 @@ def fit(
             "not determine their projections.",
             unreached,
         )
+    if lacks_compiled_loops():
+        log.warning(
+            "bigconn was installed without its compiled loops, so this fit will be slower. Install "
+            "a C compiler (GCC or Clang), and then bigconn again."
+        )
     with stoppable() as signals, ExitStack() as stack:
         callbacks = [callback] if callback else []
         if in_notebook() if progress is None else progress:
             callbacks.append(stack.enter_context(progress_display(max_iter, bar=True)))
         job = Job(problem, Folder.at(path), named, controls, init, block_rows, callbacks, overwrite)
         result = job.run(lambda: placement.opened(signals), placement.own_hosts())
-        if signals() and result.stop_reason not in ("converged", "max_iter"):
+        if signals() and result.stop_reason not in (*VERDICTS, "max_iter"):
             raise Interrupted
         return result

@@ -7,7 +7,10 @@ from functools import cached_property
 from bigconn.blocks.halos import PARCEL_BYTES
 from bigconn.blocks.layout import Layout, Split, tile_rows
 from bigconn.blocks.tree import SPILL_BYTES, panel_count
-from bigconn.solve.grams import LANES_RANK, packed_size
+from bigconn.solve.grams import LANES_RANK
+from bigconn.solve.level import sum_entries
+from bigconn.solve.loops import PASSES
+from bigconn.solve.step import panel_columns
 from bigconn.solve.stopping import iteration_flops
 from bigconn.space.order import cell_rows
 from bigconn.store.checkpoints import KEPT
@@ -21,7 +24,7 @@ REFERENCE_RATE = 100e9
 
 # Measured on the benchmark machine, in seconds on the reference core.
 _GEMM_SHARE = 0.92
-_AN_ENTRY = 7e-9  # the stencils and the update, for an entry of a factor or its halo
+_AN_ENTRY = 6e-9  # the stencils and the update, for an entry of a factor or its halo
 _A_BLOCK = 5e-4
 _A_SUMMED_ENTRY = 1.5e-9  # packing a block's share of a sum, and adding it
 _A_JOINED_ENTRY = 1.2e-9  # adding and joining the panels of a sum
@@ -48,7 +51,7 @@ class Sizes:
 
     @cached_property
     def sum_entries(self) -> int:
-        return packed_size(self.rank) + self.rank * self.k
+        return sum_entries(self.rank, self.k)
 
 
 @dataclass(frozen=True)
@@ -101,8 +104,10 @@ class SideCosts:
     def compute_seconds(self) -> float:
         blocking, sizes, rank = self.blocking, self.sizes, self.sizes.rank
         rows = blocking.voxels / self.split.blocks
-        flops = rows * rank * (9.1 * rank + 10 * sizes.k * self.is_target)
-        products = flops / (_GEMM_SHARE * REFERENCE_RATE * self.hands.blas_threads)
+        threads = self.hands.blas_threads
+        sweeps = PASSES * panel_columns(rank) * (1 if rank >= LANES_RANK else threads)
+        flops = rows * rank * (9.1 * rank + sweeps + 10 * sizes.k * self.is_target)
+        products = flops / (_GEMM_SHARE * REFERENCE_RATE * threads)
         entries = rows * rank * blocking.mean_halo * _AN_ENTRY
         block = (products + entries + sizes.sum_entries * _A_SUMMED_ENTRY) * sizes.itemsize / 4
         return math.ceil(self.run / self.hands.threads) * (block + _A_BLOCK)
@@ -185,15 +190,17 @@ class SideCosts:
         blocking, sizes, rank = self.blocking, self.sizes, self.sizes.rank
         threads, whole = min(self.hands.threads, self.run), self.sum_bytes
         rows, square = blocking.rows * self._row_bytes, rank * self._row_bytes
-        data = blocking.rows * (sizes.k * 3 * sizes.itemsize + 1000)
+        data = blocking.rows * (sizes.k * 5 * sizes.itemsize + 1000)
         tile = min(blocking.rows, 2 * tile_rows(rank)) * self._row_bytes
-        step = threads * ((3 * blocking.halo + 2) * rows + 2 * tile + data) + 3 * square
-        leaf = (2 * blocking.halo + 1) * rows + data + square + self.sum_bytes
+        # E with its powers; beside it first two generations, and then the result and two tiles.
+        block = 3 * blocking.halo * rows + max(2 * blocking.halo * rows, rows + 2 * tile) + data
+        step = threads * block + 3 * square + 2 * panel_columns(rank) * self._row_bytes
+        leaf = 2 * blocking.halo * rows + data + square + self.sum_bytes
         parked = (self._subtrees - 1) * whole + self.parked_bytes * (whole <= SPILL_BYTES)
         measure = threads * max(leaf, 2 * whole) + parked
         across = (self._subtrees + 2.5) * whole * (self.hands.members > 1)
         parcels = 3 * min(self.surface_bytes, self._partners * (PARCEL_BYTES + rows / 4))
-        needs = max(step, measure, across, 3 * square + self.sum_bytes)
+        needs = max(step, measure, across, 4 * square + self.sum_bytes)
         return int(needs + parcels + 6 * sizes.k * self._row_bytes)
 
     @property
@@ -299,8 +306,10 @@ class Costs:
         messages = self.chain + sum(side.parcels for side in sides) + hands.members.bit_length()
         sizes, cores = self.source.sizes, hands.threads * hands.blas_threads
         lanes = min(cores, _MOST_LANES) if sizes.rank >= LANES_RANK else 1
+        # Every member forms Z Zᵀ for itself.
+        curvature = sizes.rank**2 * sizes.k / (_GEMM_SHARE * REFERENCE_RATE * hands.blas_threads)
         return {
-            "blocks": sum(side.compute_seconds for side in sides),
+            "blocks": sum(side.compute_seconds for side in sides) + curvature,
             "sums": 2 * sizes.sum_entries * (_A_JOINED_ENTRY + _AN_UNPACKED_ENTRY / lanes),
             "disk": disk * (holdings != "memory"),
             "network": self.network_bytes / 2 / _LINK_BYTES_A_SECOND,

@@ -34,7 +34,7 @@ def progress_display(
             name = f"level {progress.level}"
             bars[progress.level] = tqdm(desc=name, total=total, initial=progress.iteration)
         line = bars[progress.level]
-        line.set_postfix_str(f"objective {progress.objective:.7g}", refresh=False)
+        line.set_postfix_str(_figures(progress), refresh=False)
         line.update(progress.iteration - line.n)
 
     try:
@@ -43,6 +43,20 @@ def progress_display(
     finally:
         for each in bars.values():
             each.close()
+
+
+def time_left(seconds: float | None) -> str:
+    """A clause to end a line, as rough as the estimate is."""
+    if not seconds:
+        return ""
+    units = (("days", 86400), ("hours", 3600), ("minutes", 60))
+    name, size = next((unit for unit in units if seconds >= 2 * unit[1]), ("s", 1))
+    return f", about {max(1, round(seconds / size))} {name} left"
+
+
+def _figures(progress: Progress) -> str:
+    change = "" if progress.change is None else f", W moving {progress.change:.1%}"
+    return f"objective {progress.objective:.7g}{change}{time_left(progress.seconds_left)}"
 
 
 def in_notebook() -> bool:
@@ -60,8 +74,8 @@ class _Lines:
         last = last if last and last.iteration < now.iteration else None  # else it went back
         if last and time.monotonic() - self._when < _LINE_SECONDS:
             return
-        line = f"level {now.level}  iteration {now.iteration}  objective {now.objective:.7g}"
+        line = f"level {now.level}  iteration {now.iteration}  {_figures(now)}"
         if last:
-            line += f"  {(now.iteration - last.iteration) / (now.seconds - last.seconds):.3g} it/s"
+            line += f", {(now.iteration - last.iteration) / (now.seconds - last.seconds):.3g} it/s"
         log.info(line)
         self._shown, self._when = now, time.monotonic()

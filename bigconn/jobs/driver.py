@@ -7,8 +7,10 @@ import logging
 import math
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
+from itertools import pairwise
+from statistics import median
 
 import numpy as np
 
@@ -21,11 +23,13 @@ from bigconn.errors import (
     Setback,
     StorageError,
 )
+from bigconn.jobs.controls import Controls
 from bigconn.jobs.recovery import Recovery
 from bigconn.jobs.staffing import Staffing
 from bigconn.runtime.member import Report
 from bigconn.runtime.team import Team
-from bigconn.solve.stopping import converged, ready_to_refine
+from bigconn.solve.method import Findings
+from bigconn.solve.stopping import Trail, is_settled, least_window, stall_limit
 from bigconn.store.checkpoints import Checkpoint, Checkpoints, State
 from bigconn.store.claim import Claim
 from bigconn.store.folder import Folder
@@ -35,6 +39,7 @@ log = logging.getLogger(__name__)
 
 # A team works this many times as long as it takes to form one before it makes way for a larger.
 _TENURE = 5
+_PACE_ITERATIONS = 15
 
 
 @dataclass(frozen=True)
@@ -45,39 +50,8 @@ class Progress:
     iteration: int
     objective: float
     seconds: float  # over all runs
-
-
-@dataclass(frozen=True)
-class Controls:
-    """What may differ from one run of a fit to the next."""
-
-    tol: float
-    max_iter: int | None
-    max_time: float | None
-    checkpoint_every: float | None
-
-    def finished(
-        self, level: int, objectives: list[float], windows: list[int], energy: float
-    ) -> str | None:
-        if level == 0 and converged(objectives, self.tol, windows[0], energy):
-            return "converged"
-        if level == 0 and self.max_iter is not None and len(objectives) > self.max_iter:
-            return "max_iter"
-        return None
-
-
-def _is_level_done(
-    controls: Controls, windows: list[int], at: Report, earlier: list[float], later: list[float]
-) -> bool:
-    objectives = earlier + later if later else earlier
-    if at.level:
-        return ready_to_refine(objectives, windows[at.level], at.energy)
-    return controls.finished(0, objectives, windows, at.energy) is not None
-
-
-def level_objectives(history: np.ndarray) -> list[float]:
-    """The objectives at the level where a history ends."""
-    return list(history[history[:, 0] == history[-1, 0], 2].tolist())
+    change: float | None = None  # as in `Evidence`
+    seconds_left: float | None = None  # an estimate
 
 
 @dataclass(frozen=True)
@@ -87,7 +61,7 @@ class Course:
     folder: Folder
     claim: Claim
     controls: Controls
-    windows: list[int]
+    flops: list[int]  # of an iteration at each level
     coarsest: int
     began: float
     should_stop: Callable[[], bool]
@@ -103,8 +77,7 @@ class Driver:
         self._checkpoint = checkpoint  # the newest
         self._earlier_seconds = checkpoint.state.seconds if checkpoint else 0.0
         self._history: list[list[float]] = []
-        self._objectives: list[float] = []  # at the current level
-        self._at = Report(course.coarsest, math.nan, 0, math.nan)
+        self._trail, self._momentum = self._new_trail(course.coarsest), 0
         self._pace: float | None = None  # seconds an iteration, lately
         self._furthest = 0  # the length of the longest history that has been saved
 
@@ -146,7 +119,7 @@ class Driver:
         self._begin(team)
         formed = time.monotonic()
         try:
-            while not (reason := self._finished()):
+            while not (ending := self._ending(team)):
                 if self._course.should_stop():
                     raise Interrupted
                 change = formed - began + (self._recovery.cost or 0)
@@ -155,17 +128,17 @@ class Driver:
                     self._save(team, None)
                 if grow:
                     return False
-                if self._is_level_done()([]):
+                if self._controls.is_level_done(self._trail):
                     self._accept(team.refine())
                 else:
                     self._advance(team)
                 if (most := self._controls.max_time) is not None and self._elapsed() > most:
-                    reason = self._finished() or "max_time"
+                    ending = self._ending(team) or ("max_time", None)
                     break
         except Interrupted:
             self._stop(team, "interrupted")
             raise
-        self._stop(team, reason)
+        self._stop(team, *ending)
         return True
 
     def _begin(self, team: Team) -> None:
@@ -174,13 +147,16 @@ class Driver:
         if checkpoint is None:
             log.log(self._course.log_level, "Fitting %s.", how)
             report = team.start(self._course.coarsest)
-            self._history, self._objectives = [], []
+            self._history, self._trail = [], self._new_trail(report.level)
             self._accept(report)
         else:
             log.log(self._course.log_level, "Resuming from %s, %s.", self._last_saved(), how)
             history = checkpoint.arrays["history"].read()
-            self._at = team.load(checkpoint)
-            self._history, self._objectives = history.tolist(), level_objectives(history)
+            report, marks = team.load(checkpoint), checkpoint.sketches()
+            *earlier, last = history[history[:, 0] == report.level, 2].tolist()
+            self._history, self._momentum = history.tolist(), report.momentum
+            self._trail = replace(self._new_trail(report.level), objectives=earlier, marks=marks)
+            self._trail.add(replace(report.reading, objective=last))
             self._furthest = max(self._furthest, len(history))
         self._recovery.at_checkpoint()
 
@@ -191,61 +167,79 @@ class Driver:
             limit = math.inf if self._controls.max_time is None else self._controls.max_time
             span = min(team.errand_seconds, self._recovery.time_left, limit - self._elapsed())
             most = max(1, int(span / self._pace))
-        reports = team.advance(most, self._is_level_done())
+        reports = team.advance(most, partial(self._controls.is_level_done, self._trail))
         self._pace = (self._seconds() - before) / len(reports)
         for count, report in enumerate(reports, 1):
             self._accept(report, before + count * self._pace)
 
-    def _is_level_done(self) -> Callable[[list[float]], bool]:
-        """A test of the objectives to come."""
-        windows = self._course.windows
-        return partial(_is_level_done, self._controls, windows, self._at, self._objectives)
+    def _ending(self, team: Team) -> tuple[str, Findings | None] | None:
+        """The stop reason and its grounds, or None to go on."""
+        trail, controls = self._trail, self._controls
+        spent = trail.level == 0 and controls.is_spent(trail.iteration)
+        if not is_settled(trail.evidence(), controls.tol):
+            return ("max_iter", None) if spent else None
+        limit = stall_limit(controls.tol) * trail.scale
+        # Flattening takes smooth shapes away, and only a coarse level could have set them right.
+        report = team.examine(limit if self._course.coarsest and not spent else math.inf)
+        if findings := report.findings:
+            return "stalled" if findings.flattening > limit else "converged", findings
+        self._accept(report)
+        return self._ending(team)
 
-    def _finished(self) -> str | None:
-        at, windows = self._at, self._course.windows
-        return self._controls.finished(at.level, self._objectives, windows, at.energy)
+    def _new_trail(self, level: int) -> Trail:
+        return Trail(level, least_window(self._course.flops[level]))
 
     def _accept(self, report: Report, seconds: float | None = None) -> None:
-        if not math.isfinite(report.objective):
+        if not math.isfinite(report.reading.objective):
             raise InputError(
                 "The objective overflowed. Scale the data towards 1, lower --lambda, or use "
                 "--dtype float64."
             )
-        if report.level != self._at.level:
-            self._objectives, self._pace = [], None
-        self._at = report
-        progress = Progress(
-            report.level, len(self._objectives), report.objective, seconds or self._seconds()
-        )
-        self._objectives.append(report.objective)
-        self._history.append(list(vars(progress).values()))
+        if report.level != self._trail.level:
+            self._trail, self._pace = self._new_trail(report.level), None
+        trail, self._momentum = self._trail, report.momentum
+        trail.add(report.reading)
+        evidence, seconds = trail.evidence(), seconds or self._seconds()
+        row = trail.level, trail.iteration, report.reading.objective, seconds
+        self._history.append(list(row))
+        left = self._controls.seconds_left(trail, self._usual_pace(), self._course.flops)
+        progress = Progress(*row, evidence.change if evidence else None, left)
         self._log.write("iteration", **vars(progress))
         for callback in self._course.callbacks:
             callback(progress)
 
-    def _stop(self, team: Team, reason: str) -> None:
-        self._save(team, reason)
+    def _usual_pace(self) -> float:
+        """Seconds an iteration. A median, as checkpoints and setbacks fall between some."""
+        recent = self._history[-min(self._trail.iteration, _PACE_ITERATIONS) - 1 :]
+        return median([b[3] - a[3] for a, b in pairwise(recent)] or [0.0])
+
+    def _stop(self, team: Team, reason: str, findings: Findings | None = None) -> None:
+        self._save(team, reason, findings)
         self._log.write("stop", stop_reason=reason)
 
-    def _save(self, team: Team, reason: str | None) -> None:
+    def _save(self, team: Team, reason: str | None, findings: Findings | None = None) -> None:
         """A checkpoint that fails leaves the team's blocks as they were, so it is tried again."""
+        trail = self._trail
         state = State(
-            level=self._at.level,
-            iteration=len(self._objectives) - 1,
-            momentum=self._at.momentum,
-            objective=self._objectives[-1],
+            level=trail.level,
+            iteration=trail.iteration,
+            momentum=self._momentum,
+            objective=trail.objectives[-1],
             seconds=self._seconds(),
             stop_reason=reason,
             tol=self._controls.tol,
             max_iter=self._controls.max_iter,
             block_rows=self._staffing.block_rows or [],
             software_version=__version__,
+            evidence=trail.evidence(findings),
         )
         history, check = np.array(self._history), self._course.claim.check
         while True:
             began = time.monotonic()
             try:
-                self._checkpoint = self._checkpoints.commit(state, history, team.save, check)
+                self._checkpoint = self._checkpoints.commit(
+                    state, history, trail.marks, team.save, check
+                )
                 break
             except StorageError as fault:
                 self._recovery.survive(fault, "Trying the checkpoint again.")

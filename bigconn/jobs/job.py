@@ -10,13 +10,14 @@ from dataclasses import dataclass
 
 from bigconn.errors import BigconnError, InputError
 from bigconn.jobs import settings as rules
-from bigconn.jobs.driver import Controls, Course, Driver, Progress, level_objectives
+from bigconn.jobs.controls import Controls
+from bigconn.jobs.driver import Course, Driver, Progress
 from bigconn.jobs.plan import Planner, Scheme
 from bigconn.jobs.staffing import Staffing
 from bigconn.runtime.member import Brief
 from bigconn.runtime.runner import Host, Runner
-from bigconn.solve.stopping import least_windows
-from bigconn.store.checkpoints import Checkpoint, Checkpoints
+from bigconn.solve.stopping import level_flops
+from bigconn.store.checkpoints import Checkpoints
 from bigconn.store.claim import CLAIMS, Claim
 from bigconn.store.fit import Fit, Settings, create_fit, open_fit, stored_fit
 from bigconn.store.folder import FURNITURE, UNFINISHED, Folder, PathLike
@@ -78,7 +79,9 @@ class Job:
         finally:
             if withdrawn:
                 tidy(folder, keep_folder=prepared)
-        return Fit(folder)
+        if (fit := Fit(folder)).stop_reason == "stalled":
+            log.warning("%s", _stall(fit))
+        return fit
 
     def _planner(self, settings: Settings) -> Planner:
         return Planner(self.problem, settings.rank, settings.dtype, self.block_rows)
@@ -113,12 +116,23 @@ class Job:
         return init
 
 
+def _stall(fit: Fit) -> str:
+    assert fit.evidence and fit.evidence.flattening
+    settings = fit.settings
+    remedies = ["a lower --lambda", *["--dtype float64"] * (settings.dtype != "float64")]
+    remedies += ["more --levels"] * (settings.levels == 1 and settings.mask)
+    return (
+        f"{fit.path} has stalled short of its optimum: its iterations gain no more, yet a flatter "
+        f"W would lower the objective by {fit.evidence.flattening:.1%}. The penalty is too heavy "
+        f"for the steps. Fit again in a new folder, with {' or '.join(remedies)}."
+    )
+
+
 class _Run:
     """What happens while the claim is held."""
 
     def __init__(self, job: Job, settings: Settings, planner: Planner, began: float) -> None:
         self._job, self._settings, self._planner, self._began = job, settings, planner, began
-        self._windows = least_windows(job.problem, settings)
         self._driver: Driver | None = None
 
     @property
@@ -131,7 +145,7 @@ class _Run:
         job, folder, settings = self._job, self._job.folder, self._settings
         folder.remove("work")  # a killed run's
         checkpoint = Checkpoints(folder).recover()
-        if checkpoint and self._is_finished(checkpoint):
+        if checkpoint and job.controls.leaves_alone(checkpoint.state):
             log.log(job.log_level, "%s is finished already, and stays as it is.", folder)
             return
         init = None if checkpoint else first_factors(settings)
@@ -157,7 +171,7 @@ class _Run:
                     folder=folder,
                     claim=claim,
                     controls=job.controls,
-                    windows=self._windows,
+                    flops=level_flops(job.problem, settings),
                     coarsest=settings.levels - 1,
                     began=self._began,
                     should_stop=runner.should_stop,
@@ -171,13 +185,3 @@ class _Run:
         finally:
             with suppress(BigconnError):
                 work.remove()
-
-    def _is_finished(self, checkpoint: Checkpoint) -> bool:
-        state, controls = checkpoint.state, self._job.controls
-        if state.stop_reason == "converged" and controls.tol >= state.tol:
-            return True
-        objectives = level_objectives(checkpoint.arrays["history"].read())
-        done = state.stop_reason in ("converged", "max_iter")
-        # The objective of W = 0 is not known here. A lower one only makes the rule stricter.
-        energy = state.objective
-        return done and bool(controls.finished(state.level, objectives, self._windows, energy))

@@ -129,6 +129,8 @@ def _convergence(fit: Fit) -> list[Html]:
     else:
         state = f"stopped ({fit.stop_reason})" if fit.stop_reason else "is running, or was killed,"
         parts = [_warning(f"This fit has not converged: it {state} after {text}")]
+    if fit.evidence:
+        parts.append(tag("p", str(fit.evidence)))
     if (fit.history["level"] == 0).any() and len(fit.history["level"]) > 1:
         parts.append(picture(png(figures.convergence(fit.history)), "The objective"))
     return parts

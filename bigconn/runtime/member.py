@@ -15,7 +15,7 @@ from bigconn.errors import InputError, Setback, StorageError
 from bigconn.runtime.scratch import Scratch
 from bigconn.solve.fullrank import FullRank
 from bigconn.solve.lowrank import LowRank
-from bigconn.solve.method import Iterate, Method, Objective
+from bigconn.solve.method import Findings, Iterate, Method, Objective, Reading
 from bigconn.store.checkpoints import Checkpoint
 from bigconn.store.chunks import ChunkedArray
 from bigconn.store.fit import Settings
@@ -58,10 +58,10 @@ class Load:
 
 @dataclass(frozen=True)
 class Advance:
-    """Iterate `most` times, or until `done` is true of the objectives that this has given."""
+    """Iterate `most` times, or until `done` is true of the reports that this has given."""
 
     most: int = 1
-    done: Callable[[list[float]], bool] | None = None
+    done: Callable[[list["Report"]], bool] | None = None
 
 
 @dataclass(frozen=True)
@@ -70,11 +70,18 @@ class Refine:
 
 
 @dataclass(frozen=True)
+class Examine:
+    """Report what could still be gained; or move to a flatter W, if that gains over `enough`."""
+
+    enough: float
+
+
+@dataclass(frozen=True)
 class Save:
     folder: Folder
 
 
-Action = Start | Load | Advance | Refine | Save
+Action = Start | Load | Advance | Refine | Examine | Save
 
 
 @dataclass(frozen=True)
@@ -96,9 +103,9 @@ class Report:
     """All that the driver learns of an iterate."""
 
     level: int
-    objective: float
     momentum: int
-    energy: float  # the objective of W = 0
+    reading: Reading
+    findings: Findings | None = None  # only from an `Examine` that left the iterate as it was
 
 
 class Member(ExitStack):
@@ -139,27 +146,30 @@ class Member(ExitStack):
         if self._me >= self._members[order.level]:
             return None
         reports: list[Report] = []
+        findings = None
         match order.action:
             case Save(folder):
                 return method.save(iterate, folder)
+            case Examine(enough):
+                new, findings = _examined(method, iterate, enough)
             case Start():
                 new = method.start(order.level)
             case Load(checkpoint):
                 new = method.load(checkpoint)
             case Advance(most, done):
-                new, objectives = method.advance(iterate), []
+                new = method.advance(iterate)
                 for _ in range(most - 1):
-                    objectives.append(new.objective)
-                    if done and done(objectives):
+                    report = _report(new)
+                    if done and done([*reports, report]):
                         break
-                    reports.append(_report(new))
+                    reports.append(report)
                     self._iterates, iterate = {}, new
                     method.keep_only(iterate)
                     new = method.advance(iterate)
             case Refine():
                 new = method.refine(iterate, order.level)
         self._iterates[order.serial] = new
-        return [*reports, _report(new)]
+        return [*reports, _report(new, findings)]
 
     def _briefed(self, brief: Brief) -> Method[Any]:
         problem = StoredProblem(brief.problem)
@@ -190,8 +200,17 @@ class Member(ExitStack):
         self._method, self._iterates = None, {}
 
 
-def _report(iterate: Iterate) -> Report:
-    return Report(iterate.level, iterate.objective, iterate.momentum, iterate.energy)
+def _examined(method: Method[Any], iterate: Any, enough: float) -> tuple[Any, Findings | None]:
+    findings = method.examine(iterate)
+    if findings.mixture.gain > enough:
+        flatter = method.mixed(iterate, findings.mixture)
+        if iterate.reading.objective - flatter.reading.objective > enough:  # despite rounding
+            return flatter, None
+    return iterate, findings
+
+
+def _report(iterate: Iterate, findings: Findings | None = None) -> Report:
+    return Report(iterate.level, iterate.momentum, iterate.reading, findings)
 
 
 def _remove(folder: Folder) -> None:

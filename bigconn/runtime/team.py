@@ -4,7 +4,18 @@ from collections.abc import Callable, Mapping
 from itertools import count
 
 from bigconn.blocks.threads import never
-from bigconn.runtime.member import Action, Advance, Brief, Load, Order, Refine, Report, Save, Start
+from bigconn.runtime.member import (
+    Action,
+    Advance,
+    Brief,
+    Examine,
+    Load,
+    Order,
+    Refine,
+    Report,
+    Save,
+    Start,
+)
 from bigconn.runtime.runner import Courier
 from bigconn.store.checkpoints import Checkpoint
 from bigconn.store.chunks import ChunkedArray
@@ -27,7 +38,7 @@ class Team:
     def load(self, checkpoint: Checkpoint) -> Report:
         return self._moved(Load(checkpoint), checkpoint.state.level)[0]
 
-    def advance(self, most: int, done: Callable[[list[float]], bool]) -> list[Report]:
+    def advance(self, most: int, done: Callable[[list[Report]], bool]) -> list[Report]:
         """Several iterations at once cannot be interrupted, so ask for them only if quick."""
         if most > 1:
             return self._moved(Advance(most, done), self._level, interruptible=False)
@@ -35,6 +46,9 @@ class Team:
 
     def refine(self) -> Report:
         return self._moved(Refine(), self._level - 1)[0]
+
+    def examine(self, enough: float) -> Report:
+        return self._moved(Examine(enough), self._level)[0]
 
     def save(self, folder: Folder) -> Mapping[str, ChunkedArray]:
         order = Order(next(self._serials), self._base, self._level, Save(folder))

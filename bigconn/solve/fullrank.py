@@ -16,7 +16,9 @@ from scipy import sparse
 
 from bigconn.blocks.threads import Threads
 from bigconn.solve import kernels
-from bigconn.solve.method import Objective
+from bigconn.solve.examine import Products, entry_gains, loss_products
+from bigconn.solve.method import Findings, Mixture, Objective, Reading
+from bigconn.solve.sketch import Sketch, probes
 from bigconn.solve.stopping import nesterov_beta
 from bigconn.store.checkpoints import Checkpoint
 from bigconn.store.chunks import ChunkedArray
@@ -28,6 +30,8 @@ T = TypeVar("T")
 
 _TILE_ENTRIES = 2**17
 _CHUNK_ENTRIES = 2**21
+# Shifting by this rounds what would become subnormal numbers to zero; they are slow.
+_FLOOR = 1e-25
 
 
 @dataclass(frozen=True)
@@ -40,6 +44,7 @@ class _Level:
     row_bounds: np.ndarray  # D = row_bounds @ column_bounds
     column_bounds: np.ndarray
     energy: float
+    probes: tuple[np.ndarray, np.ndarray]  # of the source, and of the target
 
     def laplacian(self, W: np.ndarray, rows: slice, Ly_rows: sparse.csr_array) -> np.ndarray:
         result = Ly_rows @ W
@@ -55,12 +60,8 @@ class Iterate:
     W_prev: np.ndarray
     S: np.ndarray
     S_prev: np.ndarray
-    objective: float
+    reading: Reading
     momentum: int
-
-    @property
-    def energy(self) -> float:
-        return self.grids.energy
 
 
 class FullRank:
@@ -131,39 +132,80 @@ class FullRank:
     def advance(self, old: Iterate) -> Iterate:
         grids, beta = old.grids, nesterov_beta(old.momentum)
         S, W = np.empty_like(old.S), np.empty_like(old.W)
+        loops = kernels.loops_for(self._dtype)
 
         def extrapolate(rows: slice, _: sparse.csr_array) -> None:
-            S[rows] = kernels.extrapolated([old.S[rows]], [old.S_prev[rows]], beta)
+            loops.extrapolate(old.S[rows], old.S_prev[rows], beta, S[rows])
 
         def step(rows: slice, Ly_rows: sparse.csr_array) -> None:
-            E = kernels.extrapolated([old.W[rows]], [old.W_prev[rows]], beta)
-            G = grids.laplacian(S, rows, Ly_rows)
-            G *= self._weight
-            G += grids.data.residual(rows, E, grids.X) @ grids.X.T
-            bounds = grids.row_bounds[rows], grids.column_bounds
-            W[rows] = kernels.projected_step(E, iter([(slice(0, len(E)), G)]), *bounds, 1e-25)
+            loops.extrapolate(old.W[rows], old.W_prev[rows], beta, E := W[rows])
+            G = self._half_gradient(grids, E, S, rows, Ly_rows)
+            G /= grids.row_bounds[rows] @ grids.column_bounds
+            E -= G
+            np.maximum(E, _FLOOR, out=E)
+            E -= _FLOOR
 
         self._each_tile(grids, extrapolate)
         self._each_tile(grids, step)
         new = self._measured(old.level, grids, W, S)
-        momentum = 0 if new.objective > old.objective else old.momentum + 1
+        momentum = 0 if new.reading.objective > old.reading.objective else old.momentum + 1
         return replace(new, W_prev=old.W, S_prev=old.S, momentum=momentum)
+
+    def examine(self, iterate: Iterate) -> Findings:
+        grids, W, S = iterate.grids, iterate.W, iterate.S
+        means = W.mean(axis=0, dtype=float), W.mean(axis=1, dtype=float)
+        targets, sources = map(np.ones, W.shape)
+        # Each flat W is some a bᵀ, whose S is (Ly a) bᵀ + a (Lx b)ᵀ.
+        flat = (targets, means[0]), (means[1], sources), (targets, sources)
+        halves = [(np.stack([grids.Ly @ a, a], 1), np.stack([b, grids.Lx @ b])) for a, b in flat]
+
+        def sums(rows: slice, Ly_rows: sparse.csr_array) -> tuple[float, np.ndarray, np.ndarray]:
+            G = self._half_gradient(grids, W[rows], S, rows, Ly_rows)
+            gain = entry_gains(W[rows], G, grids.row_bounds[rows], grids.column_bounds)
+            predictions = [W[rows] @ grids.X, *(np.outer(a[rows], b @ grids.X) for a, b in flat)]
+            rough = np.stack([S[rows], *(a[rows] @ b for a, b in halves)]).reshape(4, -1)
+            return gain, loss_products(grids.data, rows, *predictions), rough @ rough.T
+
+        gain, loss, rough = (np.sum(s, 0) for s in zip(*self._each_tile(grids, sums), strict=True))
+        return Products(loss, self._weight * rough).findings(float(gain), means)
+
+    def mixed(self, iterate: Iterate, mixture: Mixture) -> Iterate:
+        W = iterate.W * float(mixture.own)
+        W += mixture.added if mixture.over_targets else mixture.added[:, None]
+        return self._measured(iterate.level, iterate.grids, W)
 
     def keep_only(self, iterate: Iterate | None) -> None:
         """An iterate holds its own arrays."""
+
+    def _half_gradient(
+        self,
+        grids: _Level,
+        W_rows: np.ndarray,
+        S: np.ndarray,
+        rows: slice,
+        Ly_rows: sparse.csr_array,
+    ) -> np.ndarray:
+        G = grids.laplacian(S, rows, Ly_rows)
+        G *= self._weight
+        G += grids.data.residual(rows, W_rows, grids.X)[0] @ grids.X.T
+        return G
 
     def _measured(
         self, level: int, grids: _Level, W: np.ndarray, spare: np.ndarray | None = None
     ) -> Iterate:
         S = np.empty_like(W) if spare is None else spare
 
-        def objective(rows: slice, Ly_rows: sparse.csr_array) -> float:
+        def sums(rows: slice, Ly_rows: sparse.csr_array) -> tuple[float, float, np.ndarray]:
             S[rows] = grids.laplacian(W, rows, Ly_rows)
-            R = W[rows] @ grids.X - grids.data.Y[rows]
-            loss = (grids.data.M[rows] * R * R).sum(dtype=np.float64)
-            return float(loss + self._weight * np.vecdot(S[rows], S[rows]).sum(dtype=np.float64))
+            rough, size = (np.vecdot(A[rows], A[rows]).sum(dtype=np.float64) for A in (S, W))
+            loss = grids.data.residual(rows, W[rows], grids.X)[1]
+            probed = grids.probes[1][:, rows] @ (W[rows] @ grids.probes[0].T)
+            return loss + self._weight * float(rough), float(size), probed.ravel()
 
-        return Iterate(level, grids, W, W, S, S, math.fsum(self._each_tile(grids, objective)), 0)
+        objectives, sizes, probed = zip(*self._each_tile(grids, sums), strict=True)
+        sketch = Sketch(np.sum(probed, axis=0, dtype=float), math.sqrt(math.fsum(sizes)))
+        reading = Reading(math.fsum(objectives), grids.energy, sketch)
+        return Iterate(level, grids, W, W, S, S, reading, 0)
 
     def _each_tile(self, grids: _Level, work: Callable[[slice, sparse.csr_array], T]) -> list[T]:
         return self._threads.map(partial(_unpacked, work), grids.tiles)
@@ -188,6 +230,7 @@ class FullRank:
             _bounds(Ly),
             column_bounds.astype(self._dtype),
             data.energy(),
+            (probes(range(len(X)), False, self._dtype), probes(range(len(Y)), True, self._dtype)),
         )
 
 

@@ -6,25 +6,18 @@ sum over all blocks is.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 import numpy as np
 
 from bigconn.blocks.threads import Threads
+from bigconn.solve.kernels import loops_for
 from bigconn.space.blocks import Stencil
 
 _STAIR_ROWS = 64
-_SUM_ROWS = 32
 #: From this rank up, a pass over the matrices is worth sharing among threads.
 LANES_RANK = 512
 
 Stair = tuple[int, int, np.ndarray]  # rows from and to, and a view (3, those rows, r − the first)
-
-
-@dataclass(frozen=True)
-class Coefficients:
-    C: np.ndarray  # (3, r, r): λ′ (A₂, 2 A₁, A₀)
-    row_sums: np.ndarray  # (3, r): of |C|
 
 
 def packed_size(rank: int) -> int:
@@ -32,11 +25,11 @@ def packed_size(rank: int) -> int:
     return 3 * sum((stop - start) * (rank - start) for start, stop in _heights(rank))
 
 
-def share(F: np.ndarray, stencil: Stencil) -> np.ndarray:
-    """One block's share, from F with its near halo."""
-    LF, rank = stencil.narrow @ F, F.shape[1]
-    own, packed = F[: len(LF)], np.empty(packed_size(rank), F.dtype)
-    square = np.empty((rank, rank), F.dtype)
+def share(pieces: list[np.ndarray], stencil: Stencil) -> np.ndarray:
+    """One block's share, from its own rows and its near halo."""
+    own, rank = pieces[0], pieces[0].shape[1]
+    loops_for(own.dtype.name).stencil(stencil.narrow, pieces, LF := np.empty_like(own))
+    packed, square = np.empty(packed_size(rank), own.dtype), np.empty((rank, rank), own.dtype)
     for power, factor in ((0, own), (2, LF)):
         np.matmul(factor.T, factor, out=square)  # NumPy sees the symmetry, and calls SYRK
         for start, stop, stairs in _stairs(packed, rank):
@@ -46,10 +39,10 @@ def share(F: np.ndarray, stencil: Stencil) -> np.ndarray:
     return packed
 
 
-def coefficients(packed: np.ndarray, rank: int, weight: float, lanes: Threads) -> Coefficients:
-    """What the other factor's step needs."""
-    C, sums = np.empty((3, rank, rank), packed.dtype), np.empty((3, rank), packed.dtype)
-    weights = np.array([weight, 2 * weight, weight], packed.dtype)[:, None, None]
+def coefficients(packed: np.ndarray, rank: int, weight: float, lanes: Threads) -> np.ndarray:
+    """What the other factor's step needs: λ′ A₂, 2 λ′ A₁ and A₀, as (3, r, r)."""
+    C = np.empty((3, rank, rank), packed.dtype)
+    weights = np.array([weight, 2 * weight, 1], packed.dtype)[:, None, None]
 
     def unpack(stair: Stair) -> None:
         start, stop, stairs = stair
@@ -58,39 +51,34 @@ def coefficients(packed: np.ndarray, rank: int, weight: float, lanes: Threads) -
             columns = slice(row - start, row - start + _STAIR_ROWS)
             C[:, row : row + _STAIR_ROWS, start:stop] = upper[:, :, columns].transpose(0, 2, 1)
 
-    def add_up(row: int) -> None:
-        rows = slice(row, row + _SUM_ROWS)
-        np.abs(C[:, rows]).sum(axis=2, out=sums[:, rows])
-
     lanes.map(unpack, list(_stairs(packed, rank)))
-    lanes.map(add_up, range(0, rank, _SUM_ROWS))
-    return Coefficients(C, sums)
+    return C
 
 
-def penalty(first: np.ndarray, second: np.ndarray, rank: int, lanes: Threads) -> float:
-    """⟨A₂,B₀⟩ + 2⟨A₁,B₁⟩ + ⟨A₀,B₂⟩. It avoids BLAS, so members with other processors agree."""
+def sizes(first: np.ndarray, second: np.ndarray, rank: int, lanes: Threads) -> tuple[float, float]:
+    """‖Ly W + W Lx‖² = ⟨A₂,B₀⟩ + 2⟨A₁,B₁⟩ + ⟨A₀,B₂⟩, and ‖W‖ = √⟨A₀,B₀⟩.
 
-    def products(pair: tuple[Stair, Stair]) -> np.ndarray:
+    It avoids BLAS, so members with other processors agree.
+    """
+
+    def products(pair: tuple[Stair, Stair]) -> list[float]:
         (start, stop, A), (_, _, B) = pair
-        square, rest = (
-            np.einsum("jab,jab->j", A[..., part], B[::-1, :, part], dtype=float)
-            for part in (slice(stop - start), slice(stop - start, None))
-        )
-        return square + 2 * rest
+        return [
+            sum(
+                count * float(np.einsum("ab,ab->", A[i, :, part], B[j, :, part], dtype=float))
+                for count, part in ((1, slice(stop - start)), (2, slice(stop - start, None)))
+            )
+            for i, j in ((0, 2), (1, 1), (2, 0), (0, 0))
+        ]
 
     pairs = list(zip(_stairs(first, rank), _stairs(second, rank), strict=True))
     total = np.sum(lanes.map(products, pairs), axis=0)
-    return float(total[0] + 2 * total[1] + total[2])
+    return float(total[0] + 2 * total[1] + total[2]), float(np.sqrt(total[3]))
 
 
-def column_sizes(packed: np.ndarray, rank: int) -> tuple[np.ndarray, np.ndarray]:
-    """The diagonal of FᵀF, and its row sums."""
-    diagonal, sums = np.empty(rank), np.zeros(rank)
-    for start, stop, (A, _, _) in _stairs(packed, rank):
-        diagonal[start:stop] = A.diagonal()
-        sums[start:stop] += A.sum(axis=1)
-        sums[stop:] += A[:, stop - start :].sum(axis=0)
-    return diagonal, sums
+def squared_norms(packed: np.ndarray, rank: int) -> np.ndarray:
+    """Of the factor's columns: the diagonal of FᵀF."""
+    return np.concatenate([A[0].diagonal() for _, _, A in _stairs(packed, rank)], dtype=float)
 
 
 def _heights(rank: int) -> Iterator[tuple[int, int]]:

@@ -1,5 +1,6 @@
 """One level of the low-rank problem, and the sums of a factor over its blocks."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,8 +10,10 @@ from bigconn.blocks.sides import Bench, Side
 from bigconn.blocks.threads import Threads
 from bigconn.blocks.workspace import Arrays, Generation
 from bigconn.solve import grams, kernels
-from bigconn.solve.kernels import SourceData, TargetData
+from bigconn.solve.kernels import Pull, SourceData, TargetData
+from bigconn.solve.loops import typical
 from bigconn.solve.method import Objective
+from bigconn.solve.sketch import PROBES, probes
 
 
 @dataclass(frozen=True)
@@ -20,17 +23,29 @@ class Sums:
     name: str  # of its packed Gram matrices in the workspace, which may be too large for memory
     matrix: np.ndarray  # (r, k): Vᵀ X, or Uᵀ R
     squares: np.ndarray  # (r,) squared column norms
-    overlaps: np.ndarray  # (r,) row sums of FᵀF
+    probed: np.ndarray  # (PROBES, r)
     loss: float = 0.0
     penalty: float = 0.0
+    norm: float = 0.0  # of W
+
+
+@dataclass(frozen=True)
+class Terms:
+    """The objective as one factor sees it; `bigconn.solve.step` has the symbols."""
+
+    C: np.ndarray
+    loss: Callable[[int], tuple[Pull, np.ndarray | float]]  # a block's pull, and its rows' reach
+    ordinary: np.ndarray  # an ordinary row's 1, b₁ and b₂
 
 
 class Level:
     def __init__(self, objective: Objective, index: int, layout: Layout, bench: Bench) -> None:
         self.index, self.bench, self.k = index, bench, objective.k
         self.rank, self.dtype = int(objective.settings.rank), objective.settings.dtype
-        self._weight = objective.weight
+        self.weight = objective.weight
         self._lanes = bench.lanes if self.rank >= grams.LANES_RANK else Threads()
+        #: For work within a block: the cores that wait for BLAS, where one thread takes the blocks.
+        self.block_lanes = self._lanes if bench.threads.count == 1 else Threads()
         stored, columns = objective.problem.levels[index], objective.columns
 
         def injections(start: int, stop: int) -> Arrays:
@@ -47,9 +62,20 @@ class Level:
         self.source = Side(bench, layout.source, stored.source, self.rank, self.dtype, injections)
         self.target = Side(bench, layout.target, stored.target, self.rank, self.dtype, projections)
         #: (k,) column sums of X
-        (self.injected,) = self.source.total(self._injected)
+        self.injected = self.doses(lambda _: 1.0)
         #: The loss of W = 0
         self.energy = float(self.target.total(self._energy)[0][0])
+        self._ordinary = [self._ordinary_row(side) for side in (self.source, self.target)]
+
+    def doses(self, weights: Callable[[int], np.ndarray | float]) -> np.ndarray:
+        """(k,) sums of X, with these weights on each block's rows."""
+
+        def leaf(block: int) -> list[np.ndarray]:
+            data, sums = self.source_data(block), np.zeros(self.k)
+            sums[data.columns] = (weights(block) * data.X).sum(axis=0, dtype=np.float64)
+            return [sums]
+
+        return self.source.total(leaf)[0]
 
     def source_data(self, block: int) -> SourceData:
         return self.source.data(block, lambda arrays: SourceData(**arrays))
@@ -62,39 +88,62 @@ class Level:
 
     def measure_V(self, V: Generation) -> Sums:
         def leaf(block: int) -> list[np.ndarray]:
-            F = np.concatenate(self.source.pieces(V, block, far=False))
+            F = self.source.pieces(V, block, far=False)
             data, Z = self.source_data(block), np.zeros((self.rank, self.k), self.dtype)
-            Z[:, data.columns] = F[: len(data.X)].T @ data.X
-            return [grams.share(F, self.source.stencil(block)), Z.ravel()]
+            Z[:, data.columns] = F[0].T @ data.X
+            return [*self._shares(self.source, F, block), Z.ravel()]
 
-        packed, Z = self.source.total(leaf, self._sum_bytes)
-        return self._sums(packed, Z)
+        packed, probed, Z = self.source.total(leaf, self._sum_bytes)
+        return self._sums(packed, probed, Z)
 
     def measure_U(self, U: Generation, V_sums: Sums, Z_ahead: np.ndarray) -> Sums:
         """With the objective, and Uᵀ R at the `Z_ahead` from which V's next step will start."""
 
         def leaf(block: int) -> list[np.ndarray]:
-            F = np.concatenate(self.target.pieces(U, block, far=False))
+            F = self.target.pieces(U, block, far=False)
             data = self.target_data(block)
-            loss, pull = kernels.loss_and_pull(F[: len(data.Y)], data, V_sums.matrix, Z_ahead)
-            return [grams.share(F, self.target.stencil(block)), pull.ravel(), np.array([loss])]
+            loss, UR = kernels.loss_and_slope(F[0], data, V_sums.matrix, Z_ahead)
+            return [*self._shares(self.target, F, block), UR.ravel(), np.array([loss])]
 
-        packed, pull, loss = self.target.total(leaf, self._sum_bytes)
-        penalty = self._weight * grams.penalty(packed, self._packed(V_sums), self.rank, self._lanes)
-        return self._sums(packed, pull, float(loss[0]), penalty)
+        packed, probed, UR, loss = self.target.total(leaf, self._sum_bytes)
+        roughness, norm = grams.sizes(packed, self._packed(V_sums), self.rank, self._lanes)
+        return self._sums(packed, probed, UR, float(loss[0]), self.weight * roughness, norm)
 
-    def coefficients(self, other: Sums) -> grams.Coefficients:
-        return grams.coefficients(self._packed(other), self.rank, self._weight, self._lanes)
+    def coefficients(self, other: Sums) -> np.ndarray:
+        """The penalty's part of C."""
+        return grams.coefficients(self._packed(other), self.rank, self.weight, self._lanes)
+
+    def V_terms(self, U_sums: Sums) -> Terms:
+        """With M as all ones, X Xᵀ is at most the diagonal of its row sums, which is the reach."""
+        injected = self.injected.astype(self.dtype)
+
+        def loss(block: int) -> tuple[Pull, np.ndarray]:
+            data = self.source_data(block)
+            return data.pull(U_sums.matrix), data.X @ injected[data.columns]
+
+        return Terms(self.coefficients(U_sums), loss, self._ordinary[0])
+
+    def U_terms(self, V_sums: Sums) -> Terms:
+        """With M as all ones, the loss's curvature is Z Zᵀ in every row."""
+        Z, C = V_sums.matrix, self.coefficients(V_sums)
+        C[0] += Z @ Z.T
+        return Terms(C, lambda block: (self.target_data(block).pull(Z), 0.0), self._ordinary[1])
 
     @property
     def _sum_bytes(self) -> int:
-        return (grams.packed_size(self.rank) + self.rank * self.k) * np.dtype(self.dtype).itemsize
+        return sum_entries(self.rank, self.k) * np.dtype(self.dtype).itemsize
 
-    def _sums(self, packed: np.ndarray, matrix: np.ndarray, *objective: float) -> Sums:
-        workspace = self.bench.workspace
+    def _shares(self, side: Side, F: list[np.ndarray], block: int) -> list[np.ndarray]:
+        signs = probes(side.span(block), side is self.target, self.dtype)
+        return [grams.share(F, side.stencil(block)), (signs @ F[0]).ravel()]
+
+    def _sums(
+        self, packed: np.ndarray, probed: np.ndarray, matrix: np.ndarray, *sizes: float
+    ) -> Sums:
+        workspace, rank = self.bench.workspace, self.rank
         workspace.put(name := workspace.new("sums"), "grams", {"packed": packed})
-        squares, overlaps = grams.column_sizes(packed, self.rank)
-        return Sums(name, matrix.reshape(self.rank, self.k), squares, overlaps, *objective)
+        squares = grams.squared_norms(packed, rank)
+        return Sums(name, matrix.reshape(rank, -1), squares, probed.reshape(-1, rank), *sizes)
 
     def _packed(self, sums: Sums) -> np.ndarray:
         return self.bench.workspace.get(sums.name, "grams")["packed"]
@@ -102,7 +151,14 @@ class Level:
     def _energy(self, block: int) -> list[np.ndarray]:
         return [np.array([self.target_data(block).energy()])]
 
-    def _injected(self, block: int) -> list[np.ndarray]:
-        data, sums = self.source_data(block), np.zeros(self.k)
-        sums[data.columns] = data.X.sum(axis=0, dtype=np.float64)
-        return [sums]
+    def _ordinary_row(self, side: Side) -> np.ndarray:
+        """Any positive values give a safe step. Typical ones give the longest."""
+        weights = side.grid.weights
+        first = typical(abs(weights.read_chunk(weights.n_chunks // 2)).sum(axis=1))
+        second = max(self.weight * first**2, 1e-9 * self.injected.max() ** 2)
+        return np.array([1, first, second or 1], self.dtype)
+
+
+def sum_entries(rank: int, k: int) -> int:
+    """Numbers in a factor's sums."""
+    return grams.packed_size(rank) + rank * (k + PROBES)

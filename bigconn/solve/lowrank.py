@@ -1,10 +1,10 @@
-"""The low-rank problem P2: alternating projected Nesterov steps with a step size per entry.
+"""The low-rank problem P2: alternating projected Nesterov steps in V and in U.
 
 Every member of a crew runs this on its own blocks. An iteration has two exchanges of halos, between
 neighbours, and two sums, for which everyone waits.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,19 +12,18 @@ import numpy as np
 from bigconn.blocks.layout import Layout
 from bigconn.blocks.sides import Bench, Side
 from bigconn.blocks.workspace import Generation
-from bigconn.solve import kernels, starts
-from bigconn.solve.grams import Coefficients
-from bigconn.solve.level import Level, Sums
-from bigconn.solve.method import Objective
+from bigconn.solve import starts, step
+from bigconn.solve.examine import examined
+from bigconn.solve.level import Level, Sums, Terms
+from bigconn.solve.loops import typical
+from bigconn.solve.method import Findings, Mixture, Objective, Reading
+from bigconn.solve.sketch import Sketch
 from bigconn.solve.stopping import nesterov_beta
 from bigconn.store.checkpoints import Checkpoint
 from bigconn.store.chunks import ChunkedArray
 from bigconn.store.folder import Folder
 
-_FLOOR = {"float32": 1e-12, "float64": 1e-30}  # of a factor's root mean square
-
-# For a block: half the loss's gradient, and each row's factor in the loss's part of D.
-Loss = Callable[[int], tuple[kernels.LossGradient, np.ndarray]]
+_FLOOR = {"float32": 1e-12, "float64": 1e-30}  # of a typical column's root mean square
 
 
 @dataclass(frozen=True)
@@ -52,8 +51,9 @@ class Iterate:
         return self.U.sums.loss + self.U.sums.penalty
 
     @property
-    def energy(self) -> float:
-        return self.grids.energy
+    def reading(self) -> Reading:
+        sketch = Sketch.of_factors(self.U.sums.probed, self.V.sums.probed, self.U.sums.norm)
+        return Reading(self.objective, self.grids.energy, sketch)
 
 
 class LowRank:
@@ -105,15 +105,26 @@ class LowRank:
     def advance(self, old: Iterate) -> Iterate:
         """Step V, then U; V goes first so that U's pass over Y yields the exact objective."""
         grids, beta = old.grids, nesterov_beta(old.momentum)
-        V = _step_V(grids, old.V, old.U.sums, beta)
+        V = _step(grids, grids.source, old.V, grids.V_terms(old.U.sums), beta)
         V_sums = grids.measure_V(V)
-        U = _step_U(grids, old.U, V_sums, beta)
+        U = _step(grids, grids.target, old.U, grids.U_terms(V_sums), beta)
         momentum = old.momentum + 1
         U_sums = _measure_U(grids, U, V_sums, old.V.sums, momentum)
         if U_sums.loss + U_sums.penalty > old.objective:
             momentum = 0
             U_sums = _measure_U(grids, U, V_sums, old.V.sums, momentum)
         return Iterate(grids, Factor(U, old.U.now, U_sums), Factor(V, old.V.now, V_sums), momentum)
+
+    def examine(self, iterate: Iterate) -> Findings:
+        return examined(iterate.grids, iterate.U.now, iterate.V.now, iterate.V.sums)
+
+    def mixed(self, iterate: Iterate, mixture: Mixture) -> Iterate:
+        grids, U, V = iterate.grids, iterate.U.now, iterate.V.now
+        if mixture.over_targets:
+            U = starts.scaled(grids.target, U, mixture.own, mixture.added)
+        else:
+            V = starts.scaled(grids.source, V, mixture.own, mixture.added)
+        return measured(grids, U, V, U, V, momentum=0)
 
     def keep_only(self, iterate: Iterate | None) -> None:
         names = set()
@@ -144,48 +155,22 @@ def measured(
 
 def _measure_U(grids: Level, U: Generation, V_sums: Sums, V_prev_sums: Sums, momentum: int) -> Sums:
     Z = V_sums.matrix
-    return grids.measure_U(U, V_sums, Z + nesterov_beta(momentum) * (Z - V_prev_sums.matrix))
+    ahead = Z + nesterov_beta(momentum) * (Z - V_prev_sums.matrix) if momentum else Z
+    return grids.measure_U(U, V_sums, ahead)
 
 
-def _step_V(grids: Level, V: Factor, U_sums: Sums, beta: float) -> Generation:
-    injected = grids.injected.astype(grids.dtype)
-
-    def loss(block: int) -> tuple[kernels.LossGradient, np.ndarray]:
-        data = grids.source_data(block)
-        return data.gradient(U_sums.matrix), data.X @ injected[data.columns]
-
-    return _step(grids.source, V, grids.coefficients(U_sums), loss, U_sums.overlaps, beta)
-
-
-def _step_U(grids: Level, U: Factor, V_sums: Sums, beta: float) -> Generation:
-    Z = V_sums.matrix
-
-    def loss(block: int) -> tuple[kernels.LossGradient, np.ndarray]:
-        data = grids.target_data(block)
-        return data.gradient(Z), np.ones(len(data.Y), grids.dtype)
-
-    return _step(grids.target, U, grids.coefficients(V_sums), loss, Z @ Z.sum(axis=0), beta)
-
-
-def _step(
-    side: Side, factor: Factor, other: Coefficients, loss: Loss, curvature: np.ndarray, beta: float
-) -> Generation:
-    """One projected Nesterov step. `curvature` takes M as all ones, which bounds it from above."""
-    column_bounds = np.vstack([other.row_sums, curvature], dtype=side.dtype)
-    # D is zero on a dead column, and off the injections when λ = 0. So is the gradient.
-    column_bounds[0] += np.finfo(side.dtype).tiny
-    floor = _FLOOR[side.dtype] * float(np.sqrt(factor.sums.squares.mean() / len(side.grid)))
+def _step(grids: Level, side: Side, factor: Factor, terms: Terms, beta: float) -> Generation:
+    curvature = step.Curvature.of(terms.C, terms.ordinary, bold=beta > 0)
+    floor = _FLOOR[side.dtype] * float(np.sqrt(typical(factor.sums.squares) / len(side.grid)))
 
     def update(block: int) -> np.ndarray:
         stencil, now = side.stencil(block), side.pieces(factor.now, block, far=True)
-        if beta:
-            E = kernels.extrapolated(now, side.pieces(factor.before, block, far=True), beta)
-        else:
-            E = np.concatenate(now)
-        del now
-        gradient, reach = loss(block)
-        gradients = kernels.half_gradients(E, stencil, other.C, gradient)
-        row_bounds = np.column_stack([stencil.bounds, reach])
-        return kernels.projected_step(E, gradients, row_bounds, column_bounds, floor)
+        before = side.pieces(factor.before, block, far=True) if beta else now
+        room = step.extrapolated(now, before, beta)
+        del now, before
+        powers = step.powers_of(room, stencil, grids.weight)
+        pull, reach = terms.loss(block)
+        bounds = step.row_bounds(stencil, grids.weight, reach)
+        return step.stepped(powers, curvature, bounds, pull, floor, grids.block_lanes)
 
     return side.produce(update)

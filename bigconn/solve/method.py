@@ -7,6 +7,7 @@ from typing import Protocol, TypeVar
 
 import numpy as np
 
+from bigconn.solve.sketch import Sketch
 from bigconn.store.checkpoints import Checkpoint
 from bigconn.store.chunks import ChunkedArray
 from bigconn.store.fit import Settings
@@ -47,16 +48,41 @@ class Objective:
         return self.problem.levels[level].M if self.settings.mask else self.problem.valid
 
 
+@dataclass(frozen=True)
+class Reading:
+    """All that the stopping rules see of an iterate."""
+
+    objective: float
+    energy: float  # the objective of W = 0
+    sketch: Sketch
+
+
+@dataclass(frozen=True)
+class Mixture:
+    """A flatter W: `own` times W, plus a part that is the same for all targets, or all sources."""
+
+    gain: float
+    over_targets: bool
+    own: float
+    added: np.ndarray  # to every row of U or of V; at full rank, to every row or column of W
+
+
+@dataclass(frozen=True)
+class Findings:
+    """Amounts by which the objective could fall. Both are zero at the optimum."""
+
+    first_order: float  # summed over the entries, if each took a plain projected step alone
+    flattening: float  # by the best mixture, or the best constant W
+    mixture: Mixture
+
+
 class Iterate(Protocol):
     @property
     def level(self) -> int: ...
     @property
-    def objective(self) -> float: ...
-    @property
     def momentum(self) -> int: ...
     @property
-    def energy(self) -> float:
-        """The objective of W = 0 at this level."""
+    def reading(self) -> Reading: ...
 
 
 It = TypeVar("It", bound=Iterate)
@@ -71,5 +97,7 @@ class Method(Protocol[It]):
     def refine(self, iterate: It | None, level: int) -> It:
         """Move up to `level`. A member that had no part in the level below has no iterate."""
 
+    def examine(self, iterate: It) -> Findings: ...
+    def mixed(self, iterate: It, mixture: Mixture) -> It: ...
     def save(self, iterate: It, folder: Folder) -> Mapping[str, ChunkedArray]: ...
     def keep_only(self, iterate: It | None) -> None: ...

@@ -46,7 +46,10 @@ def fresh(objective: Objective, level: Level) -> Factors:
 
     U = _smoothed(target, target.produce(means))
     U_scale, V_scale = _scales(level, U, sums, with_penalty=False)
-    return _scaled(target, U, U_scale), _scaled(source, V, V_scale)
+    result = scaled(target, U, U_scale), scaled(source, V, V_scale)
+    target.drop(U)
+    source.drop(V)
+    return result
 
 
 def refined(objective: Objective, layout: Layout, coarse: Coarse | None, fine: Level) -> Factors:
@@ -90,20 +93,22 @@ def inherited(objective: Objective, level: Level, U: ChunkedArray, V: ChunkedArr
     return factor(level.target, U), factor(level.source, V)
 
 
+def scaled(
+    side: Side, factor: Generation, scale: np.ndarray | float, added: np.ndarray | float = 0.0
+) -> Generation:
+    scale, added = np.asarray(scale, side.dtype), np.asarray(added, side.dtype)
+    return side.produce(lambda block: side.rows(factor, block) * scale + added)
+
+
 def _shapes(objective: Objective, level: Level, count: int) -> tuple[np.ndarray, float]:
     """The centres and the width of `count` bumps.
 
     Steps shorten with the roughness of the other factor's columns, even where W itself is smooth.
     So under a heavy penalty the bumps are about as wide as the shapes that it will leave in W.
     """
-
-    def doses(block: int) -> list[np.ndarray]:
-        data, sums = level.source_data(block), np.zeros(level.k)
-        sums[data.columns] = (_root_mass(level.source, block) * data.X).sum(axis=0, dtype=float)
-        return [sums]
-
+    doses = level.doses(partial(_root_mass, level.source))
     centres, width = _centres(objective, count)
-    return centres, max(width, objective.length(level.source.total(doses)[0]) / 2)
+    return centres, max(width, objective.length(doses) / 2)
 
 
 def _centres(objective: Objective, count: int) -> tuple[np.ndarray, float]:
@@ -147,12 +152,6 @@ def _scales(
     alive = (sums.squares > 0) & (V_sums.squares > 0)
     ratio = np.divide(V_sums.squares, sums.squares, out=np.ones(len(alive)), where=alive) ** 0.25
     return math.sqrt(size) * ratio, math.sqrt(size) / ratio
-
-
-def _scaled(side: Side, factor: Generation, scale: np.ndarray) -> Generation:
-    result = side.produce(lambda block: side.rows(factor, block) * scale.astype(side.dtype))
-    side.drop(factor)
-    return result
 
 
 def _copied_up(

@@ -78,8 +78,8 @@ def stencil_arrays(
             strips.append((reader, owed, theirs[0][column], theirs[1][column]))
     return {
         "data": wide.data.astype(dtype),
-        "indices": wide.indices,
-        "pointers": wide.indptr,
+        "indices": wide.indices.astype(np.int32),
+        "pointers": wide.indptr.astype(np.int32),
         "width": np.array([len(local)]),
         "bounds": bounds.astype(dtype),
         "diagonal": (weights * (neighbours == inner[:, None])).sum(axis=1).astype(dtype),

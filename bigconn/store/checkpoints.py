@@ -20,6 +20,29 @@ KEPT = 2
 
 
 @dataclass(frozen=True)
+class Evidence:
+    """How near a fit is to its end. All but `window` are shares, of the objective or of W."""
+
+    window: int  # the last iterations, over which these two were measured:
+    gain: float  # the fall of the objective
+    change: float | None  # the movement of W; None just after a checkpoint that did not record it
+    #: What a plain projected step in each entry alone would gain. None until the fit has settled.
+    first_order: float | None = None
+    #: What a flatter W would gain. None until the fit has settled.
+    flattening: float | None = None
+
+    def __str__(self) -> str:
+        text = f"In the last {self.window:,} iterations the objective fell by {self.gain:.3%}"
+        text += "." if self.change is None else f", and W moved by about {self.change:.1%}."
+        if self.first_order is not None:
+            text += (
+                f" A plain step would gain {self.first_order:.3%}, and a flatter W "
+                f"{self.flattening:.3%}."
+            )
+        return text
+
+
+@dataclass(frozen=True)
 class State:
     """What a solver needs besides its arrays and history, and why it stopped, if it did."""
 
@@ -33,6 +56,7 @@ class State:
     max_iter: int | None
     block_rows: list[list[int]]  # source and target, for each level
     software_version: str
+    evidence: Evidence | None = None
 
 
 @dataclass(frozen=True)
@@ -43,6 +67,11 @@ class Checkpoint:
     @property
     def arrays(self) -> dict[str, ChunkedArray]:
         return self.manifest.arrays
+
+    def sketches(self) -> dict[int, np.ndarray]:
+        """Of W, by iteration. A coarse level and format 1 have none."""
+        table = self.arrays.get("sketches")
+        return {int(row[0]): row[1:] for row in table.read()} if table else {}
 
 
 class Checkpoints:
@@ -58,7 +87,9 @@ class Checkpoints:
 
     def open(self, name: str) -> Checkpoint:
         manifest = self._manifest(self.folder / name, "checkpoint")
-        return Checkpoint(State(**manifest.fields["state"]), manifest)
+        fields = dict(manifest.fields["state"])
+        evidence = fields.pop("evidence", None)
+        return Checkpoint(State(**fields, evidence=evidence and Evidence(**evidence)), manifest)
 
     def latest(self) -> Checkpoint | None:
         """The newest checkpoint. Readers never fall back: that would be another result."""
@@ -97,6 +128,7 @@ class Checkpoints:
         self,
         state: State,
         history: np.ndarray,
+        sketches: Mapping[int, np.ndarray],
         save: Callable[[Folder], Mapping[str, ChunkedArray]],
         check_claim: Callable[[], None],
     ) -> Checkpoint:
@@ -109,8 +141,11 @@ class Checkpoints:
         folder = self.folder / name
         try:
             arrays = dict(save(folder.make()))
-            table = ChunkedArray(folder / "history", history.shape, "float64", len(history), True)
-            arrays["history"] = table.filled(history)
+            marks = np.array([[iteration, *values] for iteration, values in sketches.items()])
+            for key, table in (("history", history), ("sketches", marks)):
+                if len(table):
+                    array = ChunkedArray(folder / key, table.shape, "float64", len(table), True)
+                    arrays[key] = array.filled(table)
             write_manifest(folder, "checkpoint", {"state": asdict(state)}, arrays)
             self.folder.sync()
             check_claim()

@@ -11,7 +11,7 @@ from bigconn._version import __version__
 from bigconn.errors import InputError
 from bigconn.markup import fact_sheet
 from bigconn.space.atlas import Atlas
-from bigconn.store.checkpoints import HISTORY_COLUMNS, Checkpoints
+from bigconn.store.checkpoints import HISTORY_COLUMNS, Checkpoints, Evidence
 from bigconn.store.chunks import ChunkedArray
 from bigconn.store.folder import Folder, PathLike
 from bigconn.store.manifest import read_manifest, write_manifest
@@ -70,8 +70,11 @@ class Fit:
         self.iteration: int = state.iteration if state and state.level == 0 else 0
         #: None until the fit has reached the finest level.
         self.objective: float | None = state.objective if state and state.level == 0 else None
-        #: "converged", "max_iter", "max_time" or "interrupted"; None if running or killed.
+        #: "converged", "stalled", "max_iter", "max_time" or "interrupted".
+        #: None if running or killed.
         self.stop_reason: str | None = state.stop_reason if state else None
+        #: How much the fit has changed lately. None before enough iterations at the finest level.
+        self.evidence: Evidence | None = state.evidence if state else None
 
     def __repr__(self) -> str:
         return (

@@ -34,6 +34,7 @@ def info(path: FitLike | Problem) -> dict[str, Any]:
         **facts,
         **{name: getattr(fit, name) for name in ("objective", "iteration", "level")},
         "stop_reason": None if driver else fit.stop_reason,
+        "evidence": fit.evidence and asdict(fit.evidence),
         **{name: getattr(state, name, None) for name in ("seconds", "tol", "max_iter")},
         **settings,
         "source_voxels": len(fit.source),

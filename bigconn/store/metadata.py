@@ -14,6 +14,7 @@ _DIMENSIONS = {
     **dict.fromkeys(("U", "U_prev"), ("target", "rank")),
     **dict.fromkeys(("V", "V_prev"), ("source", "rank")),
     "history": ("step", "quantity"),
+    "sketches": ("sketch", "number"),
 }
 _COLUMNS = {"coords": "axis", "position": "axis", "neighbours": "entry", "weights": "entry"}
 _PLACE = re.compile(r"(?:/levels/(?P<level>\d+))?(?:/(?P<side>source|target))?/(?P<name>[^/]+)$")

@@ -35,7 +35,8 @@ _ORPHAN_CHECK_MS = 1000
 def build() -> str:
     """The version, and a hash of all the code: two checkouts can share a version."""
     package, digest = Path(__file__).parents[2], hashlib.sha256()
-    for name in sorted(file.relative_to(package).as_posix() for file in package.rglob("*.py")):
+    files = [*package.rglob("*.py"), *package.rglob("*.c")]
+    for name in sorted(file.relative_to(package).as_posix() for file in files):
         digest.update((package / name).read_bytes().replace(b"\r\n", b"\n"))
     return f"{__version__}+{digest.hexdigest()[:8]}"
 

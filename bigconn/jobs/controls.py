@@ -1,0 +1,55 @@
+"""When a run of a fit stops, and how long that is expected to take."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from bigconn.runtime.member import Report
+from bigconn.solve.stopping import Trail, is_settled
+from bigconn.store.checkpoints import State
+
+#: The stop reasons of a fit that has settled.
+VERDICTS = ("converged", "stalled")
+
+
+@dataclass(frozen=True)
+class Controls:
+    """What may differ from one run of a fit to the next."""
+
+    tol: float
+    max_iter: int | None
+    max_time: float | None
+    checkpoint_every: float | None
+
+    def is_level_done(self, trail: Trail, later: Sequence[Report] = ()) -> bool:
+        """After the `later` iterations too, if any."""
+        if later:
+            trail = trail.extended(report.reading for report in later)
+        if trail.level:
+            return trail.is_ready_to_refine()
+        return self.is_spent(trail.iteration) or is_settled(trail.evidence(), self.tol)
+
+    def leaves_alone(self, state: State) -> bool:
+        """Whether a stored fit has nothing left to do."""
+        settled = self.tol >= state.tol or is_settled(state.evidence, self.tol)
+        if state.stop_reason in VERDICTS and settled:
+            return True
+        return state.stop_reason in (*VERDICTS, "max_iter") and self.is_spent(state.iteration)
+
+    def seconds_left(self, trail: Trail, pace: float, flops: Sequence[int]) -> float | None:
+        """`pace` is an iteration's seconds, and `flops` its work on each level.
+
+        Levels take about equally many iterations. The pace of the coarsest says little of the rest.
+        """
+        if trail.level > 1 or not pace:
+            return None
+        length = trail.expected_length(self.tol)
+        ends = [length if self.tol else None, self.max_iter]
+        finest = min((end for end in ends if end is not None), default=None)
+        if finest is not None and trail.level == 0:
+            return 0.0 if self.is_level_done(trail) else pace * (finest - trail.iteration)
+        if finest is None or length is None:
+            return None
+        return pace * (length - trail.iteration + finest * flops[0] / flops[1])
+
+    def is_spent(self, iteration: int) -> bool:
+        return self.max_iter is not None and iteration >= self.max_iter

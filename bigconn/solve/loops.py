@@ -1,0 +1,105 @@
+"""The passes over a block that are not matrix products, in NumPy.
+
+`bigconn.solve.native` has the same ones compiled. These define them, and stand in for them where no
+compiler was at hand.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+#: Over a panel's columns, forwards and backwards in turn.
+PASSES = 2
+#: A panel's coupling is padded with zeros to a multiple of this, the widest vector of a processor.
+PADDING = 16
+
+
+def typical(sizes: np.ndarray) -> float:
+    """The median of the positive ones, or 1. A mean would follow one column of a stray scale."""
+    return float(np.median(sizes[sizes > 0])) if (sizes > 0).any() else 1.0
+
+
+@dataclass(frozen=True)
+class Panel:
+    """Some neighbouring columns, and the bound H on half the Hessian of one row in them."""
+
+    columns: slice
+    inverse: np.ndarray  # of H's diagonal; zero for a column that is dead in the other factor
+    coupling: np.ndarray  # (2, padded, padded): H times `inverse`, above and below the diagonal
+
+    @classmethod
+    def of(cls, columns: slice, H: np.ndarray) -> "Panel":
+        diagonal, width = H.diagonal(), len(H)
+        limits = np.finfo(H.dtype)
+        alive = diagonal > max(limits.eps**2 * typical(diagonal), limits.tiny)
+        inverse = np.divide(1, diagonal, out=np.zeros(width, H.dtype), where=alive)
+        scaled, padded = H * inverse, -(-width // PADDING) * PADDING
+        coupling = np.zeros((2, padded, padded), H.dtype)
+        coupling[0, :width, :width] = np.triu(scaled, 1)
+        coupling[1, :width, :width] = np.tril(scaled, -1)
+        return cls(columns, inverse, coupling)
+
+
+class Loops:
+    def extrapolate(
+        self, now: np.ndarray, before: np.ndarray, beta: float, out: np.ndarray
+    ) -> None:
+        """out = F + β (F − F_prev)."""
+        np.subtract(now, before, out=out)
+        out *= beta
+        out += now
+
+    def stencil(
+        self,
+        laplacian: sparse.csr_array,
+        pieces: list[np.ndarray],
+        out: np.ndarray,
+        scale: float = 1.0,
+    ) -> None:
+        """out = scale × L F, where F is in one piece, or in two: own rows and halo."""
+        F = np.concatenate(pieces) if len(pieces) > 1 else pieces[0]
+        np.multiply(laplacian @ F, scale, out=out)
+
+    def residual(self, R: np.ndarray, Y: np.ndarray, M: np.ndarray) -> float:
+        """Turn a prediction R into M ∘ (R − Y), and return its loss."""
+        error = R - Y
+        return float(np.vecdot(error, np.multiply(error, M, out=R)).sum(dtype=np.float64))
+
+    def sweep(
+        self,
+        panel: Panel,
+        gradient: np.ndarray,
+        pull: np.ndarray,
+        powers: np.ndarray,
+        bounds: np.ndarray,
+        floor: float,
+        out: np.ndarray,
+    ) -> None:
+        """Step a panel of E, a column at a time, and write it to `out`.
+
+        A row's step δ ≥ −E lowers (gradient − pull) · δ + ½ s δᵀHδ, where s is its first bound.
+        `powers` (rows, 3, r) has E, L E and λ′ L² E. If more panels follow, they take the step
+        too: E itself, and the others δ times the row's second and third bounds.
+
+        Values below `floor` become zero. Subnormal numbers would slow a matrix product many times
+        over on some processors.
+        """
+        E, width = powers[:, 0, panel.columns], len(panel.inverse)
+        wanted = np.ascontiguousarray(((pull - gradient) * panel.inverse / bounds[:, :1]).T)
+        least, step = np.ascontiguousarray(-E.T), np.zeros_like(wanted)
+        coupling = np.ascontiguousarray(panel.coupling.sum(axis=0)[:width, :width].T)
+        runs = [range(start, min(start + PADDING, width)) for start in range(0, width, PADDING)]
+        for direction in ((-1) ** count for count in range(PASSES)):
+            for run in runs[::direction]:
+                near = slice(run.start, run.stop)
+                free = wanted[near] - coupling[near, : run.start] @ step[: run.start]
+                free -= coupling[near, run.stop :] @ step[run.stop :]
+                for c in run[::direction]:
+                    pushed = free[c - run.start] - coupling[c, near] @ step[near]
+                    np.maximum(pushed, least[c], out=step[c])
+        np.add(E, step.T, out=out)
+        out[out < floor] = 0
+        if panel.columns.stop < powers.shape[2]:
+            powers[:, 1:, panel.columns] += bounds[:, 1:, None] * step.T[:, None]
+            E[:] = out

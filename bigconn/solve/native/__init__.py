@@ -1,0 +1,1 @@
+"""The loops of `bigconn.solve.loops` in C, with the code that builds and loads them."""

@@ -1,0 +1,109 @@
+"""Calling the compiled loops. ctypes loads them at once, and lets other threads run meanwhile."""
+
+import ctypes
+from ctypes import c_double, c_int64, c_void_p
+
+import numpy as np
+from scipy import sparse
+
+from bigconn.solve.loops import PADDING, PASSES, Loops, Panel
+from bigconn.solve.native.build import library_path
+
+_ROWS = 8  # as in loops.c
+
+
+class Compiled(Loops):
+    def __init__(self, dtype: str, instruction_set: int | None = None) -> None:
+        """By default the best for this processor. Raises `OSError` if it was not built."""
+        if instruction_set is None:
+            instruction_set = ctypes.CDLL(str(library_path(dtype, 0))).instruction_set()
+        self._library = ctypes.CDLL(str(library_path(dtype, instruction_set)))
+        self._library.residual.restype = c_double
+        self._dtype = np.dtype(dtype)
+
+    def extrapolate(
+        self, now: np.ndarray, before: np.ndarray, beta: float, out: np.ndarray
+    ) -> None:
+        now_, before_, out_ = self._alike(now, before, out)
+        self._library.extrapolate(*_sizes(*out.shape), *now_, *before_, c_double(beta), *out_)
+
+    def stencil(
+        self,
+        laplacian: sparse.csr_array,
+        pieces: list[np.ndarray],
+        out: np.ndarray,
+        scale: float = 1.0,
+    ) -> None:
+        own, halo = pieces[0], pieces[-1]
+        shape = (len(out), sum(map(len, pieces)))
+        if laplacian.shape != shape or len(pieces) > 2:
+            raise ValueError("The pieces do not match the stencil.")
+        pointers, indices = (
+            np.ascontiguousarray(each, np.int32) for each in (laplacian.indptr, laplacian.indices)
+        )
+        self._library.stencil(
+            *_sizes(*out.shape),
+            *map(_address, (pointers, indices)),
+            self._whole(laplacian.data, indices.shape),
+            *self._matrix(own, (len(own), out.shape[1])),
+            c_int64(len(own)),
+            *self._matrix(halo, (len(halo), out.shape[1])),
+            c_double(scale),
+            *self._matrix(out, out.shape),
+        )
+
+    def residual(self, R: np.ndarray, Y: np.ndarray, M: np.ndarray) -> float:
+        R_, Y_, M_ = self._alike(R, Y, M)
+        return float(self._library.residual(*_sizes(*R.shape), *R_, *Y_, *M_))
+
+    def sweep(
+        self,
+        panel: Panel,
+        gradient: np.ndarray,
+        pull: np.ndarray,
+        powers: np.ndarray,
+        bounds: np.ndarray,
+        floor: float,
+        out: np.ndarray,
+    ) -> None:
+        (rows, _, rank), columns = powers.shape, panel.columns
+        padded = -(-gradient.shape[1] // PADDING) * PADDING
+        work = np.zeros(4 * _ROWS * padded, self._dtype)
+        self._whole(powers, (rows, 3, rank))
+        gradient_, pull_, E_, out_ = self._alike(gradient, pull, powers[:, 0, columns], out)
+        self._library.sweep(
+            *_sizes(*gradient.shape, padded, PASSES),
+            *gradient_,
+            *pull_,
+            *E_,
+            c_int64(rank),
+            self._whole(bounds, (rows, 3)),
+            self._whole(panel.inverse, gradient.shape[1:]),
+            self._whole(panel.coupling, (2, padded, padded)),
+            c_double(floor),
+            c_int64(columns.stop < rank),
+            *out_,
+            _address(work),
+        )
+
+    def _alike(self, *matrices: np.ndarray) -> list[tuple[c_void_p, c_int64]]:
+        return [self._matrix(each, matrices[0].shape) for each in matrices]
+
+    def _matrix(self, array: np.ndarray, shape: tuple[int, ...]) -> tuple[c_void_p, c_int64]:
+        """C would read any mistake here as numbers."""
+        if array.dtype != self._dtype or array.shape != shape or not array[:1].flags.c_contiguous:
+            raise ValueError(f"An array is not {self._dtype} {shape} with contiguous rows.")
+        return _address(array), c_int64(array.strides[0] // array.itemsize)
+
+    def _whole(self, array: np.ndarray, shape: tuple[int, ...]) -> c_void_p:
+        if array.dtype != self._dtype or array.shape != shape or not array.flags.c_contiguous:
+            raise ValueError(f"An array is not contiguous {self._dtype} {shape}.")
+        return _address(array)
+
+
+def _address(array: np.ndarray) -> c_void_p:
+    return c_void_p(array.ctypes.data)
+
+
+def _sizes(*values: int) -> list[c_int64]:
+    return [c_int64(value) for value in values]

@@ -1,0 +1,96 @@
+"""The compiled loops against the NumPy ones, on every instruction set that this processor has."""
+
+import ctypes
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from reference import connectome
+from scipy import sparse
+from support import COMMAND
+
+import bigconn
+from bigconn.solve.loops import Loops, Panel
+from bigconn.solve.native.build import library_path
+from bigconn.solve.native.compiled import Compiled
+
+pytestmark = pytest.mark.skipif(
+    not shutil.which("cc") and not os.environ.get("CI"), reason="there is no C compiler"
+)
+WIDTHS = [1, 3, 16, 17, 70, 150]
+FLAGS = ["--rank=20", "--lambda=2", "--dtype=float64", "--max-iter=10", "--levels=1"]
+
+
+@pytest.fixture(params=[(dtype, level) for dtype in ("float32", "float64") for level in range(3)])
+def pair(request):
+    """A dtype, and a check that a call has the same effect on its arrays either way."""
+    dtype, level = request.param
+    if level > ctypes.CDLL(str(library_path(dtype, 0))).instruction_set():
+        pytest.skip("this processor lacks that instruction set")
+
+    def check(call, *arrays):
+        results = []
+        for loops in (Loops(), Compiled(dtype, level)):
+            copies = [array.astype(dtype) for array in arrays]
+            results.append([call(loops, *copies) or 0, *copies])
+        assert not all(map(np.array_equal, results[0][1:], (a.astype(dtype) for a in arrays)))
+        for expected, found in zip(*results, strict=True):
+            size = 200 * np.finfo(dtype).eps * np.abs(expected).max()
+            np.testing.assert_allclose(found, expected, rtol=0, atol=size)
+
+    return dtype, check
+
+
+@pytest.mark.parametrize("width", WIDTHS)
+def test_extrapolation_stencil_and_residual(pair, width):
+    (dtype, check), rng = pair, np.random.default_rng(width)
+    a, b, c = rng.random((3, 13, width))
+    room = rng.random((13, 3, width))  # the loops must leave its other two thirds alone
+    check(lambda loops, a, b, room: loops.extrapolate(a, b, 0.7, room[:, 1]), a, b, room)
+    check(lambda loops, *arrays: loops.residual(*arrays), a, b, c)
+    matrix = rng.standard_normal((13, 18)) * (rng.random((13, 18)) < 0.4)
+    matrix[4] = 0
+    L, own = sparse.csr_array(matrix.astype(dtype)), sparse.csr_array(matrix[:, :13].astype(dtype))
+    check(lambda loops, a, b, room: loops.stencil(L, [a, b[:5]], room[:, 2], 3.0), a, b, room)
+    check(lambda loops, room: loops.stencil(own, [room[:, 0]], room[:, 1]), room)
+
+
+@pytest.mark.parametrize("width", WIDTHS)
+@pytest.mark.parametrize("after", [0, 5])
+def test_a_sweep(pair, width, after):
+    (dtype, check), rng = pair, np.random.default_rng(width)
+    other = rng.random((4 * width, width)) ** 8
+    other[:, 1:2] = 0  # a dead column
+    columns, rank = slice(2, 2 + width), 2 + width + after
+    panel = Panel.of(columns, (other.T @ other).astype(dtype))
+
+    def sweep(loops, gradient, pull, powers, bounds, out):
+        loops.sweep(panel, gradient, pull[:, columns], powers, bounds, 1e-12, out[:, columns])
+        assert (out[:, columns] >= 0).all() and (out[:, columns] == 0).any()
+
+    arrays = rng.standard_normal((19, width)), rng.random((19, rank)), rng.random((19, 3, rank))
+    arrays[0][0] = 1e3
+    check(sweep, *arrays, 1 + rng.random((19, 3)), np.ones((19, rank)))
+
+
+def test_arrays_that_c_would_misread_are_refused():
+    good = np.ones((4, 6), np.float32)
+    for bad in (good.astype(float), good[:3], np.asfortranarray(good), np.tile(good, 2)[:, ::2]):
+        with pytest.raises(ValueError, match="contiguous rows"):
+            Compiled("float32").residual(good.copy(), bad, good)
+
+
+def test_a_copy_without_the_library_fits_alike_and_says_so(problem, tmp_path):
+    package = Path(bigconn.__file__).parent
+    shutil.copytree(package, tmp_path / "bigconn", ignore=shutil.ignore_patterns("*.so"))
+    for name, folder in (("numpy", tmp_path), ("compiled", package.parent)):
+        command = [*COMMAND, "fit", problem.path, tmp_path / name, *FLAGS]
+        assert command[0] == sys.executable  # so the package in the folder is the one that runs
+        done = subprocess.run(command, cwd=folder, capture_output=True, text=True, check=True)
+        assert ("without its compiled loops" in done.stderr) == (name == "numpy")
+    slow, quick = (connectome(bigconn.open_fit(tmp_path / name)) for name in ("numpy", "compiled"))
+    np.testing.assert_allclose(slow, quick, atol=1e-9)
