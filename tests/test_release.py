@@ -12,6 +12,7 @@ from importlib import import_module
 from pathlib import Path
 
 import pytest
+from support import same_factors
 
 import bigconn
 from bigconn.cli.main import _COMMANDS
@@ -95,11 +96,13 @@ def test_the_comparison_sees_each_kind_of_break():
 def test_the_first_releases_objects_keep_their_attributes_and_resume_on_workers(cluster):
     shutil.unpack_archive(HERE / "stores/format-1.zip", cluster.folder)
     expected = json.loads((cluster.folder / "expected.json").read_text())
+    shutil.copytree(cluster.folder / "fit.zarr", cluster.folder / "copy.zarr")
     cluster.workers(2)
     problem = bigconn.open_problem(cluster.folder / "problem.zarr")
     options = {"rank": 2, "lam": 1, "max_iter": 10, "block_rows": 16, "scheduler": cluster.address}
     fit = bigconn.fit(problem, cluster.folder / "fit.zarr", **options)
-    assert fit.objective == pytest.approx(expected["objective_at_10"], rel=1e-3)
+    alone = bigconn.fit(problem, cluster.folder / "copy.zarr", **options | {"scheduler": None})
+    assert same_factors(fit, alone) and fit.objective <= expected["objective_at_10"]
     for thing, names in (
         (problem, "path identity injections summary provenance source target"),
         (fit, "path settings problem source target level iteration objective stop_reason"),

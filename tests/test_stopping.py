@@ -169,8 +169,13 @@ def test_a_stalled_fit_says_so_and_exits_with_3(lifelike, tmp_path):
 def test_a_resumed_fit_stops_where_an_unbroken_one_does(lifelike, tmp_path, lam):
     whole = bigconn.fit(lifelike, tmp_path / "a", rank=4, lam=lam)
     assert whole.stop_reason == "converged"
-    for count in (5, whole.iteration // 2, whole.iteration - 3):
+    # Under the heavy penalty it recovers by flattening W, which is its largest late gain.
+    gains = -np.diff(whole.history["objective"][-whole.iteration - 1 :])
+    largest = 10 + int(gains[10:].argmax())
+    assert lam == 30 or gains[largest] > 10 * gains[largest - 1]
+    for count in sorted((5, largest, whole.iteration // 2, whole.iteration - 3)):
         bigconn.fit(lifelike, tmp_path / "b", rank=4, lam=lam, max_iter=count)
+        assert bigconn.open_fit(tmp_path / "b").stop_reason == "max_iter"
     resumed = bigconn.fit(lifelike, tmp_path / "b", rank=4, lam=lam, workers=2)
     assert same_factors(resumed, whole) and resumed.evidence == whole.evidence
     facts = json.loads(run("info", tmp_path / "b", "--json").stdout)

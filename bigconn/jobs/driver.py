@@ -181,10 +181,12 @@ class Driver:
         limit = stall_limit(controls.tol) * trail.scale
         # Flattening takes smooth shapes away, and only a coarse level could have set them right.
         report = team.examine(limit if self._course.coarsest and not spent else math.inf)
-        if findings := report.findings:
-            return "stalled" if findings.flattening > limit else "converged", findings
-        self._accept(report)
-        return self._ending(team)
+        if not (findings := report.findings):
+            self._accept(report)
+            return self._ending(team)
+        if findings.flattening <= limit:
+            return "converged", findings
+        return "max_iter" if spent else "stalled", findings
 
     def _new_trail(self, level: int) -> Trail:
         return Trail(level, least_window(self._course.flops[level]))
