@@ -12,7 +12,7 @@ from bigconn.blocks.layout import Layout, Split
 from bigconn.blocks.sides import Bench
 from bigconn.blocks.threads import Threads
 from bigconn.blocks.workspace import DiskWorkspace, MemoryWorkspace
-from bigconn.solve import grams, loops, step
+from bigconn.solve import grams, step
 from bigconn.solve.lowrank import LowRank, measured
 from bigconn.solve.method import Objective
 from bigconn.space.laplacian import lattice_laplacian
@@ -107,7 +107,7 @@ def test_a_step_is_coordinate_descent_on_each_rows_bound(problem, arrays, monkey
         for start in range(0, RANK, width):
             panel = np.arange(start, min(start + width, RANK))
             slope = half[i] + (row - U[i]) @ bound(first[i], second[i])
-            for turn in range(loops.PASSES):
+            for turn in range(step.PASSES):
                 for c in panel[:: (-1) ** turn]:
                     pushed = slope[c] + (row - U[i])[panel] @ H[panel, c]
                     row[c] = max(row[c] - pushed / H[c, c], 0)

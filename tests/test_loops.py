@@ -60,13 +60,13 @@ def test_extrapolation_stencil_and_residual(pair, width):
 
 
 @pytest.mark.parametrize("width", WIDTHS)
-@pytest.mark.parametrize("after", [0, 5])
-def test_a_sweep(pair, width, after):
+@pytest.mark.parametrize(("after", "passes"), [(0, 2), (5, 4)])
+def test_a_sweep(pair, width, after, passes):
     (dtype, check), rng = pair, np.random.default_rng(width)
     other = rng.random((4 * width, width)) ** 8
     other[:, 1:2] = 0  # a dead column
     columns, rank = slice(2, 2 + width), 2 + width + after
-    panel = Panel.of(columns, (other.T @ other).astype(dtype))
+    panel = Panel.of(columns, (other.T @ other).astype(dtype), passes)
 
     def sweep(loops, gradient, pull, powers, bounds, out):
         loops.sweep(panel, gradient, pull[:, columns], powers, bounds, 1e-12, out[:, columns])

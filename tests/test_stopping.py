@@ -59,9 +59,9 @@ def test_the_evidence_is_that_of_the_stored_fits(lifelike, tmp_path, rank):
     assert last.evidence.gain == pytest.approx(gain, rel=1e-3)
 
 
-def trail_of(objectives, sizes, level=0, least=10):
+def trail_of(objectives, sizes, level=0):
     """W is the same shape throughout, at these sizes."""
-    trail = Trail(level, least)
+    trail = Trail(level, [10**12, 10**11, 10**10])
     for objective, size in zip(objectives, sizes, strict=True):
         trail.add(Reading(objective, 1e3, Sketch(np.full(256, size), size)))
     return trail
@@ -77,16 +77,29 @@ def test_a_fit_goes_on_while_either_the_objective_or_w_moves():
     assert len(still.marks) <= 6
 
 
+def test_a_coarse_level_goes_on_while_that_is_cheap_and_gains():
+    def length(level, gain):
+        objectives = [1e3, *(10 - gain * np.arange(1000))]
+        trail = trail_of([], [], level)
+        while not trail.objectives or not trail.is_ready_to_refine():
+            trail = trail.extended([Reading(objectives[len(trail.objectives)], 1e3, None)])
+        return trail.iteration
+
+    assert length(1, 1e-4) == length(2, 1e-5) == 11
+    assert length(1, 1e-3) == pytest.approx(160, abs=2)  # the work of 16 fine iterations
+    assert length(2, 1e-4) == pytest.approx(800, rel=0.07)  # and of 8
+
+
 @pytest.mark.parametrize("power", [1, 2])
 def test_the_time_left_follows_the_pace_of_the_gains(power):
     controls, t = Controls(1e-3, None, None, None), np.arange(1.0, 500)
     objectives = 1 + 0.002 * (200 / t) ** power
     trails = [trail_of(objectives[:n], np.ones(n)) for n in range(1, 300)]
     end = next(trail.iteration for trail in trails if controls.is_level_done(trail))
-    assert controls.seconds_left(trails[end // 2], 2.0, [1]) == pytest.approx(end, rel=0.3)
-    assert controls.seconds_left(trails[end], 2.0, [1]) == 0
-    assert Controls(0, 50, None, None).seconds_left(trails[20], 2.0, [1]) == 60
-    assert Controls(0, None, None, None).seconds_left(trails[20], 2.0, [1]) is None
+    assert controls.seconds_left(trails[end // 2], 2.0) == pytest.approx(end, rel=0.3)
+    assert controls.seconds_left(trails[end], 2.0) == 0
+    assert Controls(0, 50, None, None).seconds_left(trails[20], 2.0) == 60
+    assert Controls(0, None, None, None).seconds_left(trails[20], 2.0) is None
     assert [time_left(s) for s in (None, 40, 200)] == [
         "",
         ", about 40 s left",

@@ -35,8 +35,8 @@ class Controls:
             return True
         return state.stop_reason in (*VERDICTS, "max_iter") and self.is_spent(state.iteration)
 
-    def seconds_left(self, trail: Trail, pace: float, flops: Sequence[int]) -> float | None:
-        """`pace` is an iteration's seconds, and `flops` its work on each level.
+    def seconds_left(self, trail: Trail, pace: float) -> float | None:
+        """`pace` is an iteration's seconds.
 
         Levels take about equally many iterations. The pace of the coarsest says little of the rest.
         """
@@ -49,7 +49,7 @@ class Controls:
             return 0.0 if self.is_level_done(trail) else pace * (finest - trail.iteration)
         if finest is None or length is None:
             return None
-        return pace * (length - trail.iteration + finest * flops[0] / flops[1])
+        return pace * (length - trail.iteration + finest / trail.cost)
 
     def is_spent(self, iteration: int) -> bool:
         return self.max_iter is not None and iteration >= self.max_iter

@@ -9,8 +9,7 @@ from bigconn.blocks.layout import Layout, Split, tile_rows
 from bigconn.blocks.tree import SPILL_BYTES, panel_count
 from bigconn.solve.grams import LANES_RANK
 from bigconn.solve.level import sum_entries
-from bigconn.solve.loops import PASSES
-from bigconn.solve.step import panel_columns
+from bigconn.solve.step import PASSES, panel_columns
 from bigconn.solve.stopping import iteration_flops
 from bigconn.space.order import cell_rows
 from bigconn.store.checkpoints import KEPT

@@ -29,7 +29,7 @@ from bigconn.jobs.staffing import Staffing
 from bigconn.runtime.member import Report
 from bigconn.runtime.team import Team
 from bigconn.solve.method import Findings
-from bigconn.solve.stopping import Trail, is_settled, least_window, stall_limit
+from bigconn.solve.stopping import Trail, is_settled, stall_limit
 from bigconn.store.checkpoints import Checkpoint, Checkpoints, State
 from bigconn.store.claim import Claim
 from bigconn.store.folder import Folder
@@ -189,7 +189,7 @@ class Driver:
         return "max_iter" if spent else "stalled", findings
 
     def _new_trail(self, level: int) -> Trail:
-        return Trail(level, least_window(self._course.flops[level]))
+        return Trail(level, self._course.flops)
 
     def _accept(self, report: Report, seconds: float | None = None) -> None:
         if not math.isfinite(report.reading.objective):
@@ -204,7 +204,7 @@ class Driver:
         evidence, seconds = trail.evidence(), seconds or self._seconds()
         row = trail.level, trail.iteration, report.reading.objective, seconds
         self._history.append(list(row))
-        left = self._controls.seconds_left(trail, self._usual_pace(), self._course.flops)
+        left = self._controls.seconds_left(trail, self._usual_pace())
         progress = Progress(*row, evidence.change if evidence else None, left)
         self._log.write("iteration", **vars(progress))
         for callback in self._course.callbacks:

@@ -9,8 +9,6 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-#: Over a panel's columns, forwards and backwards in turn.
-PASSES = 2
 #: A panel's coupling is padded with zeros to a multiple of this, the widest vector of a processor.
 PADDING = 16
 
@@ -27,9 +25,10 @@ class Panel:
     columns: slice
     inverse: np.ndarray  # of H's diagonal; zero for a column that is dead in the other factor
     coupling: np.ndarray  # (2, padded, padded): H times `inverse`, above and below the diagonal
+    passes: int  # over its columns, forwards and backwards in turn
 
     @classmethod
-    def of(cls, columns: slice, H: np.ndarray) -> "Panel":
+    def of(cls, columns: slice, H: np.ndarray, passes: int) -> "Panel":
         diagonal, width = H.diagonal(), len(H)
         limits = np.finfo(H.dtype)
         alive = diagonal > max(limits.eps**2 * typical(diagonal), limits.tiny)
@@ -38,7 +37,7 @@ class Panel:
         coupling = np.zeros((2, padded, padded), H.dtype)
         coupling[0, :width, :width] = np.triu(scaled, 1)
         coupling[1, :width, :width] = np.tril(scaled, -1)
-        return cls(columns, inverse, coupling)
+        return cls(columns, inverse, coupling, passes)
 
 
 class Loops:
@@ -90,7 +89,7 @@ class Loops:
         least, step = np.ascontiguousarray(-E.T), np.zeros_like(wanted)
         coupling = np.ascontiguousarray(panel.coupling.sum(axis=0)[:width, :width].T)
         runs = [range(start, min(start + PADDING, width)) for start in range(0, width, PADDING)]
-        for direction in ((-1) ** count for count in range(PASSES)):
+        for direction in ((-1) ** count for count in range(panel.passes)):
             for run in runs[::direction]:
                 near = slice(run.start, run.stop)
                 free = wanted[near] - coupling[near, : run.start] @ step[: run.start]

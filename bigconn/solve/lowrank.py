@@ -160,7 +160,7 @@ def _measure_U(grids: Level, U: Generation, V_sums: Sums, V_prev_sums: Sums, mom
 
 
 def _step(grids: Level, side: Side, factor: Factor, terms: Terms, beta: float) -> Generation:
-    curvature = step.Curvature.of(terms.C, terms.ordinary, bold=beta > 0)
+    curvature = step.Curvature.of(terms.C, terms.ordinary, bold=beta > 0, coarse=grids.index > 0)
     floor = _FLOOR[side.dtype] * float(np.sqrt(typical(factor.sums.squares) / len(side.grid)))
 
     def update(block: int) -> np.ndarray:

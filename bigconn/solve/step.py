@@ -23,6 +23,9 @@ from bigconn.solve.kernels import Pull, loops_for, tiles
 from bigconn.solve.loops import PADDING, Panel
 from bigconn.space.blocks import Stencil
 
+#: Over a panel at the finest level. Coarse levels settle which column goes where, and take more.
+PASSES = 2
+_COARSE_PASSES = 4
 _PANEL_COLUMNS = 256
 _MOST_PANELS = 16
 # With momentum, b₁ and b₂ are cut to this share. Nesterov's method is stable down to 3/4, and a
@@ -53,13 +56,14 @@ class Curvature:
     panels: list[Panel]  # of that row's bound
 
     @classmethod
-    def of(cls, C: np.ndarray, ordinary: np.ndarray, bold: bool) -> "Curvature":
+    def of(cls, C: np.ndarray, ordinary: np.ndarray, bold: bool, coarse: bool) -> "Curvature":
         shares = np.array([1, _BOLDNESS, _BOLDNESS] if bold else [1, 1, 1], C.dtype)
         rank, panels, (_, first, second) = C.shape[1], [], shares * ordinary
         for start in range(0, rank, width := panel_columns(rank)):
             columns = slice(start, min(start + width, rank))
             own = C[:, columns, columns]
-            panels.append(Panel.of(columns, own[0] + first * own[1] + second * own[2]))
+            H = own[0] + first * own[1] + second * own[2]
+            panels.append(Panel.of(columns, H, _COARSE_PASSES if coarse else PASSES))
         return cls(C, ordinary, shares, panels)
 
     def sweep_bounds(self, bounds: np.ndarray) -> np.ndarray:

@@ -1,7 +1,7 @@
 """The momentum schedule, when a level is done, and how long that will take."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -14,6 +14,11 @@ from bigconn.store.problem import Problem, stored_problem
 DEFAULT_TOL = 1e-3
 _STALL_GAIN = 0.005
 _COARSE_TOL = 1e-3
+# A coarse level goes on while a fine iteration's worth of work gains this share of its objective,
+_WORTHWHILE = 5e-4
+# but for that reason no longer than this many fine iterations take, halved for each level.
+_COARSE_WORK = 32
+_OVERHEAD_FLOPS = 6e8  # what any iteration costs, however small
 _WINDOW_RANGE = (10, 300)
 _WINDOW_FLOPS = 2e9
 _PATIENCE = 50  # windows
@@ -33,15 +38,6 @@ def level_flops(problem: Problem, settings: Settings) -> list[int]:
     sizes = [(len(level.source), len(level.target)) for level in stored_problem(problem).levels]
     rank = None if settings.rank == "full" else int(settings.rank)
     return [iteration_flops(nx, ny, rank or nx, problem.k) for nx, ny in sizes]
-
-
-def least_window(flops: int) -> int:
-    """The fewest iterations whose gain is trusted.
-
-    Smooth shapes start to move only once momentum has built up, so a fit can look finished just
-    before they do. Where iterations cost next to nothing, waiting for that is free.
-    """
-    return min(max(int(_WINDOW_FLOPS / flops), _WINDOW_RANGE[0]), _WINDOW_RANGE[1])
 
 
 def change_limit(tol: float) -> float:
@@ -70,7 +66,7 @@ class Trail:
     """The iterations at one level so far."""
 
     level: int
-    least: int  # its `least_window`
+    flops: Sequence[int]  # of an iteration at each level
     objectives: list[float] = field(default_factory=list)
     #: Sketches by iteration: a few, back to the start of the window.
     marks: dict[int, np.ndarray] = field(default_factory=dict)
@@ -79,6 +75,21 @@ class Trail:
     @property
     def iteration(self) -> int:
         return len(self.objectives) - 1
+
+    @property
+    def least(self) -> int:
+        """The fewest iterations whose gain is trusted.
+
+        Smooth shapes start to move only once momentum has built up, so a fit can look finished just
+        before they do. Where iterations cost next to nothing, waiting for that is free.
+        """
+        affordable = int(_WINDOW_FLOPS / self.flops[self.level])
+        return min(max(affordable, _WINDOW_RANGE[0]), _WINDOW_RANGE[1])
+
+    @property
+    def cost(self) -> float:
+        """Of an iteration, over that of one at the finest level."""
+        return (self.flops[self.level] + _OVERHEAD_FLOPS) / (self.flops[0] + _OVERHEAD_FLOPS)
 
     def add(self, reading: Reading) -> None:
         self.objectives.append(reading.objective)
@@ -108,9 +119,16 @@ class Trail:
         return evidence
 
     def is_ready_to_refine(self) -> bool:
-        """Whether a coarse level has made a good enough start for the next."""
+        """Whether a coarse level has made a good enough start for the next.
+
+        Its slow last gains come from columns that move to where they are needed. Finer levels
+        inherit that work, and would pay far more for it.
+        """
         window = self._window
-        return window <= self.iteration and self._gain(window) <= _COARSE_TOL * self.scale
+        if window > self.iteration or (gain := self._gain(window)) > _COARSE_TOL * self.scale:
+            return False
+        affordable = self.iteration * self.cost < _COARSE_WORK / 2**self.level
+        return not (affordable and gain > _WORTHWHILE * window * self.cost * self.objectives[-1])
 
     def expected_length(self, tol: float) -> int | None:
         """The iteration at which this level will end.

@@ -6,7 +6,7 @@ from ctypes import c_double, c_int64, c_void_p
 import numpy as np
 from scipy import sparse
 
-from bigconn.solve.loops import PADDING, PASSES, Loops, Panel
+from bigconn.solve.loops import PADDING, Loops, Panel
 from bigconn.solve.native.build import library_path
 
 _ROWS = 8  # as in loops.c
@@ -72,7 +72,7 @@ class Compiled(Loops):
         self._whole(powers, (rows, 3, rank))
         gradient_, pull_, E_, out_ = self._alike(gradient, pull, powers[:, 0, columns], out)
         self._library.sweep(
-            *_sizes(*gradient.shape, padded, PASSES),
+            *_sizes(*gradient.shape, padded, panel.passes),
             *gradient_,
             *pull_,
             *E_,
