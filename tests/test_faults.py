@@ -113,7 +113,8 @@ def test_seeded_faults_end_in_the_undisturbed_factors(problem, cluster, no_waits
                 patch.setattr(costs, "_A_MESSAGE", 0)  # so that coarse levels are shared too
                 patch.setattr(driver, "_TENURE", 1)
                 patch.setattr(DaskCourier, "errand_seconds", 0.04 * (fits % 2))
-                patch.setattr("bigconn.solve.stopping._WINDOW_RANGE", (20, 20))
+                # Windows of 20 iterations. The driver sends these figures, so the workers agree.
+                patch.setattr("bigconn.jobs.job.level_flops", lambda *_: [10**8] * 2)
                 if not fits:
                     expected = bigconn.fit(problem, cluster.folder / "expected", **OPTIONS)
                 options = OPTIONS | {"checkpoint_every": 0.3, "task_timeout": 1}
