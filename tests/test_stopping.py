@@ -166,6 +166,9 @@ def test_a_fit_short_of_the_best_constant_never_says_converged(
 ):
     fit = bigconn.fit(lifelike, tmp_path / "f", rank=rank, lam=lam, levels=levels, max_iter=1500)
     assert fit.stop_reason != "converged" or fit.objective <= 1.01 * best_constant(lifelike)
+    # Nor do its steps find a penalty that is only low through rounding.
+    dense = Dense.of_problem(lifelike, lam).objective(connectome(fit))
+    assert fit.history["objective"].min() > 0 and fit.objective > 0.99 * dense
 
 
 def test_a_stalled_fit_says_so_and_exits_with_3(lifelike, tmp_path):

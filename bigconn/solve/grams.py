@@ -3,6 +3,10 @@
 They are symmetric, so only an upper staircase of each is summed, sent and kept: runs of rows, each
 from its own diagonal square to the right edge. A block's share of FᵀLF is not symmetric, but the
 sum over all blocks is.
+
+Where columns are nearly alike, rounding leaves these matrices indefinite. Under a heavy penalty the
+steps would then find rough columns whose penalty comes out negative, and W would run away. So the
+penalty counts each column's own term a `_ridge` more, which outweighs that rounding.
 """
 
 from collections.abc import Iterator
@@ -52,6 +56,7 @@ def coefficients(packed: np.ndarray, rank: int, weight: float, lanes: Threads) -
             C[:, row : row + _STAIR_ROWS, start:stop] = upper[:, :, columns].transpose(0, 2, 1)
 
     lanes.map(unpack, list(_stairs(packed, rank)))
+    np.einsum("jcc->jc", C)[:] *= 1 + _ridge(packed, rank)
     return C
 
 
@@ -61,6 +66,8 @@ def sizes(first: np.ndarray, second: np.ndarray, rank: int, lanes: Threads) -> t
     It avoids BLAS, so members with other processors agree.
     """
 
+    ridge = _ridge(first, rank)
+
     def products(pair: tuple[Stair, Stair]) -> list[float]:
         (start, stop, A), (_, _, B) = pair
         return [
@@ -68,6 +75,7 @@ def sizes(first: np.ndarray, second: np.ndarray, rank: int, lanes: Threads) -> t
                 count * float(np.einsum("ab,ab->", A[i, :, part], B[j, :, part], dtype=float))
                 for count, part in ((1, slice(stop - start)), (2, slice(stop - start, None)))
             )
+            + ridge * float((A[i].diagonal() * B[j].diagonal().astype(float)).sum())
             for i, j in ((0, 2), (1, 1), (2, 0), (0, 0))
         ]
 
@@ -79,6 +87,10 @@ def sizes(first: np.ndarray, second: np.ndarray, rank: int, lanes: Threads) -> t
 def squared_norms(packed: np.ndarray, rank: int) -> np.ndarray:
     """Of the factor's columns: the diagonal of FᵀF."""
     return np.concatenate([A[0].diagonal() for _, _, A in _stairs(packed, rank)], dtype=float)
+
+
+def _ridge(packed: np.ndarray, rank: int) -> float:
+    return 8 * float(np.finfo(packed.dtype).eps) * rank**0.5
 
 
 def _heights(rank: int) -> Iterator[tuple[int, int]]:
