@@ -141,7 +141,6 @@ class Context:
     data: Path
     quick: bool
     figures: Path
-    max_time: float | None = None
 
     def fresh(self, name: str) -> Path:
         shutil.rmtree(self.work / name, ignore_errors=True)
@@ -203,14 +202,13 @@ def run_cases(
     add("--quick", action="store_true", help="small sizes, no real data; leaves the docs alone")
     add("--data", type=Path, default=os.environ.get("BIGCONN_DATA", root.parent / "shared/data"))
     add("--work", type=Path, default="benchmark-work", help="for problems and fits")
-    add("--max-time", type=float, metavar="SECONDS", help="cut the fit of full_size short")
     args = parser.parse_args()
     if unknown := set(args.cases) - set(names):
         parser.error(f"no case {', '.join(unknown)}; choose from {', '.join(names)}")
     args.work.mkdir(parents=True, exist_ok=True)
     figures = args.work if args.quick else root / "docs/images"
     results = (args.work if args.quick else root / "benchmarks/results") / f"{suite}.json"
-    context = Context(args.work.resolve(), args.data.resolve(), args.quick, figures, args.max_time)
+    context = Context(args.work.resolve(), args.data.resolve(), args.quick, figures)
     for case in [names[name] for name in args.cases] or (quick if args.quick else cases):
         _record(results, case.__name__, case(context))
     if draw:

@@ -56,6 +56,7 @@ if __name__ == "__main__":
         speed.coarse_to_fine,
         speed.chunk_reads,
         scale.whole_brain,
+        scale.full_size,
         scale.growth,
         scale.two_workers,
         scale.rank_10000,
@@ -67,6 +68,6 @@ if __name__ == "__main__":
         rehearsal.rehearsal,
         rehearsal.projection,
         scale.full_size_release,
-        scale.full_size,
+        scale.full_size_to_its_stop,
     ]
     run_cases("performance", CASES, [scale.growth, scale.long_run, rehearsal.projection], draw)

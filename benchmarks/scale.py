@@ -78,12 +78,20 @@ def whole_brain(context: Context) -> dict[str, Any]:
     return {"import_seconds": seen.seconds, "import_memory": seen.driver_peak, **found}
 
 
-def full_size(context: Context) -> dict[str, Any]:
-    """To its stop, on the lifelike truth. This λ smooths over about one voxel."""
+def _full_size_problem(context: Context) -> Path:
     flags = ("--atlas", context.data / "allen_cache", "--injections", 428, "--truth", "lifelike")
-    problem = context.problem("full-size-lifelike", "synth", *flags)
-    limit = ("--max-time", context.max_time) if context.max_time else ()
-    found = _fit(context, problem, ("--rank", 1000, *TWO_WORKERS), *limit)
+    return context.problem("full-size-lifelike", "synth", *flags)
+
+
+def full_size(context: Context) -> dict[str, Any]:
+    sizing = ("--rank", 1000, *TWO_WORKERS)
+    return _fit(context, _full_size_problem(context), sizing, *_iterations(3))
+
+
+def full_size_to_its_stop(context: Context) -> dict[str, Any]:
+    """λ = 1e5 smooths this problem over about one voxel."""
+    problem = _full_size_problem(context)
+    found = _fit(context, problem, ("--rank", 1000, *TWO_WORKERS))
     fitted, true = open_fit(context.work / "fit").factors(), true_factors(problem)
 
     def inner(first: tuple[np.ndarray, ...], second: tuple[np.ndarray, ...]) -> float:
