@@ -32,7 +32,7 @@ def _ratios(runs: dict[str, list[float]], *pairs: tuple[str, str]) -> dict[str, 
 def workers_whole_brain(context: Context) -> dict[str, Any]:
     places = {"one process": (), "two workers": _WORKERS}
     runs: dict[str, list[float]] = {name: [] for name in places}
-    for _ in range(3):
+    for _ in range(7):
         for name, flags in places.items():
             bigconn("fit", context.whole_brain(), fit := context.fresh("fit"), *_steady(7), *flags)
             runs[name].append(seconds_per_iteration(fit))

@@ -34,7 +34,10 @@ def _fit(
     seen = watch(*words, disks=(fit, scratch))
     rate, log = (rate + sgemm_rate(plan["workers"])) / 2, iterations(fit)
     count = log[-1]["iteration"]
-    each = (log[-1]["seconds"] - log[0]["seconds"]) / count
+    # The first checkpoint comes after a minute, so it weighs on a short run as on no real one.
+    saves = [e for e in events(fit, "checkpoint") if log[0]["time"] <= e["time"] < log[-1]["time"]]
+    span = log[-1]["seconds"] - log[0]["seconds"]
+    each = (span - sum(event["seconds"] for event in saves)) / count
     found = {
         "seconds": seen.seconds,
         "outcome": seen.output.splitlines()[-1],
@@ -46,6 +49,7 @@ def _fit(
         "seconds_per_iteration": each,
         "sgemm_gflops": rate / 1e9,
         "efficiency": plan["flops"] / each / rate,
+        "efficiency_with_checkpoints": plan["flops"] * count / span / rate,
         "bytes_read": seen.read_between(log[0]["time"], log[-1]["time"]) / count,
         "peak_memory": max(seen.worker_peaks.values()),
         "driver_memory": seen.driver_peak,
