@@ -114,8 +114,8 @@ class Roster:
                 self._not_before[name] += _NOTICE_SECONDS
             self._warn(f"A worker is left out. {error}")
             return
-        if survey.warning:
-            self._warn(survey.warning)
+        for warning in survey.warnings:
+            self._warn(warning)
         if not survey.occupied:
             if name in self._suspects:  # it came back, so it may only have been slow
                 self._suspects.remove(name)

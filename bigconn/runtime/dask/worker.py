@@ -25,6 +25,7 @@ from bigconn.runtime.dask.pulse import Pulse
 from bigconn.runtime.dask.seat import OPERATION, Outcome, Seat
 from bigconn.runtime.runner import Host
 from bigconn.runtime.scratch import find_scratch
+from bigconn.solve.kernels import lacks_compiled_loops
 from bigconn.store.folder import Folder
 
 _IDLE_BERTHS = 16
@@ -80,7 +81,7 @@ class Survey:
     host: Host
     #: Whether earlier work of this runner is still here, perhaps hung.
     occupied: bool
-    warning: str | None
+    warnings: list[str]
 
 
 def survey(runner: str, landmarks: tuple[tuple[Folder, str], ...], scratch: str | None) -> Survey:
@@ -93,16 +94,22 @@ def survey(runner: str, landmarks: tuple[tuple[Folder, str], ...], scratch: str 
             )
     keep_freed_memory()
     allow_open_files()
-    worker, warning = get_worker(), None
+    worker, warnings = get_worker(), []
+    if lacks_compiled_loops():
+        warnings.append(
+            f"The bigconn on {socket.gethostname()} has no compiled loops, so its workers are "
+            "slower and round differently. Install a C compiler there, and then bigconn again."
+        )
     default = os.path.dirname(worker.local_directory)
     try:
         disk = find_scratch(scratch, default)
     except InputError as error:
-        disk, warning = find_scratch(None, default), str(error)
+        disk = find_scratch(None, default)
+        warnings.append(str(error))
     threads = worker.state.nthreads
     limit = worker.memory_manager.memory_limit or memory_allowed()
     host = Host(worker.address, threads, _blas_threads(), limit, disk, remote=True)
-    return Survey(host, _depot(worker).berth(runner).tasks > 0, warning)
+    return Survey(host, _depot(worker).berth(runner).tasks > 0, warnings)
 
 
 def watched(runner: str, task: Callable[[Any], Any], item: Any) -> Any:
