@@ -64,6 +64,7 @@ def test_objective_and_gradients_equal_the_dense_ones(tmp_path, monkeypatch, see
     G = dense.gradient(U @ V.T)
     monkeypatch.setattr(layout, "TILE_ENTRIES", 1)  # several tiles
     monkeypatch.setattr(grams, "_STAIR_ROWS", 2)
+    monkeypatch.setattr(grams, "_LOOP_RANK", RANK - seed % 2)  # by BLAS, and by the loop
     for workspace in (MemoryWorkspace(), DiskWorkspace(Folder.at(tmp_path / "work"))):
         _, at = blockwise(problem, U, V, rows, workspace)
         assert at.objective == pytest.approx(dense.objective(U @ V.T), rel=1e-10)

@@ -60,6 +60,18 @@ def test_extrapolation_stencil_and_residual(pair, width):
 
 
 @pytest.mark.parametrize("width", WIDTHS)
+@pytest.mark.parametrize("rows", [5, 200])
+def test_gram_matrices(pair, rows, width):
+    (_, check), rng = pair, np.random.default_rng(width)
+
+    def grams(loops, room, out):
+        out[:] = loops.grams(room[:, 0], room[:, 1])
+        assert np.array_equal(out, out.transpose(0, 2, 1))
+
+    check(grams, rng.standard_normal((rows, 2, width)), np.zeros((3, width, width)))
+
+
+@pytest.mark.parametrize("width", WIDTHS)
 @pytest.mark.parametrize(("after", "passes"), [(0, 2), (5, 4)])
 def test_a_sweep(pair, width, after, passes):
     (dtype, check), rng = pair, np.random.default_rng(width)
@@ -88,9 +100,10 @@ def test_a_copy_without_the_library_fits_alike_and_says_so(problem, tmp_path):
     package = Path(bigconn.__file__).parent
     shutil.copytree(package, tmp_path / "bigconn", ignore=shutil.ignore_patterns("*.so"))
     for name, folder in (("numpy", tmp_path), ("compiled", package.parent)):
-        command = [*COMMAND, "fit", problem.path, tmp_path / name, *FLAGS]
+        command = [*COMMAND, "fit", problem.path, tmp_path / name, *FLAGS, "--workers=1"]
         assert command[0] == sys.executable  # so the package in the folder is the one that runs
         done = subprocess.run(command, cwd=folder, capture_output=True, text=True, check=True)
-        assert ("without its compiled loops" in done.stderr) == (name == "numpy")
+        for warning in ("installed without its compiled loops", "its workers are slower"):
+            assert (warning in done.stderr) == (name == "numpy")
     slow, quick = (connectome(bigconn.open_fit(tmp_path / name)) for name in ("numpy", "compiled"))
     np.testing.assert_allclose(slow, quick, atol=1e-9)

@@ -97,6 +97,7 @@ def examined(level: Level, U: Generation, V: Generation, V_sums: Sums) -> Findin
 
 
 def _tiles(rows: int, columns: int) -> Iterator[slice]:
+    """Far smaller than a product's tiles: these passes make many copies, which the plan ignores."""
     height = max(1, _TILE_ENTRIES // columns)
     return (slice(start, start + height) for start in range(0, rows, height))
 

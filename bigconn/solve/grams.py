@@ -18,6 +18,7 @@ from bigconn.solve.kernels import loops_for
 from bigconn.space.blocks import Stencil
 
 _STAIR_ROWS = 64
+_LOOP_RANK = 320  # up to here, BLAS spends too much of its time rearranging the factors
 #: From this rank up, a pass over the matrices is worth sharing among threads.
 LANES_RANK = 512
 
@@ -32,8 +33,14 @@ def packed_size(rank: int) -> int:
 def share(pieces: list[np.ndarray], stencil: Stencil) -> np.ndarray:
     """One block's share, from its own rows and its near halo."""
     own, rank = pieces[0], pieces[0].shape[1]
-    loops_for(own.dtype.name).stencil(stencil.narrow, pieces, LF := np.empty_like(own))
-    packed, square = np.empty(packed_size(rank), own.dtype), np.empty((rank, rank), own.dtype)
+    loops, packed = loops_for(own.dtype.name), np.empty(packed_size(rank), own.dtype)
+    loops.stencil(stencil.narrow, pieces, LF := np.empty_like(own))
+    if rank <= _LOOP_RANK:
+        squares = loops.grams(own, LF)
+        for start, stop, stairs in _stairs(packed, rank):
+            stairs[:] = squares[:, start:stop, start:]
+        return packed
+    square = np.empty((rank, rank), own.dtype)
     for power, factor in ((0, own), (2, LF)):
         np.matmul(factor.T, factor, out=square)  # NumPy sees the symmetry, and calls SYRK
         for start, stop, stairs in _stairs(packed, rank):

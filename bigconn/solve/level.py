@@ -134,8 +134,11 @@ class Level:
         return sum_entries(self.rank, self.k) * np.dtype(self.dtype).itemsize
 
     def _shares(self, side: Side, F: list[np.ndarray], block: int) -> list[np.ndarray]:
-        signs = probes(side.span(block), side is self.target, self.dtype)
-        return [grams.share(F, side.stencil(block)), (signs @ F[0]).ravel()]
+        """Only the finest level's stopping rule looks at a sketch, so the others' are zero."""
+        probed = np.zeros((PROBES, self.rank), self.dtype)
+        if not self.index:
+            np.matmul(probes(side.span(block), side is self.target, self.dtype), F[0], out=probed)
+        return [grams.share(F, side.stencil(block)), probed.ravel()]
 
     def _sums(
         self, packed: np.ndarray, probed: np.ndarray, matrix: np.ndarray, *sizes: float

@@ -1,10 +1,11 @@
-"""The passes over a block that are not matrix products, in NumPy.
+"""The passes over a block that BLAS lacks or is slow at, in NumPy.
 
 `bigconn.solve.native` has the same ones compiled. These define them, and stand in for them where no
 compiler was at hand.
 """
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from scipy import sparse
@@ -13,9 +14,19 @@ from scipy import sparse
 PADDING = 16
 
 
+def padded(width: int) -> int:
+    return -(-width // PADDING) * PADDING
+
+
 def typical(sizes: np.ndarray) -> float:
     """The median of the positive ones, or 1. A mean would follow one column of a stray scale."""
     return float(np.median(sizes[sizes > 0])) if (sizes > 0).any() else 1.0
+
+
+@lru_cache(maxsize=4)
+def _above(width: int) -> np.ndarray:
+    """True above the diagonal."""
+    return ~np.tri(width, dtype=bool)
 
 
 @dataclass(frozen=True)
@@ -33,10 +44,9 @@ class Panel:
         limits = np.finfo(H.dtype)
         alive = diagonal > max(limits.eps**2 * typical(diagonal), limits.tiny)
         inverse = np.divide(1, diagonal, out=np.zeros(width, H.dtype), where=alive)
-        scaled, padded = H * inverse, -(-width // PADDING) * PADDING
-        coupling = np.zeros((2, padded, padded), H.dtype)
-        coupling[0, :width, :width] = np.triu(scaled, 1)
-        coupling[1, :width, :width] = np.tril(scaled, -1)
+        coupling, above = np.zeros((2, padded(width), padded(width)), H.dtype), _above(width)
+        np.multiply(H, inverse, out=coupling[0, :width, :width], where=above)
+        np.multiply(H, inverse, out=coupling[1, :width, :width], where=above.T)
         return cls(columns, inverse, coupling, passes)
 
 
@@ -64,6 +74,11 @@ class Loops:
         """Turn a prediction R into M ∘ (R − Y), and return its loss."""
         error = R - Y
         return float(np.vecdot(error, np.multiply(error, M, out=R)).sum(dtype=np.float64))
+
+    def grams(self, F: np.ndarray, LF: np.ndarray) -> np.ndarray:
+        """(3, r, r): Fᵀ F, Fᵀ L F and (L F)ᵀ L F, each mirrored from above its diagonal."""
+        mixed = F.T @ LF
+        return np.stack([F.T @ F, np.where(_above(len(mixed)), mixed, mixed.T), LF.T @ LF])
 
     def sweep(
         self,

@@ -20,7 +20,7 @@ import numpy as np
 
 from bigconn.blocks.threads import Threads
 from bigconn.solve.kernels import Pull, loops_for, tiles
-from bigconn.solve.loops import PADDING, Panel
+from bigconn.solve.loops import Panel, padded
 from bigconn.space.blocks import Stencil
 
 #: Over a panel at the finest level. Coarse levels settle which column goes where, and take more.
@@ -36,7 +36,7 @@ _BOLDNESS = 0.8
 def panel_columns(rank: int) -> int:
     """A sweep's work grows with a panel's width, and a narrow product is slow."""
     count = min(-(-rank // _PANEL_COLUMNS), _MOST_PANELS)
-    return min(rank, -(-rank // (count * PADDING)) * PADDING)
+    return min(rank, padded(-(-rank // count)))
 
 
 def row_bounds(stencil: Stencil, weight: float, reach: np.ndarray | float) -> np.ndarray:

@@ -6,10 +6,10 @@ from ctypes import c_double, c_int64, c_void_p
 import numpy as np
 from scipy import sparse
 
-from bigconn.solve.loops import PADDING, Loops, Panel
+from bigconn.solve.loops import PADDING, Loops, Panel, padded
 from bigconn.solve.native.build import library_path
 
-_ROWS = 8  # as in loops.c
+_ROWS, _BATCH = 8, 96  # as in loops.c
 
 
 class Compiled(Loops):
@@ -56,6 +56,14 @@ class Compiled(Loops):
         R_, Y_, M_ = self._alike(R, Y, M)
         return float(self._library.residual(*_sizes(*R.shape), *R_, *Y_, *M_))
 
+    def grams(self, F: np.ndarray, LF: np.ndarray) -> np.ndarray:
+        (F_, LF_), width = self._alike(F, LF), F.shape[1]
+        size = padded(width)
+        sums = np.zeros((3, size, size), self._dtype)
+        batch = np.zeros(_BATCH * (2 * size + PADDING), self._dtype)
+        self._library.grams(*_sizes(*F.shape, size), *F_, *LF_, _address(sums), _address(batch))
+        return sums[:, :width, :width]
+
     def sweep(
         self,
         panel: Panel,
@@ -67,19 +75,19 @@ class Compiled(Loops):
         out: np.ndarray,
     ) -> None:
         (rows, _, rank), columns = powers.shape, panel.columns
-        padded = -(-gradient.shape[1] // PADDING) * PADDING
-        work = np.zeros(4 * _ROWS * padded, self._dtype)
+        size = padded(gradient.shape[1])
+        work = np.zeros(4 * _ROWS * size, self._dtype)
         self._whole(powers, (rows, 3, rank))
         gradient_, pull_, E_, out_ = self._alike(gradient, pull, powers[:, 0, columns], out)
         self._library.sweep(
-            *_sizes(*gradient.shape, padded, panel.passes),
+            *_sizes(*gradient.shape, size, panel.passes),
             *gradient_,
             *pull_,
             *E_,
             c_int64(rank),
             self._whole(bounds, (rows, 3)),
             self._whole(panel.inverse, gradient.shape[1:]),
-            self._whole(panel.coupling, (2, padded, padded)),
+            self._whole(panel.coupling, (2, size, size)),
             c_double(floor),
             c_int64(columns.stop < rank),
             *out_,

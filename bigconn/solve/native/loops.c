@@ -22,6 +22,9 @@ typedef real vector __attribute__((vector_size(VECTOR_BYTES), aligned(sizeof(rea
 /* A sweep takes ROWS rows at once, which hides the wait between one column and the next. */
 enum { LANES = VECTOR_BYTES / sizeof(real), ROWS = 8, RUN = 4 };
 
+/* Gram matrices take a BATCH of rows at once, and HEIGHT vectors of each sum fill the registers. */
+enum { BATCH = 96, HEIGHT = VECTOR_BYTES == 64 ? 8 : 4 };
+
 #define AT(address) (*(vector *)(address))
 #define INLINE static inline __attribute__((always_inline))
 #define UNROLLED _Pragma("GCC unroll 16")
@@ -92,6 +95,44 @@ double residual(size rows, size width, real *restrict R, size R_stride, const re
         loss += sum;
     }
     return loss;
+}
+
+/* Add a batch to HEIGHT rows and LANES columns of the three sums. Its rows hold F, then L F. */
+INLINE void add_batch(size count, size padded, const real *batch, size a, size c,
+                      real *restrict sums) {
+    vector sum[3][HEIGHT] = {{{0}}};
+    for (const real *F = batch, *LF = F + padded; count--; F += 2 * padded + LANES, LF = F + padded) {
+        const vector plain = AT(F + c), rough = AT(LF + c);
+        UNROLLED for (int i = 0; i < HEIGHT; i++) {
+            sum[0][i] += F[a + i] * plain;
+            sum[1][i] += F[a + i] * rough;
+            sum[2][i] += LF[a + i] * rough;
+        }
+    }
+    UNROLLED for (int power = 0; power < 3; power++)
+        UNROLLED for (int i = 0; i < HEIGHT; i++)
+            AT(sums + (power * padded + a + i) * padded + c) += sum[power][i];
+}
+
+/* `sums` is 3 × `padded` × `padded` zeros, and `batch` is BATCH × (2 × `padded` + 16) zeros. The
+ * spare vector in each of its rows keeps them from competing for the same sets of the cache.
+ */
+void grams(size rows, size width, size padded, const real *F, size F_stride, const real *LF,
+           size LF_stride, real *restrict sums, real *restrict batch) {
+    for (size first = 0; first < rows; first += BATCH) {
+        const size count = rows - first < BATCH ? rows - first : BATCH;
+        for (size i = 0; i < count; i++) {
+            real *row = batch + i * (2 * padded + LANES);
+            memcpy(row, F + (first + i) * F_stride, width * sizeof(real));
+            memcpy(row + padded, LF + (first + i) * LF_stride, width * sizeof(real));
+        }
+        for (size c = 0; c < width; c += LANES)
+            for (size a = 0; a < c + LANES && a < width; a += HEIGHT)
+                add_batch(count, padded, batch, a, c, sums);
+    }
+    for (real *sum = sums; sum < sums + 3 * padded * padded; sum += padded * padded)
+        for (size a = 0; a < width; a++)
+            for (size c = 0; c < a; c++) sum[a * padded + c] = sum[c * padded + a];
 }
 
 /* A NaN in `a` stays, so that an overflow is seen. */
