@@ -6,23 +6,22 @@ import time
 from typing import Any
 
 import numpy as np
-from harness import BIGCONN, Context, bigconn, iterations, seconds_per_iteration, sgemm_rate, watch
+from harness import (
+    BIGCONN,
+    Context,
+    bigconn,
+    iterations,
+    seconds_per_iteration,
+    sgemm_rate,
+    to_goal,
+    watch,
+)
 
 from bigconn import distance, open_connectome, open_fit, open_problem
 from bigconn.solve.stopping import iteration_flops
 
 GOAL = 420.0
 _FLAGS = ("--rank", "256", "--lambda", "6e3")
-
-
-def _to_goal(log: list[dict[str, Any]], began: float, rate: float) -> dict[str, float]:
-    passed = next(event for event in log if event["objective"] <= GOAL)
-    return {
-        "sgemm_gflops": rate / 1e9,
-        "seconds_to_goal": passed["time"] - began,
-        "sgemm_tflop_to_goal": (passed["time"] - began) * rate / 1e12,
-        "fine_iterations_to_goal": passed["iteration"],
-    }
 
 
 def real_brain(context: Context) -> dict[str, Any]:
@@ -38,7 +37,7 @@ def real_brain(context: Context) -> dict[str, Any]:
     moves, sizes = np.linalg.norm(before - after, axis=1), np.linalg.norm(after, axis=1)
     injected = np.array([source.status == "injected" for source in later.sources])
     others = ~injected & (sizes > 0)
-    return _to_goal(iterations(fit), seen.began, rate) | {
+    return to_goal(fit, GOAL, seen.began, rate) | {
         "identity": problem.identity,
         "outcome": seen.output.splitlines()[-1],
         "evidence": str(stopped.evidence),
@@ -77,7 +76,7 @@ def real_brain_release(context: Context) -> dict[str, Any]:
                 time.sleep(2)
         finally:
             process.kill()
-    return _to_goal(iterations(fit), began, (rate + sgemm_rate()) / 2) | {
+    return to_goal(fit, GOAL, began, (rate + sgemm_rate()) / 2) | {
         "identity": open_problem(problem).identity,
         "seconds_per_iteration": seconds_per_iteration(fit),
     }

@@ -60,6 +60,17 @@ def seconds_per_iteration(fit: Path) -> float:
     return float(np.median(np.diff([event["seconds"] for event in iterations(fit)])))
 
 
+def to_goal(fit: Path, goal: float, began: float, rate: float) -> dict[str, float]:
+    """What a fit took to reach an objective. `rate` is SGEMM's."""
+    passed = next(event for event in iterations(fit) if event["objective"] <= goal)
+    return {
+        "sgemm_gflops": rate / 1e9,
+        "seconds_to_goal": passed["time"] - began,
+        "sgemm_tflop_to_goal": (passed["time"] - began) * rate / 1e12,
+        "fine_iterations_to_goal": passed["iteration"],
+    }
+
+
 def high_water_mark(pid: int) -> int:
     """The kernel's record of a process's peak resident memory: no sample can miss a spike."""
     for line in Path(f"/proc/{pid}/status").read_text().splitlines():
@@ -182,10 +193,11 @@ class Context:
         flags = ("--source-regions", "Isocortex")
         return self.problem("whole-brain", "import", *flags, self.data / "whole_brain")
 
-    def isocortex(self) -> Path:
+    def isocortex(self, of_release: bool = False) -> Path:
         regions = ("--source-regions", "Isocortex", "--target-regions", "Isocortex")
         flags = (*regions, "--target-hemisphere", "ipsi")
-        return self.problem("isocortex", "import", *flags, self.data / "whole_brain")
+        make = self.release_problem if of_release else self.problem
+        return make("isocortex", "import", *flags, self.data / "whole_brain")
 
 
 def run_cases(

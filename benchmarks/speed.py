@@ -9,7 +9,7 @@ from unittest import mock
 import numpy as np
 import zarr
 from baseline import plain_nesterov
-from harness import Context, bigconn, iterations, seconds_per_iteration, sgemm_rate
+from harness import Context, bigconn, iterations, seconds_per_iteration, sgemm_rate, to_goal
 
 from bigconn import open_problem
 from bigconn.solve.stopping import iteration_flops
@@ -34,14 +34,10 @@ def visual34(context: Context) -> dict[str, Any]:
         total, log = time.time() - began, iterations(fit)
         rates.append(sgemm_rate())
         rate = np.mean(rates[-2:])
-        passed = next(event for event in log if event["objective"] <= GOAL)
         each = (log[-1]["seconds"] - log[0]["seconds"]) / log[-1]["iteration"]
         runs[checkout].append(
-            {
-                "sgemm_gflops": rate / 1e9,
-                "seconds_to_goal": passed["time"] - began,
-                "sgemm_tflop_to_goal": (passed["time"] - began) * rate / 1e12,
-                "fine_iterations_to_goal": passed["iteration"],
+            to_goal(fit, GOAL, began, rate)
+            | {
                 "efficiency": flops / each / rate,
                 "seconds_to_stop": total,
                 "objective": log[-1]["objective"],
@@ -61,13 +57,15 @@ def visual34(context: Context) -> dict[str, Any]:
 
 
 def compiled_loops(context: Context) -> dict[str, Any]:
-    """An iteration of isocortex to itself at rank 128: with the compiled loops and without."""
+    """An iteration of isocortex to itself at rank 128: compiled, in NumPy, and as released."""
     problem, found = open_problem(context.isocortex()), {}
     flops, rate = iteration_flops(problem.nx, problem.ny, 128, problem.k), sgemm_rate()
     flags = ("--rank", 128, "--lambda", 6e3, "--levels", 1, "--tol", 0, "--max-iter", 12)
-    for loops in ("compiled", "numpy") * 2:
+    versions = dict.fromkeys(("compiled", "numpy"), (problem.path, None))
+    versions["release"] = context.isocortex(of_release=True), context.release()
+    for loops, (path, checkout) in [*versions.items()] * 2:
         with mock.patch.dict(os.environ, BIGCONN_LOOPS=loops):
-            bigconn("fit", problem.path, fit := context.fresh("fit"), *flags)
+            bigconn("fit", path, fit := context.fresh("fit"), *flags, checkout=checkout)
         found.setdefault(loops, []).append(seconds_per_iteration(fit))
     rate = (rate + sgemm_rate()) / 2
     return {
