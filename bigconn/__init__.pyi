@@ -8,13 +8,13 @@ from .errors import InputError as InputError
 from .errors import StorageError as StorageError
 from .evaluate.cv import cross_validate as cross_validate
 from .evaluate.measures import mse_rel as mse_rel
+from .fitting.api import fit as fit
 from .ingest.arrays import import_arrays as import_arrays
 from .ingest.download import download as download
 from .ingest.sources import import_problem as import_problem
 from .ingest.synth import synth as synth
 from .ingest.synth import true_factors as true_factors
 from .ingest.toy import toy_problem as toy_problem
-from .jobs.api import fit as fit
 from .jobs.driver import Progress as Progress
 from .jobs.plan import Plan as Plan
 from .jobs.plan import plan as plan
@@ -42,9 +42,10 @@ from .space.atlas import Atlas as Atlas
 from .space.atlas import Structure as Structure
 from .store.checkpoints import Evidence as Evidence
 from .store.fit import Fit as Fit
-from .store.fit import Settings as Settings
 from .store.fit import open_fit as open_fit
 from .store.inspect import info as info
 from .store.inspect import verify as verify
 from .store.problem import Problem as Problem
 from .store.problem import open_problem as open_problem
+from .store.settings import Extension as Extension
+from .store.settings import Settings as Settings

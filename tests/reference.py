@@ -44,3 +44,45 @@ def connectome(fit):
 
 def mse_rel(prediction, truth):
     return 2 * ((prediction - truth) ** 2).sum() / ((prediction**2).sum() + (truth**2).sum())
+
+
+def local_term(fit):
+    """K of an extended fit, whose coordinates are voxel indices."""
+    source, target, extension = fit.source.coords, fit.target.coords, fit.settings.extension
+    sizes = np.array(fit.atlas.voxel_um or [1.0])
+    squares = (((target[:, None] - source) * sizes / np.exp(np.log(sizes).mean())) ** 2).sum(axis=2)
+    K = np.zeros(squares.shape)
+    for width, height in zip(extension.local_widths, extension.local_heights, strict=True):
+        K += height * np.exp(-squares / (2 * width**2))
+    return K * (squares == 0).any(axis=1)[:, None]
+
+
+def whole_connectome(fit):
+    return connectome(fit) + local_term(fit)
+
+
+class Extended:
+    """The extended objective of a fit's settings, as a function of U Vᵀ."""
+
+    def __init__(self, problem, fit):
+        stored, extension = problem.arrays(), fit.settings.extension
+        columns = fit.settings.injections or slice(None)
+        self.X, self.Y, self.M = (stored[name][:, columns] for name in ("X", "Y", "observed"))
+        self.Lx, self.Ly = extension.alpha * stored["Lx"].toarray(), stored["Ly"].toarray()
+        self.K, doses = local_term(fit), self.X.sum(axis=0, dtype=float)
+        relative = doses / np.exp(np.log(doses).mean())
+        self.response = extension.gains * relative ** (extension.dose_exponent - 1)
+        weights = doses**-extension.weight_exponent
+        self.weights = weights * (doses @ doses) / (weights @ (self.response * doses) ** 2)
+        self.penalty = fit.settings.smoothing**4 * np.mean(doses**2) * len(doses) / len(self.X)
+
+    def residual(self, W):
+        return self.M * ((W + self.K) @ self.X * self.response - self.Y)
+
+    def objective(self, W):
+        rough = self.Ly @ W + W @ self.Lx
+        return (self.weights * self.residual(W) ** 2).sum() + self.penalty * (rough**2).sum()
+
+    def gradient(self, W):
+        rough, pull = self.Ly @ W + W @ self.Lx, self.residual(W) * self.weights * self.response
+        return 2 * pull @ self.X.T + 2 * self.penalty * (self.Ly @ rough + rough @ self.Lx)

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from reference import Dense, laplacian
+from reference import Dense, Extended, laplacian
 from support import random_arrays, random_voxels
 
 import bigconn
@@ -16,7 +16,7 @@ from bigconn.solve import grams, step
 from bigconn.solve.lowrank import LowRank, measured
 from bigconn.solve.method import Objective
 from bigconn.space.laplacian import lattice_laplacian
-from bigconn.store.fit import Settings
+from bigconn.store.fit import Settings, stored_fit
 from bigconn.store.folder import Folder
 from bigconn.store.problem import stored_problem
 
@@ -24,12 +24,13 @@ RANK, LAM = 5, 3.0
 SHAPES = [((30,), (41,)), ((7, 6), (5, 9)), ((6, 5, 4), (7, 6, 5))]
 
 
-def blockwise(problem, U, V, rows, workspace):
-    """The solver and its iterate at the given factors."""
+def blockwise(problem, U, V, rows, workspace, fit=None):
+    """The solver and its iterate at the given factors, for the paper's model or that of `fit`."""
     settings = Settings(RANK, LAM, 0, 1, "float64", True, None, None)
     blocks = Layout(Split(problem.nx, rows, 1), Split(problem.ny, rows, 1))
     bench = Bench(Crew(NoPost(), 0, 1), Threads(), Threads(), workspace)
-    solver = LowRank(Objective(stored_problem(problem), settings), [blocks], [bench], None)
+    model = (fit.settings, stored_fit(fit).local()) if fit else (settings,)
+    solver = LowRank(Objective(stored_problem(problem), *model), [blocks], [bench], None)
     level = solver.level(0)
     U, V = U[problem.target.order], V[problem.source.order]
     factors = [
@@ -53,20 +54,29 @@ def whole(side, factor):
 
 
 @pytest.mark.parametrize("seed", range(3))
-@pytest.mark.parametrize("rows", [1, 2, 7, 32, 1000])
-def test_objective_and_gradients_equal_the_dense_ones(tmp_path, monkeypatch, seed, rows):
+@pytest.mark.parametrize(
+    ("rows", "extended"), [*((n, False) for n in (1, 2, 7, 32, 1000)), (7, True)]
+)
+def test_objective_and_gradients_equal_the_dense_ones(tmp_path, monkeypatch, seed, rows, extended):
     arrays = random_arrays(seed, *SHAPES[seed])
     problem = bigconn.import_arrays(tmp_path / "p", **arrays)
     assert problem.nx != problem.ny and problem.summary["source_components"] >= 3
     rng = np.random.default_rng(seed)
     U, V = rng.random((problem.ny, RANK)), rng.random((problem.nx, RANK))
-    dense = Dense.of_arrays(arrays, LAM)
+    dense, fit = Dense.of_arrays(arrays, LAM), None
+    if extended:
+        options = {"rank": RANK, "smoothing": 0.6, "dtype": "float64", "levels": 1, "max_iter": 0}
+        fit = bigconn.fit(
+            problem, tmp_path / "f", model="extended", injections=[0, 2, 3], **options
+        )
+        dense = Extended(problem, fit)
+        assert dense.K.any()
     G = dense.gradient(U @ V.T)
     monkeypatch.setattr(layout, "TILE_ENTRIES", 1)  # several tiles
     monkeypatch.setattr(grams, "_STAIR_ROWS", 2)
     monkeypatch.setattr(grams, "_LOOP_RANK", RANK - seed % 2)  # by BLAS, and by the loop
     for workspace in (MemoryWorkspace(), DiskWorkspace(Folder.at(tmp_path / "work"))):
-        _, at = blockwise(problem, U, V, rows, workspace)
+        _, at = blockwise(problem, U, V, rows, workspace, fit)
         assert at.objective == pytest.approx(dense.objective(U @ V.T), rel=1e-10)
         level = at.grids
         U_terms, V_terms = level.U_terms(at.V.sums), level.V_terms(at.U.sums)

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from bigconn.cli import options
+from bigconn.cli import options, query
+from bigconn.model.connectome import open_connectome
 from bigconn.model.distance import distance, singular_values
 
 
@@ -14,14 +15,18 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "reference", nargs="?", metavar="REFERENCE", help="a fit on the same voxels"
     )
+    query.add_no_local(parser)
     options.add_json(parser)
 
 
 def run(args: argparse.Namespace) -> None:
     facts: dict[str, Any] = {}
+    fit = open_connectome(args.fit, local=args.local)
     if args.reference is not None:
-        facts["relative_distance"] = distance(args.fit, args.reference)
-    values = singular_values(args.fit)
+        facts["relative_distance"] = distance(
+            fit, open_connectome(args.reference, local=args.local)
+        )
+    values = singular_values(fit)
     energy = np.cumsum(values**2)
     for share in (95, 99):
         needed = np.searchsorted(energy, share / 100 * energy[-1]) + 1

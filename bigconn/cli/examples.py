@@ -16,8 +16,15 @@ EXAMPLES = {
     "plan": {
         "what a fit on two workers needs": "problem.zarr --rank 160 --workers 2 --memory-limit 4GB"
     },
-    "fit": {"start a fit, or resume it": "problem.zarr fit.zarr --rank 40 --lambda 1e5"},
-    "cv": {"choose λ by the error on held-out injections": "problem.zarr --lambda 1e4 1e5 1e6"},
+    "fit": {
+        "choose every setting and fit; the same command resumes": "problem.zarr fit.zarr",
+        "the paper's model, as you set it": "problem.zarr fit.zarr --rank 40 --smoothing 100um",
+        "the Allen Institute's kernel model": "problem.zarr kernel.zarr --model kernel",
+    },
+    "cv": {
+        "choose λ by the error on held-out injections": "problem.zarr --lambda 1e4 1e5 1e6",
+        "how well an automatic fit predicts": "problem.zarr --models extended,kernel",
+    },
     "info": {"see how far a fit has come": "fit.zarr"},
     "verify": {"check a fit after copying it": "fit.zarr"},
     "compare": {"how far one fit is from another": "fit.zarr other-fit.zarr"},

@@ -1,13 +1,16 @@
 """`bigconn info`."""
 
 import argparse
+from typing import Any
 
 from bigconn.cli import options
 from bigconn.cli.summary import print_summary
 from bigconn.jobs.display import time_left
 from bigconn.store.checkpoints import Evidence
+from bigconn.store.fit import open_fit
 from bigconn.store.inspect import info
 from bigconn.store.problem import open_problem
+from bigconn.store.settings import described
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -29,4 +32,19 @@ def run(args: argparse.Namespace) -> None:
         if latest := facts.get("progress"):
             line = "level {level}, iteration {iteration}, objective {objective:.7g}"
             facts["progress"] = line.format(**latest) + time_left(latest.get("seconds_left"))
-        options.print_fields(facts)
+        options.print_fields(_with_settings_in_words(facts) if facts["kind"] == "fit" else facts)
+
+
+def _with_settings_in_words(facts: dict[str, Any]) -> dict[str, Any]:
+    fit, choice = open_fit(facts["path"]), facts["choice"]
+    raw = ("model", "rank", "smoothing", "smoothing_um", "sigma", "extension", "choice")
+    words: dict[str, Any] = {}
+    for name, value in facts.items():
+        if name == "lambda":
+            words |= described(fit.settings, fit.atlas)
+            value = None if fit.settings.model == "kernel" else value
+        words |= {} if name in raw else {name: value}
+    if choice and choice["held_out"]:
+        words["held-out error"] = options.errors_in_words(choice)
+        words["the kernel model's"] = options.errors_in_words(choice["kernel"])
+    return words

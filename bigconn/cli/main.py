@@ -22,7 +22,7 @@ _COMMANDS = {
     "synth": ("synth", "generate a problem from a known connectome"),
     "plan": ("plan", "show the memory, disk and time that a fit needs"),
     "fit": ("fit", "fit a connectome, or resume a fit"),
-    "cv": ("cv", "cross-validate the spline model and the baselines"),
+    "cv": ("cv", "measure how well each model predicts held-out injections"),
     "info": ("info", "describe a problem or a fit, running or not"),
     "verify": ("verify", "check every stored byte of a problem or a fit"),
     "compare": ("compare", "distance between two fits, and their singular values"),

@@ -28,9 +28,9 @@ _FILM = ("frames", "within", "scale", "vmax")
 _TAKES = {
     "the printed table": {*_SUMS, "by_region", "top", "json", "coverage"},
     "a table of regions": {*_SUMS, "by_region", "coverage"},
-    "a picture": {*_LOOK, "coverage", "blank_flagged"},
+    "a picture": {*_LOOK, "coverage", "blank_flagged", "bound"},
     "a .gif file": {*_FILM, "to"},
-    "a file of voxels": {"coverage", "labels", "blank_flagged"},
+    "a file of voxels": {"coverage", "labels", "blank_flagged", "bound"},
 }
 
 
@@ -55,6 +55,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--hemisphere", choices=("left", "right", "both"), help="of --region")
     add("--radius", type=float, metavar="R", help="make the seed a ball; in its own unit")
     add("--blank-flagged", action="store_true", help="write NaN where a value rests on no data")
+    query.add_bound(parser)
 
     query.add_grouping(parser)
     add = parser.add_argument_group("tables").add_argument
@@ -96,6 +97,7 @@ def run(args: argparse.Namespace) -> None:
         table.save(args.out, force=args.force)
     else:
         result = _map(connectome, args)
+        result = result.bound(args.bound) if args.bound else result
         if not (args.coverage or args.labels):
             peak = result.peak
             log.info("%s", result.title)

@@ -6,6 +6,7 @@ from typing import Any
 
 from bigconn.model.connectome import Connectome, open_connectome
 from bigconn.model.regional import NORMALISATIONS
+from bigconn.model.sensitivity import BOUNDS
 
 GROUPING = ("regions", "depth", "parcels")
 
@@ -22,7 +23,18 @@ def add_arguments(parser: argparse.ArgumentParser, out_help: str, optional: bool
         help="flag sources farther than this from every injection (default: 500 µm, or 5 voxels "
         "if their size is unknown)",
     )
+    add_no_local(parser)
     add("--force", action="store_true", help="replace OUT if it exists")
+
+
+def add_no_local(parser: argparse.ArgumentParser) -> None:
+    text = "leave out the extended model's local term"
+    parser.add_argument("--no-local", dest="local", action="store_false", help=text)
+
+
+def add_bound(parser: argparse.ArgumentParser) -> None:
+    text = "each value's lowest or highest over the fit and its replicates"
+    parser.add_argument("--bound", choices=tuple(BOUNDS), help=text)
 
 
 def add_grouping(parser: argparse.ArgumentParser) -> None:
@@ -52,4 +64,6 @@ def picked(args: argparse.Namespace, names: Iterable[str]) -> dict[str, Any]:
 
 
 def opened(args: argparse.Namespace) -> Connectome:
-    return open_connectome(args.fit, atlas=args.atlas, max_distance=args.max_distance)
+    return open_connectome(
+        args.fit, atlas=args.atlas, max_distance=args.max_distance, local=args.local
+    )

@@ -12,6 +12,7 @@ log = logging.getLogger(__name__)
 def configure(parser: argparse.ArgumentParser) -> None:
     query.add_arguments(parser, "a .csv file, with a row for each source region")
     query.add_normalise(parser, "none")
+    query.add_bound(parser)
     query.add_grouping(parser)
 
 
@@ -19,6 +20,7 @@ def run(args: argparse.Namespace) -> None:
     ending(args.out, [".csv"])
     check_vacant(args.out, args.force)
     matrix = query.opened(args).regional(**query.picked(args, query.GROUPING))
+    matrix = matrix.bound(args.bound) if args.bound else matrix
     matrix.save(args.out, args.normalise, force=args.force)
     rows = len(matrix.sources)
     if flagged := sum(row.flagged for row in matrix.sources):

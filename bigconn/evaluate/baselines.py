@@ -3,11 +3,12 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.optimize import lsq_linear
 from scipy.spatial.distance import cdist
 
 from bigconn.errors import InputError
 from bigconn.evaluate.measures import Predictor, region_sums, stored_regions
+from bigconn.jobs.calibrate import site_centres
+from bigconn.solve.nonnegative import nonnegative_least_squares
 from bigconn.store.problem import Problem, stored_problem
 
 
@@ -43,49 +44,42 @@ def regional_predictor(problem: Problem, train: Sequence[int]) -> Predictor:
     return lambda rows: prediction[targets[rows]]
 
 
-def nonnegative_least_squares(A: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """Safe for dependent columns, as when two regions share their only injection.
-
-    On those SciPy's `nnls` can return a wrong answer without a word, even with a ridge. This one
-    is too slight to change the fit, and makes undetermined weights unique.
-    """
-    norms, size = np.linalg.norm(A, axis=0), float(np.linalg.norm(y)) or 1.0
-    norms[norms == 0] = 1
-    stacked = np.vstack([A / norms, 1e-6 * np.eye(len(norms))])
-    padded = np.concatenate([y / size, np.zeros(len(norms))])
-    found = lsq_linear(stacked, padded, (0, np.inf), "bvls", tol=1e-14, max_iter=20 * len(norms))
-    return np.maximum(found.x, 0) * size / norms
-
-
-def kernel_predictor(problem: Problem, train: Sequence[int], sigma: float) -> Predictor:
+class KernelModel:
     """Nadaraya-Watson regression with a Gaussian of `sigma` voxels, after Knox et al. (2018).
 
     A source voxel projects as a weighted mean of the injections around it, each per unit injected
-    and with the signal in its site kept. Where imaging failed, the other injections stand in.
+    and with the signal in its site kept. Where imaging failed, the other injections stand in. So
+    it is some U Vᵀ too, with a column for each injection.
     """
-    level, columns = stored_problem(problem).levels[0], list(train)
-    position = level.source.position
-    totals, moments = np.zeros(len(columns)), np.zeros((len(columns), position.shape[1]))
-    for rows, X in level.X.chunks():
-        totals += X[:, columns].sum(axis=0, dtype=np.float64)
-        moments += X[:, columns].T @ position.read(rows.start, rows.stop).astype(np.float64)
-    centres = moments / totals[:, None]
-    shares = np.zeros((len(columns), problem.k))
+
+    def __init__(self, problem: Problem, train: Sequence[int], sigma: float) -> None:
+        self._stored, self._columns, self._sigma = stored_problem(problem), list(train), sigma
+        self._centres = site_centres(problem, self._columns)
+        self._stand_ins = self.V(self._centres).T + 1e-30
+
+    def V(self, places: np.ndarray) -> np.ndarray:
+        """Its rows for the sources at these positions."""
+        return _weights(places, self._centres, self._sigma)
+
+    def U(self, rows: slice) -> np.ndarray:
+        stored, columns = self._stored, self._columns
+        Y = stored.levels[0].Y.read(rows.start, rows.stop)[:, columns]  # zero where invalid
+        units = Y / stored.doses[columns]
+        valid = stored.valid.read(rows.start, rows.stop)[:, columns] > 0
+        gaps = ~valid.all(axis=1) & valid.any(axis=1)
+        filled = (units[gaps] @ self._stand_ins) / (valid[gaps] @ self._stand_ins)
+        units[gaps] = np.where(valid[gaps], units[gaps], filled)
+        return units
+
+
+def kernel_predictor(problem: Problem, train: Sequence[int], sigma: float) -> Predictor:
+    model, level = KernelModel(problem, train, sigma), stored_problem(problem).levels[0]
+    shares = np.zeros((len(train), problem.k))
     for rows, X in level.X.chunks():
         injected = X.any(axis=1)
-        places = position.read(rows.start, rows.stop)[injected]
-        shares += _weights(places, centres, sigma).T @ X[injected]
-    stand_ins = _weights(centres, centres, sigma).T + 1e-30
-
-    def predict(rows: slice) -> np.ndarray:
-        units = level.Y.read(rows.start, rows.stop)[:, columns] / totals  # zero where invalid
-        valid = stored_problem(problem).valid.read(rows.start, rows.stop)[:, columns] > 0
-        gaps = ~valid.all(axis=1) & valid.any(axis=1)
-        filled = (units[gaps] @ stand_ins) / (valid[gaps] @ stand_ins)
-        units[gaps] = np.where(valid[gaps], units[gaps], filled)
-        return units @ shares
-
-    return predict
+        places = level.source.position.read(rows.start, rows.stop)[injected]
+        shares += model.V(places).T @ X[injected]
+    return lambda rows: model.U(rows) @ shares
 
 
 def _weights(places: np.ndarray, centres: np.ndarray, sigma: float) -> np.ndarray:

@@ -2,15 +2,19 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy import sparse
 
 from bigconn.errors import InputError
+from bigconn.jobs.localdata import signals, spread_out, stored_term
 from bigconn.store.chunks import ChunkedArray
-from bigconn.store.fit import Fit, FitLike, open_fit, stored_fit
+from bigconn.store.fit import Fit, FitLike, includes_local, open_fit, stored_fit
 from bigconn.store.folder import PathLike
 from bigconn.store.problem import Problem, open_problem, stored_problem
+from bigconn.store.settings import dose_law
+from bigconn.store.spool import Spool
 from bigconn.store.voxels import StoredVoxels
 
 # A model: from some stored target rows to their prediction (rows, k) for every injection.
@@ -66,14 +70,40 @@ def squares(problem: Problem, predict: Predictor) -> Squares:
     return Squares(voxel, None if regions is None else _norms(*totals))
 
 
-def spline_predictor(problem: Problem, fit: Fit) -> Predictor:
-    U, V = stored_fit(fit).factors()
-    X = stored_problem(problem).levels[0].X
+def fit_squares(problem: Problem, fit: Fit, local: bool = True) -> Squares:
+    """Of a fit's predictions, on any problem with its voxels. `local` includes its local term.
+
+    An injection that it was fitted to has its gain. Any other has a gain of 1.
+    """
+    (U, V), extension = stored_fit(fit).factors(), fit.settings.extension
+    stored = stored_problem(problem)
     Z = np.zeros((V.shape[1], problem.k))
     for rows, chunk in V.chunks():
-        Z += chunk.T @ X.read(rows.start, rows.stop)
+        Z += chunk.T @ stored.levels[0].X.read(rows.start, rows.stop)
     read, Z = _sequential_reader(U), Z.astype(U.dtype)
-    return lambda rows: read(rows) @ Z
+    if extension is None:
+        return squares(problem, lambda rows: read(rows) @ Z)
+    factors = dose_law(extension, stored.doses)
+    if problem.identity == fit.problem["identity"]:
+        factors[fit.settings.injections or slice(None)] *= extension.gains
+    if not (local and any(extension.local_heights)):
+        return squares(problem, lambda rows: read(rows) @ Z * factors)
+    term = stored_term(fit, extension)
+    assert term is not None
+    with Spool() as spool:
+        for signal in signals(problem, term, range(problem.k)):
+            spool.add({"near": signal.astype(U.dtype)})
+        near = partial(spread_out, spool, "near", term.rows.members)
+        return squares(problem, lambda at: (read(at) @ Z + near(at.start, at.stop)) * factors)
+
+
+def have_same_voxels(first: Fit | Problem, second: Fit | Problem) -> bool:
+    """And in the same order."""
+    return all(
+        np.array_equal(np.asarray(getattr(ours, table)), np.asarray(getattr(theirs, table)))
+        for ours, theirs in ((first.source, second.source), (first.target, second.target))
+        for table in ("order", "coords")
+    )
 
 
 def mse_rel(
@@ -83,17 +113,24 @@ def mse_rel(
 ) -> Errors:
     """`voxel_mse_rel` and `regional_mse_rel` of a fit, by default on the injections it was fit to.
 
+    `problem` may be another one with the same voxels; all of its injections are then the default.
     The regional error is None if the target voxels have no labels.
     """
-    fit = open_fit(fit)
-    problem = open_problem(fit.problem["path"] if problem is None else problem)
-    if problem.identity != fit.problem["identity"]:
-        raise InputError(f"{problem.path} is not the problem of {fit.path}. Give that problem.")
+    local, fit = includes_local(fit), open_fit(fit)
+    found = open_problem(fit.problem["path"] if problem is None else problem)
+    is_own = found.identity == fit.problem["identity"]
+    if problem is None and not is_own:
+        raise InputError(f"{found.path} is not the problem of {fit.path}. Give that problem.")
+    if not is_own and not have_same_voxels(fit, found):
+        raise InputError(
+            f"{found.path} and {fit.path} are on different voxels. Import the new injections with "
+            "the source and the target of the fit, in the same order."
+        )
     if injections is None:
-        injections = fit.settings.injections or range(problem.k)
-    if not len(injections) or not all(0 <= column < problem.k for column in injections):
-        raise InputError(f"injections is {injections}. Give indices from 0 to {problem.k - 1}.")
-    return squares(problem, spline_predictor(problem, fit)).errors(injections)
+        injections = (is_own and fit.settings.injections) or range(found.k)
+    if not len(injections) or not all(0 <= column < found.k for column in injections):
+        raise InputError(f"injections is {injections}. Give indices from 0 to {found.k - 1}.")
+    return fit_squares(found, fit, local).errors(injections)
 
 
 def _norms(prediction: np.ndarray, truth: np.ndarray) -> np.ndarray:

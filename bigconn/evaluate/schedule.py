@@ -1,12 +1,12 @@
 """Running trials: side by side when a fit is small, and one after another when it is large."""
 
-import logging
 from dataclasses import dataclass
 from functools import partial
 
 from bigconn.blocks.threads import never
 from bigconn.errors import InputError
 from bigconn.evaluate.measures import Errors
+from bigconn.evaluate.meter import Meter
 from bigconn.evaluate.trials import Trial
 from bigconn.jobs.arrange import Venue
 from bigconn.jobs.costs import Hands
@@ -15,8 +15,6 @@ from bigconn.runtime.local import LocalRunner
 from bigconn.runtime.runner import Host, Runner
 from bigconn.store.folder import Folder
 from bigconn.store.problem import Problem
-
-log = logging.getLogger(__name__)
 
 # Up to here an iteration takes a core some tenths of a second. Spreading it would mostly add
 # latency, and a trial lost to a kill costs minutes.
@@ -29,37 +27,50 @@ class Schedule:
     folder: Folder
     runner: Runner
     checkpoint_every: float | None
+    meter: Meter
 
     def scores(self, trials: list[Trial]) -> list[list[Errors]]:
         due = [trial for trial in trials if len(trial.stored(self.folder)) < len(trial.values)]
-        if len(due) < len(trials):
-            log.info("%d of %d trials are done already.", len(trials) - len(due), len(trials))
-        if not due:
-            return [trial.stored(self.folder) for trial in trials]
+        self.meter.skip(len(trials) - len(due), sum(t.fits for t in trials if t not in due))
+        if due:
+            self._run(due)
+        return [trial.stored(self.folder) for trial in trials]
+
+    def allows(self, rank: int | str, dtype: str) -> bool:
+        """Whether there is the memory for a fit of this rank."""
+        try:
+            Planner(self.problem, rank, dtype).scheme(self.runner.hosts(wait=True))
+        except InputError:
+            return False
+        return True
+
+    def _run(self, due: list[Trial]) -> None:
         hosts = self.runner.hosts(wait=True)
         slot = _slot(venue_of(hosts))
-        alone = {rank: self._fits(slot, rank) for rank in {trial.rank for trial in due}}
-        if small := [trial for trial in due if alone[trial.rank]]:
-            slots = sum(host.threads for host in hosts)
-            log.info("Running %d trial(s), %d at a time.", len(small), slots)
+        alone = {size: self._fits(slot, *size) for size in set(map(_size, due))}
+        if small := [trial for trial in due if alone[_size(trial)]]:
             # A worker cannot see this process's signals; there the driver just stops waiting.
             inner = LocalRunner(slot, never if hosts[0].remote else self.runner.should_stop)
             task = partial(_run_alone, self.problem.path, self.folder, inner)
-            self.runner.map(task, sorted(small, key=lambda trial: trial.rank is None))
-        large = [trial for trial in due if not alone[trial.rank]]
-        for number, trial in enumerate(large, 1):
-            log.info("Trial %d of %d: %s.", number, len(large), self.folder / trial.name)
-            trial.run(self.problem, self.folder, self.runner, self.checkpoint_every)
-        return [trial.stored(self.folder) for trial in trials]
+            small.sort(key=lambda trial: trial.rank is None)
+            self.runner.map(task, small, lambda trial: self.meter.advance(trial.fits))
+        for trial in due:
+            if not alone[_size(trial)]:
+                trial.run(self.problem, self.folder, self.runner, self.checkpoint_every)
+                self.meter.advance(trial.fits)
 
-    def _fits(self, slot: Host, rank: int | str | None) -> bool:
+    def _fits(self, slot: Host, rank: int | str | None, dtype: str) -> bool:
         if rank is None:
             return True
         try:
-            plan = Planner(self.problem, rank, "float32").scheme([slot]).plan
+            plan = Planner(self.problem, rank, dtype).scheme([slot]).plan
         except InputError:
             return False
         return plan.mode == "memory" and plan.flops <= _SMALL_FLOPS
+
+
+def _size(trial: Trial) -> tuple[int | str | None, str]:
+    return trial.rank, (trial.named or {}).get("dtype") or "float32"
 
 
 def _slot(venue: Venue) -> Host:

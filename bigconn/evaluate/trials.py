@@ -14,10 +14,10 @@ from typing import Any
 
 from bigconn.errors import DamagedStoreError, InputError, Interrupted
 from bigconn.evaluate.baselines import kernel_predictor, regional_predictor
-from bigconn.evaluate.measures import Errors, Predictor, spline_predictor, squares
+from bigconn.evaluate.measures import Errors, Predictor, Squares, fit_squares, squares
 from bigconn.jobs.controls import Controls
 from bigconn.jobs.job import Job
-from bigconn.jobs.settings import requested
+from bigconn.jobs.request import Request
 from bigconn.runtime.runner import Runner
 from bigconn.store.folder import Folder
 from bigconn.store.manifest import read_manifest, write_manifest
@@ -35,10 +35,17 @@ class Trial:
     seed: int = 0
     tol: float = 0.0
     max_iter: int | None = None
+    #: The fields of a `Request`, for one fit with all its settings named, in place of a run of λ.
+    named: dict[str, Any] | None = None
+
+    @property
+    def fits(self) -> int:
+        return 0 if self.rank is None else len(self.values)
 
     @property
     def name(self) -> str:
-        digest = hashlib.sha256(json.dumps(asdict(self)).encode()).hexdigest()
+        fields = {name: value for name, value in asdict(self).items() if name != "named" or value}
+        digest = hashlib.sha256(json.dumps(fields).encode()).hexdigest()
         return f"{self.model}-{digest[:16]}"
 
     def stored(self, folder: Folder) -> list[Errors]:
@@ -56,12 +63,12 @@ class Trial:
         alone: bool = False,
     ) -> list[Errors]:
         """Finish the trial. If it runs `alone` in a task, its fits are private and thrown away."""
-        if self.model != "spline":
+        if self.rank is None:
             scores = []
             for value in self.values:
                 if runner.should_stop():
                     raise Interrupted
-                scores.append(self._score(problem, self._baseline(problem, value)))
+                scores.append(self._score(squares(problem, self._baseline(problem, value))))
             self._store(folder, scores)
             return scores
         if not alone:
@@ -88,20 +95,20 @@ class Trial:
         scores = [] if private or not fits.exists() else self.stored(folder)
         controls = Controls(self.tol, self.max_iter, None, checkpoint_every)
         for index in range(len(scores), len(self.values)):
-            lam = self.values[index]
-            named = requested(problem, self.rank, lam, seed=self.seed, injections=self.train)
+            fields = self.named or {"model": "spline", "lam": self.values[index]}
+            fields = fields | {"rank": self.rank, "seed": self.seed, "injections": self.train}
+            named = Request(**fields)
             init = (fits / str(index - 1)).url if index else None
             job = Job(problem, fits / str(index), named, controls, init, log_level=logging.DEBUG)
             fit = job.run(lambda: nullcontext(runner))
-            scores.append(self._score(problem, spline_predictor(problem, fit)))
+            scores.append(self._score(fit_squares(problem, fit)))
             if not private or len(scores) == len(self.values):
                 self._store(folder, scores)
             fits.remove(str(index - 1))
         fits.remove()
         return scores
 
-    def _score(self, problem: Problem, predict: Predictor) -> Errors:
-        found = squares(problem, predict)
+    def _score(self, found: Squares) -> Errors:
         return found.errors(self.held_out) | found.errors(self.train, prefix="train_")
 
     def _store(self, folder: Folder, scores: list[Errors]) -> None:

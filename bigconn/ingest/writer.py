@@ -1,13 +1,11 @@
 """Writing a problem store from experiments that arrive one at a time."""
 
 import hashlib
-import os
-import tempfile
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 from scipy.sparse import csgraph
@@ -25,6 +23,7 @@ from bigconn.store.folder import Folder, PathLike
 from bigconn.store.manifest import write_manifest
 from bigconn.store.problem import Problem
 from bigconn.store.publish import published
+from bigconn.store.spool import Spool
 from bigconn.store.voxels import SIDES
 
 _CHUNK_ROWS = 2048
@@ -74,7 +73,7 @@ def write_problem(
                 _write_grid(sink, f"levels/{index}/{side}", grid, coarser)
 
         tally = Tally(source, target, *components)
-        spool = _Spool(stack.enter_context(_scratch_file(folder)))
+        spool = stack.enter_context(Spool(folder))
         names = []
         for experiment in experiments:
             x, y, observed, valid = _checked(experiment, len(source), len(target), dtype)
@@ -199,34 +198,3 @@ def _write_grid(sink: _Sink, prefix: str, grid: Grid, coarser: Grid) -> None:
     }
     for name, values in tables.items():
         sink.add_whole(f"{prefix}/{name}", values)
-
-
-def _scratch_file(folder: Folder) -> IO[bytes]:
-    # Beside the store if possible: a cluster node's temporary folder is often small, or is memory.
-    return tempfile.TemporaryFile(dir=folder.url if folder.is_local else None)
-
-
-class _Spool:
-    """Turns columns into rows through a file: one record an experiment, all of one layout."""
-
-    def __init__(self, file: IO[bytes]) -> None:
-        self._file = file
-        self._records = 0
-        self._record_bytes = 0
-        self.layout: dict[str, tuple[int, int, np.dtype]] = {}  # offset, length, dtype
-
-    def add(self, columns: Mapping[str, np.ndarray]) -> None:
-        self._file.seek(0, os.SEEK_END)
-        self._record_bytes = 0
-        for name, column in columns.items():
-            self.layout[name] = (self._record_bytes, len(column), column.dtype)
-            self._record_bytes += self._file.write(column.tobytes())
-        self._records += 1
-
-    def rows(self, name: str, start: int, stop: int) -> np.ndarray:
-        offset, _, dtype = self.layout[name]
-        columns = np.empty((self._records, stop - start), dtype)
-        for record, column in enumerate(columns):
-            self._file.seek(record * self._record_bytes + offset + start * dtype.itemsize)
-            column[:] = np.frombuffer(self._file.read(column.nbytes), dtype)
-        return columns.T

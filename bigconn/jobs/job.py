@@ -1,36 +1,38 @@
 """One run of one fit: its folder, claim and checkpoint, and the driver that goes on from them."""
 
 import logging
-import os
 import time
 import uuid
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 from bigconn.errors import BigconnError, InputError
 from bigconn.jobs import settings as rules
 from bigconn.jobs.controls import Controls
+from bigconn.jobs.destination import delete_fit, holds_a_fit
 from bigconn.jobs.driver import Course, Driver, Progress
+from bigconn.jobs.localdata import write_local
 from bigconn.jobs.plan import Planner, Scheme
+from bigconn.jobs.request import Request
 from bigconn.jobs.staffing import Staffing
 from bigconn.runtime.member import Brief
 from bigconn.runtime.runner import Host, Runner
 from bigconn.solve.stopping import level_flops
 from bigconn.store.checkpoints import Checkpoints
 from bigconn.store.claim import CLAIMS, Claim
-from bigconn.store.fit import Fit, Settings, create_fit, open_fit, stored_fit
-from bigconn.store.folder import FURNITURE, UNFINISHED, Folder, PathLike
+from bigconn.store.fit import Fit, create_fit, open_fit, stored_fit
+from bigconn.store.folder import Folder, PathLike
 from bigconn.store.manifest import read_manifest
 from bigconn.store.problem import Problem
-from bigconn.store.progress import NAME as PROGRESS
 from bigconn.store.publish import tidy, unpublish
-from bigconn.store.voxels import SIDES
+from bigconn.store.settings import Settings
 
 log = logging.getLogger(__name__)
 
 Connect = Callable[[], AbstractContextManager[Runner]]
-_OF_A_FIT = {"zarr.json", "checkpoints", "work", CLAIMS, PROGRESS, UNFINISHED, *SIDES, *FURNITURE}
 
 
 @dataclass(frozen=True)
@@ -39,28 +41,28 @@ class Job:
 
     problem: Problem
     folder: Folder
-    named: rules.Request
+    named: Request
     controls: Controls
     init: PathLike | Fit | None = None
     block_rows: int | None = None
     callbacks: Sequence[Callable[[Progress], None]] = ()
     overwrite: bool = False
     log_level: int = logging.INFO
+    choice: Mapping[str, Any] | None = None  # see `Fit.choice`
 
     def run(self, connect: Connect, hosts: list[Host] | None = None) -> Fit:
         """`hosts` are given if they are known before connecting, so a refusal comes at once."""
         began, folder = time.monotonic(), self.folder
-        prepared, vacant, planner = folder.exists(), folder.is_vacant(), None
-        if not vacant and not folder.exists("zarr.json") and not folder.exists("checkpoints"):
-            raise InputError(f"{folder} exists and is not a fit. Choose another path.")
+        prepared, vacant, planner = folder.exists(), not holds_a_fit(folder), None
         if new := vacant or self.overwrite:
             settings = rules.new_settings(self.problem, self.named, self._init())
             planner = self._planner(settings)
             if hosts:
                 planner.check_disk(planner.scheme(hosts).plan, folder)
             if not vacant:
-                self._delete_earlier_fit()
-            create_fit(folder, self.problem, settings)
+                delete_fit(folder, self._init())
+            local = partial(write_local, self.problem, settings)
+            create_fit(folder, self.problem, settings, self.choice, local)
         settings = rules.resumed_settings(read_manifest(folder, "fit"), self.problem, self.named)
         run = _Run(self, settings, planner or self._planner(settings), began)
         withdrawn = False
@@ -86,24 +88,11 @@ class Job:
     def _planner(self, settings: Settings) -> Planner:
         return Planner(self.problem, settings.rank, settings.dtype, self.block_rows)
 
-    def _delete_earlier_fit(self) -> None:
-        read_manifest(self.folder, "fit")  # nothing else is ever overwritten
-        if strangers := set(self.folder.names()) - _OF_A_FIT:
-            raise InputError(
-                f"{self.folder} also holds {min(strangers)}, which is no part of a fit. Move that "
-                "away, or choose another path."
-            )
-        init = self._init()
-        if init and os.path.realpath(init.path) == os.path.realpath(self.folder.url):
-            raise InputError(f"--overwrite would delete --init {init.path}. Choose another path.")
-        with Claim(self.folder):
-            unpublish(self.folder)
-
     def _init(self) -> Fit | None:
         if self.init is None:
             return None
         init = open_fit(self.init)
-        rules.check_init(init, self.problem, self.named.rank)
+        rules.check_init(init, self.problem, self.named.rank or Fit(self.folder).settings.rank)
         return init
 
     def _first_factors(self, settings: Settings) -> Fit | None:
@@ -150,6 +139,7 @@ class _Run:
             return
         init = None if checkpoint else first_factors(settings)
         factors = stored_fit(init).factors() if init else None
+        local = stored_fit(Fit(folder)).local() if settings.extension else ()
         problem, work = Folder(job.problem.path), folder / "work" / claim.token
 
         def brief(scheme: Scheme) -> Brief:
@@ -161,7 +151,7 @@ class _Run:
             work.remove()
             own = work / uuid.uuid4().hex[:8]
             identity, layouts = job.problem.identity, scheme.layouts
-            return Brief(problem, identity, settings, factors, layouts, scheme.keeping, own)
+            return Brief(problem, identity, settings, factors, layouts, scheme.keeping, own, local)
 
         try:
             with connect() as runner:

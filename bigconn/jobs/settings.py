@@ -1,64 +1,67 @@
-"""Checking a fit's arguments, and holding a resumed fit to the ones it began with."""
+"""From a request to a new fit's settings, and holding a resumed fit to the ones it began with."""
 
 import hashlib
-from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, replace
+from typing import Any
+
+import numpy as np
 
 from bigconn.errors import InputError
-from bigconn.jobs.checks import checked_count, checked_dtype, checked_number, checked_rank
-from bigconn.store.fit import Fit, Settings, stored_fit
+from bigconn.jobs.calibrate import calibrated
+from bigconn.jobs.localdata import stored_term
+from bigconn.jobs.request import Request
+from bigconn.store.fit import Fit, stored_fit
 from bigconn.store.manifest import Manifest
 from bigconn.store.problem import Problem, stored_problem
+from bigconn.store.settings import Extension, Settings, as_named, flag_of, stored_settings
 
-_FLAGS = {"lam": "--lambda", "mask": "the mask", "injections": "the choice of injections"}
+#: The extended model's defaults. The source is smoothed over this many times the target's length.
+SOURCE_RATIO = 3.0
+LOCAL_WIDTHS = [1.0, 2.0, 4.0, 8.0]
+DEFAULTS = {"dose_exponent": 0.85, "weight_exponent": 0.5, "gains": 0.5}
+
+_NOT_FLAGS = {"mask": "the mask", "injections": "the choice of injections"}
 _LEAST_COARSE_VOXELS = 16
 
 
-@dataclass(frozen=True)
-class Request:
-    """The settings that a caller has named. A resumed fit keeps its own for those left at None."""
-
-    rank: int | str
-    lam: float
-    mask: bool = True
-    injections: list[int] | None = None
-    seed: int | None = None
-    levels: int | None = None
-    dtype: str | None = None
+def unit_lambda(problem: Problem, injections: list[int] | None) -> float:
+    """The λ of a smoothing length of one voxel."""
+    stored = stored_problem(problem)
+    doses = stored.doses if injections is None else stored.doses[injections]
+    return float(np.mean(doses**2)) / (stored.edge or 1) ** 2
 
 
-def requested(
-    problem: Problem,
-    rank: int | str,
-    lam: float,
-    *,
-    seed: int | None = None,
-    levels: int | None = None,
-    dtype: str | None = None,
-    mask: bool = True,
-    injections: Sequence[int] | None = None,
-) -> Request:
-    if levels is not None:
-        levels = min(checked_count(levels, "--levels"), len(stored_problem(problem).levels))
-        if levels > 1 and not mask:
-            raise InputError("Coarse levels are made with the mask. Drop --levels or --no-mask.")
-    return Request(
-        rank=checked_rank(rank, problem),
-        lam=checked_number(lam, "--lambda"),
-        mask=bool(mask),
-        injections=None if injections is None else _checked_injections(injections, problem),
-        seed=None if seed is None else checked_count(seed, "--seed", least=0),
-        levels=levels,
-        dtype=None if dtype is None else checked_dtype(dtype),
-    )
+def smoothing_of(problem: Problem, named: Request) -> float | None:
+    """The length that was asked for, in either form."""
+    if named.lam is None:
+        return named.smoothing
+    return float((named.lam / unit_lambda(problem, named.injections)) ** 0.25)
+
+
+def with_defaults(problem: Problem, named: Request) -> Request:
+    """With every part of the extended model set, if that is its model."""
+    if named.model != "extended":
+        return named
+    defaults: dict[str, Any] = {
+        "source_smoothing": SOURCE_RATIO * (smoothing_of(problem, named) or 0),
+        "local": LOCAL_WIDTHS if named.local is None and stored_term(problem) else [],
+        **DEFAULTS,
+    }
+    return replace(named, **{k: v for k, v in defaults.items() if getattr(named, k) is None})
 
 
 def new_settings(problem: Problem, named: Request, init: Fit | None) -> Settings:
+    """Of a request that leaves nothing to choose."""
+    named, smoothing = with_defaults(problem, named), smoothing_of(problem, named)
+    assert named.model and named.rank is not None and smoothing is not None
+    lam = smoothing**4 * unit_lambda(problem, named.injections) if named.lam is None else named.lam
+    extension = _extension(problem, named, smoothing) if named.model == "extended" else None
     # A fit for a nearby λ is a better start than any coarse level. One for a distant λ differs in
     # smooth shapes, which only the coarse levels mend quickly.
-    near = init is not None and init.settings.lam / 3 <= named.lam <= init.settings.lam * 3
+    near = init is not None and init.settings.lam / 3 <= lam <= init.settings.lam * 3
+    near &= init is not None and _is_alike(init.settings.extension, extension)
     # Without a penalty nothing would undo what a coarse level puts between the injections.
-    single = near or not named.mask or named.lam == 0
+    single = near or not named.mask or lam == 0
     least = max(_LEAST_COARSE_VOXELS, 0 if named.rank == "full" else int(named.rank))
     roomy = sum(
         min(len(level.source), len(level.target)) >= least
@@ -66,24 +69,35 @@ def new_settings(problem: Problem, named: Request, init: Fit | None) -> Settings
     )
     return Settings(
         rank=named.rank,
-        lam=named.lam,
+        lam=lam,
         seed=named.seed or 0,
         levels=named.levels or (1 if single else max(roomy, 1)),
         dtype=named.dtype or "float32",
         mask=named.mask,
         injections=named.injections,
         init=None if init is None else init_identity(init),
+        model=named.model,
+        smoothing=smoothing,
+        extension=extension,
     )
 
 
 def resumed_settings(store: Manifest, problem: Problem, named: Request) -> Settings:
-    stored = store.fields["settings"]
+    settings = stored_settings(store.fields["settings"])
+    stored = asdict(settings) | as_named(settings)
+    same_problem = store.fields["problem"]["identity"] == problem.identity
+    if settings.model == "spline" and settings.smoothing is None and same_problem:
+        earlier = Request(lam=settings.lam, injections=settings.injections)
+        stored["smoothing"] = named.smoothing and smoothing_of(problem, earlier)
+    asked = asdict(named)
+    if named.model not in (None, settings.model):
+        asked = {"model": named.model}  # the rest follows from that
     differences = [
-        f"{_FLAGS.get(name, '--' + name)} was {stored[name]} and is now {value}"
-        for name, value in asdict(named).items()
-        if stored[name] != value and (value is not None or name == "injections")
+        f"{_NOT_FLAGS.get(name) or flag_of(name)} was {stored.get(name)} and is now {value}"
+        for name, value in asked.items()
+        if (value is not None or name == "injections") and _differ(name, stored.get(name), value)
     ]
-    if store.fields["problem"]["identity"] != problem.identity:
+    if not same_problem:
         began = store.fields["problem"]["path"]
         differences.insert(0, f"the problem at {problem.path} is not the one fitted (from {began})")
     if differences:
@@ -91,7 +105,7 @@ def resumed_settings(store: Manifest, problem: Problem, named: Request) -> Setti
             f"{store.folder} holds another fit: {'; '.join(differences)}. Resume it with its own "
             "settings, or choose a new path; `--init` starts a new fit from an old one."
         )
-    return Settings(**stored)
+    return settings
 
 
 def init_identity(init: Fit) -> str:
@@ -110,8 +124,32 @@ def check_init(init: Fit, problem: Problem, rank: int | str) -> None:
         raise InputError(f"--init {init.path} has rank {columns}. Give a --rank of that or more.")
 
 
-def _checked_injections(injections: Sequence[int], problem: Problem) -> list[int]:
-    columns = sorted({checked_count(column, "An injection's index", 0) for column in injections})
-    if not columns or columns[-1] >= problem.k:
-        raise InputError(f"injections is {columns}. Give indices from 0 to {problem.k - 1}.")
-    return columns
+def _extension(problem: Problem, named: Request, smoothing: float) -> Extension:
+    columns = named.injections or list(range(problem.k))
+    assert named.dose_exponent is not None and named.weight_exponent is not None
+    bare = Extension(
+        alpha=((named.source_smoothing or 0) / smoothing) ** 2 if smoothing else 1.0,
+        dose_exponent=named.dose_exponent,
+        weight_exponent=named.weight_exponent,
+        gain_share=named.gains or 0.0,
+        local_widths=list(named.local or []),
+        local_heights=[],
+        doses=stored_problem(problem).doses[columns].tolist(),
+        gains=[1.0] * len(columns),
+    )
+    return calibrated(problem, bare, columns, named.mask)
+
+
+def _is_alike(first: Extension | None, second: Extension | None) -> bool:
+    """In what shapes U Vᵀ at large."""
+    if not (first and second):
+        return first == second
+    return first.local_widths == second.local_widths and 0.5 <= first.alpha / second.alpha <= 2
+
+
+def _differ(name: str, stored: Any, asked: Any) -> bool:
+    """Lengths may have been through µm and seven digits."""
+    is_length = name in ("smoothing", "source_smoothing", "local", "sigma")
+    if is_length and stored is not None and np.shape(stored) == np.shape(asked):
+        return not np.allclose(stored, asked, rtol=1e-6, atol=0)
+    return bool(stored != asked)

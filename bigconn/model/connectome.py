@@ -1,12 +1,14 @@
-"""A fit as a matrix W = U Vᵀ, target × source, that is read only as far as a question needs."""
+"""A fit as a matrix W, target × source, that is read only as far as a question needs."""
 
 import logging
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Unpack
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator
 
 from bigconn.errors import InputError
@@ -18,13 +20,16 @@ from bigconn.model.grouping import Grouping, Parcels
 from bigconn.model.maps import ANTEROGRADE_UNIT, RETROGRADE_UNIT, VoxelMap
 from bigconn.model.network import Network, check_mirrorable, mirrored_network
 from bigconn.model.places import Origin, Voxels, layout_of
-from bigconn.model.products import Factor, Weights
+from bigconn.model.products import Weights
 from bigconn.model.regional import RegionalMatrix, regional_matrix
 from bigconn.model.regions import Names, is_rest
-from bigconn.model.seeds import Seed, seed_weights
+from bigconn.model.seeds import Seed, checked_injections, seed_weights
+from bigconn.model.sensitivity import Ensemble
 from bigconn.space.atlas import Atlas
-from bigconn.store.fit import Fit, FitLike, open_fit, stored_fit
-from bigconn.store.folder import PathLike
+from bigconn.store.fit import Fit, FitLike, includes_local, open_fit
+from bigconn.store.folder import Folder, PathLike
+from bigconn.store.replicates import Replicates
+from bigconn.store.settings import dose_law
 
 if TYPE_CHECKING:
     import dask.array
@@ -55,7 +60,10 @@ class Connectome:
         *,
         atlas: PathLike | None = None,
         max_distance: float | None = None,
+        local: bool | None = None,
     ) -> None:
+        #: Whether answers include the extended model's local term, if the fit has one.
+        self.local: bool = includes_local(fit) if local is None else bool(local)
         self.fit: Fit = open_fit(fit)
         self.atlas: Atlas = self.fit.atlas
         annotation = None
@@ -65,8 +73,11 @@ class Connectome:
                 max_distance = fit.coverage.max_distance
         if atlas is not None:
             self.atlas, annotation = attached_atlas(self.fit, atlas)
-        U, V = stored_fit(self.fit).factors()
-        self._weights = Weights(Factor(U, self.fit.target), Factor(V, self.fit.source))
+        self._weights = Weights.of(self.fit, self.local)
+        U, V = self._weights.U.array, self._weights.V.array
+        extension = self.fit.settings.extension
+        left_out = not self.local and extension and any(extension.local_heights)
+        self._caveat = ", without the local term" if left_out else ""
         self.source: Voxels = Voxels("source", self.fit.source, self.atlas, annotation)
         self.target = Voxels("target", self.fit.target, self.atlas, annotation)
         #: Of W: (ny, nx).
@@ -110,9 +121,9 @@ class Connectome:
         values = self._weights.times(x, rounded=True)
         flagged = np.full(len(values), STATUSES.index(status) >= FAR)
         origin = Origin(layout_of(self.source), used)
-        return VoxelMap(
-            values, self.target, f"Anterograde from {name}", flagged, ANTEROGRADE_UNIT, origin
-        )
+        title = f"Anterograde from {name}{self._caveat}"
+        others = self._replicated(lambda weights: weights.times(x, rounded=True))
+        return VoxelMap(values, self.target, title, flagged, ANTEROGRADE_UNIT, origin, others)
 
     def retrograde(self, **seed: Unpack[Seed]) -> VoxelMap:
         """What projects to a seed in the target: Wᵀ y. The keywords are those of `anterograde`.
@@ -126,9 +137,21 @@ class Connectome:
         if (flagged := self.coverage.flagged).any():
             log.warning("%.1f%% of the source %s", 100 * flagged.mean(), self._no_data)
         origin = Origin(layout_of(self.target), np.flatnonzero(y))
-        return VoxelMap(
-            values, self.source, f"Retrograde to {name}", flagged, RETROGRADE_UNIT, origin
-        )
+        title = f"Retrograde to {name}{self._caveat}"
+        others = self._replicated(lambda weights: weights.T.times(y, rounded=True))
+        return VoxelMap(values, self.source, title, flagged, RETROGRADE_UNIT, origin, others)
+
+    def predict(self, X: ArrayLike) -> np.ndarray:
+        """What new injections X (nx, m) are expected to show: (ny, m). One injection may be (nx,).
+
+        This is W X, times the extended model's dose law. `anterograde` leaves that law out, so
+        that its maps add up.
+        """
+        X = checked_injections(X, len(self.source))
+        unmeasured = X[self.coverage.flagged].sum(axis=0) > X.sum(axis=0) / 2
+        if count := np.count_nonzero(unmeasured):
+            log.warning("Most of %d of the injections %s", count, self._no_data)
+        return self._weights.times(X) * dose_law(self.fit.settings.extension, X.sum(axis=0))
 
     def regional(
         self,
@@ -183,18 +206,19 @@ class Connectome:
         return Block(values, columns, rows, flagged, (self.source, self.target))
 
     def components(self, count: int = 10) -> list[Component]:
-        """The `count` terms of W with the largest sums, largest first."""
+        """The `count` terms of U Vᵀ with the largest sums, largest first."""
         if count < 1:
             raise InputError(f"count is {count}. Ask for one component or more.")
         U, V, sums = self._weights.U, self._weights.V, self._component_sums
         ranked = np.argsort(-sums, kind="stable")[:count]
         picker = (np.arange(self.rank)[:, None] == ranked).astype(U.dtype)
         unflagged = np.zeros(self.shape[0], bool)
+        whole = sums.sum() + (self._weights.K.total() if self._weights.K else 0)
         return [
             Component(
                 j,
                 float(sums[j]),
-                float(sums[j] / (sums.sum() or 1)),
+                float(sums[j] / (whole or 1)),
                 VoxelMap(v, self.source, f"Sources of component {j}", self.coverage.flagged),
                 VoxelMap(u, self.target, f"Targets of component {j}", unflagged),
             )
@@ -216,6 +240,8 @@ class Connectome:
 
     def factors(self) -> tuple["dask.array.Array", "dask.array.Array"]:
         """U (ny, r) and V (nx, r) as Dask arrays."""
+        if self._weights.K:
+            log.warning("U Vᵀ is not all of this W, which has a local term. `operator` has both.")
         return self._weights.U.to_dask(), self._weights.V.to_dask()
 
     def dense(self, max_bytes: int = 2**30) -> np.ndarray:
@@ -233,7 +259,16 @@ class Connectome:
 
     def _regional(self, grouping: Grouping) -> RegionalMatrix:
         sides = layout_of(self.source), layout_of(self.target)
-        return regional_matrix(self._weights, *sides, reach_of(self.coverage), grouping)
+        reach = reach_of(self.coverage)
+        return regional_matrix(self._weights, *sides, reach, grouping, self._ensemble)
+
+    @cached_property
+    def _ensemble(self) -> Ensemble | None:
+        found = Replicates.of(Folder(self.fit.path))
+        return Ensemble(self.fit, found, self.local) if found else None
+
+    def _replicated(self, ask: Callable[[Weights], np.ndarray]) -> np.ndarray | None:
+        return self._ensemble.answers(ask) if self._ensemble else None
 
     def _near_side(self, region: str | int) -> str | None:
         """The hemisphere of the sources, if they have only one and a target region has two."""
@@ -259,15 +294,20 @@ class Connectome:
 
 
 def open_connectome(
-    fit: FitLike, *, atlas: PathLike | None = None, max_distance: float | None = None
+    fit: FitLike,
+    *,
+    atlas: PathLike | None = None,
+    max_distance: float | None = None,
+    local: bool | None = None,
 ) -> Connectome:
     """Open a fit for questions, reading neither factor yet.
 
     `atlas` is an Allen cache, for a fit whose coordinates are CCF indices but which was imported
     without one. Results are flagged beyond `max_distance` from any injection: by default 500 µm,
-    or 5 voxels where their size is unknown.
+    or 5 voxels where their size is unknown. With `local=False`, every answer leaves out the
+    extended model's local term, some of which may be the rim of the injection sites.
     """
-    return Connectome(fit, atlas=atlas, max_distance=max_distance)
+    return Connectome(fit, atlas=atlas, max_distance=max_distance, local=local)
 
 
 def weights_of(connectome: Connectome) -> Weights:

@@ -1,40 +1,45 @@
 """Norms, distances and singular values of fits, from r × r products: W is never formed."""
 
+import logging
+
 import numpy as np
 
 from bigconn.errors import InputError
+from bigconn.evaluate.measures import have_same_voxels
+from bigconn.model.products import Weights
+from bigconn.space.local import LocalTerm
 from bigconn.store.chunks import ChunkedArray
-from bigconn.store.fit import Fit, FitLike, open_fit, stored_fit
+from bigconn.store.fit import Fit, FitLike, includes_local, open_fit, stored_fit
+
+log = logging.getLogger(__name__)
+
+_BATCH_ENTRIES = 2**23
 
 
 def distance(fit: FitLike, reference: FitLike) -> float:
     """‖W − W_ref‖ / ‖W_ref‖ in the Frobenius norm, for two fits on the same voxels."""
-    fit, reference = open_fit(fit), open_fit(reference)
-    for ours, theirs in ((fit.source, reference.source), (fit.target, reference.target)):
-        tables = (ours.order, theirs.order), (ours.coords, theirs.coords)
-        if not all(np.array_equal(np.asarray(a), np.asarray(b)) for a, b in tables):
-            raise InputError(
-                f"{fit.path} and {reference.path} are on different voxels. Compare fits of "
-                "problems with the same source and target."
-            )
-
-    def inner(first: Fit, second: Fit) -> float:
-        U, V = map(_product, stored_fit(first).factors(), stored_fit(second).factors())
-        return float(np.vdot(U, V))
-
-    if not (norm := inner(reference, reference)):
-        raise InputError(f"{reference.path} is zero, so nothing is relative to it. Swap the fits.")
-    return float(np.sqrt(max(inner(fit, fit) - 2 * inner(fit, reference) + norm, 0) / norm))
+    fits = open_fit(fit), open_fit(reference)
+    if not have_same_voxels(*fits):
+        raise InputError(
+            f"{fits[0].path} and {fits[1].path} are on different voxels. Compare fits of problems "
+            "with the same source and target."
+        )
+    W, W_ref = map(Weights.of, fits, map(includes_local, (fit, reference)))
+    if not (norm := _inner(W_ref, W_ref)):
+        raise InputError(f"{fits[1].path} is zero, so nothing is relative to it. Swap the fits.")
+    return float(np.sqrt(max(_inner(W, W) - 2 * _inner(W, W_ref) + norm, 0) / norm))
 
 
 def singular_values(fit: FitLike) -> np.ndarray:
-    """W's r singular values, largest first. Those below 1e-7 of the largest are rounding."""
-    inner = _reduced(open_fit(fit))[2]
+    """The singular values of U Vᵀ, largest first. Those below 1e-7 of the largest are rounding."""
+    if Weights.of(opened := open_fit(fit), includes_local(fit)).K:
+        log.warning("The singular values are those of U Vᵀ. They leave out the local term.")
+    inner = _reduced(opened)[2]
     return np.sqrt(np.maximum(np.linalg.eigvalsh(inner)[::-1], 0))
 
 
 def truncation(fit: Fit, rank: int) -> tuple[np.ndarray, np.ndarray, float]:
-    """A and B for which (U A)(V B)ᵀ is nearest to W at this rank, and its relative error."""
+    """A and B for which (U A)(V B)ᵀ is nearest to U Vᵀ at this rank, and its relative error."""
     gram, root, inner = _reduced(fit)
     energy, directions = np.linalg.eigh(inner)
     if energy[-1] <= 0:
@@ -43,6 +48,27 @@ def truncation(fit: Fit, rank: int) -> tuple[np.ndarray, np.ndarray, float]:
     left = directions[:, kept] if root is None else root @ directions[:, kept]
     lost = max(1 - energy[kept].sum() / energy.sum(), 0)
     return left, gram @ left / energy[kept], float(np.sqrt(lost))
+
+
+def _inner(first: Weights, second: Weights) -> float:
+    U, V = _product(first.U.array, second.U.array), _product(first.V.array, second.V.array)
+    total = float(np.vdot(U, V))
+    if first is second and first.K:
+        total += 2 * _mixed(first.K, first)
+    else:
+        total += sum(_mixed(a.K, b) for a, b in ((first, second), (second, first)) if a.K)
+    return total + (first.K.inner(second.K) if first.K and second.K else 0)
+
+
+def _mixed(K: LocalTerm, weights: Weights) -> float:
+    """⟨K, U Vᵀ⟩, from a few columns of the factors at a time."""
+    (ny, rank), total = weights.U.array.shape, 0.0
+    width = max(1, _BATCH_ENTRIES // max(ny, len(weights.V.voxels)))
+    for start in range(0, rank, width):
+        picker = np.eye(rank, min(width, rank - start), -start, weights.U.dtype)
+        pairs = zip(weights.U.times(picker).T, weights.V.times(picker).T, strict=True)
+        total += sum(float(u @ K.times(v)) for u, v in pairs)
+    return total
 
 
 def _reduced(fit: Fit) -> tuple[np.ndarray, np.ndarray | None, np.ndarray]:

@@ -1,5 +1,6 @@
 """The factors of a fit as files for other tools, written a window of rows at a time."""
 
+import logging
 import tempfile
 import zipfile
 from collections.abc import Iterator
@@ -10,16 +11,20 @@ from typing import IO
 import numpy as np
 
 from bigconn.errors import InputError
-from bigconn.model.connectome import open_connectome
+from bigconn.model.connectome import open_connectome, weights_of
 from bigconn.model.grouping import Parcels
 from bigconn.model.network import TVB
 from bigconn.model.output import check_vacant, ending, published_file, published_files
 from bigconn.model.regions import Names
+from bigconn.space.local import LocalTerm
 from bigconn.store.chunks import ChunkedArray
 from bigconn.store.fit import Fit, FitLike, stored_fit
 from bigconn.store.folder import Folder, PathLike
 from bigconn.store.voxels import SIDES
 
+log = logging.getLogger(__name__)
+
+_DOSE_LAW = ("typical_dose", "dose_exponent")
 _WINDOW_BYTES = 64 * 2**20
 # SciPy writes a version 5 file from memory, so larger factors go to version 7.3.
 _MAT5_BYTES = 256 * 2**20
@@ -38,7 +43,8 @@ def export(
     """Write a fit in the format that the ending of `path` names.
 
     `.npz` and `.mat` hold `U` (ny, r) and `V` (nx, r) in the user's voxel order, with the
-    coordinates and labels. `.mcmodels` is a folder for mouse_connectivity_models, in which
+    coordinates and labels, and the extended model's terms (docs/exports.md).
+    `.mcmodels` is a folder for mouse_connectivity_models, in which
     `weights.npy` @ `nodes.npy` is source × target, with voxels in C order. `.tvb.zip` is
     `Connectome.network` for The Virtual Brain, and takes that method's keywords.
     """
@@ -58,7 +64,15 @@ def export(
         )
     fit = connectome.fit
     U, V = stored_fit(fit).factors()
+    K, extension = weights_of(connectome).K, fit.settings.extension
     if kind == ".mcmodels":
+        if K:
+            raise InputError(
+                f"A .mcmodels folder has no place for the local term of {fit.path}. Add --no-local "
+                "to export the rest, or export to .npz or .mat, which carry it."
+            )
+        if extension and extension.dose_exponent != 1:
+            log.warning("A .mcmodels folder has no place for the dose law, so it holds W alone.")
         _write_mcmodels(fit, Folder.at(path), force)
         return
     factors = {"U": _Reordered(U, fit.target.order), "V": _Reordered(V, fit.source.order)}
@@ -68,6 +82,11 @@ def export(
         for name in ("coords", "labels")
         if (table := getattr(getattr(connectome, side), name)) is not None
     }
+    if extension:
+        tables |= {name: np.array([getattr(extension, name)]) for name in _DOSE_LAW}
+    if K:
+        tables |= _local_tables(K)
+        log.info("W is U Vᵀ plus a local term, which the arrays named local_… define.")
     with published_file(path, force) as scratch:
         if kind == ".npz":
             _write_npz(scratch, factors, tables)
@@ -78,6 +97,15 @@ def export(
             savemat(str(scratch), whole | tables, appendmat=False, oned_as="column")
         else:
             _write_mat73(scratch, factors, tables)
+
+
+def _local_tables(K: LocalTerm) -> dict[str, np.ndarray]:
+    """Places are in voxels, and NaN for the targets that K does not reach."""
+    tables = {"local_widths": np.array(K.widths), "local_heights": np.array(K.heights)}
+    for side, points in zip(SIDES, (K.columns, K.rows), strict=True):
+        places = tables[f"local_{side}_places"] = np.full((points.count, len(K.shape)), np.nan)
+        places[points.members] = points.places * K.steps
+    return tables
 
 
 @dataclass(frozen=True)

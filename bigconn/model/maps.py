@@ -1,7 +1,7 @@
 """A value for each source or target voxel, which knows where its voxels are."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
@@ -13,8 +13,9 @@ from bigconn.model.optional import library
 from bigconn.model.output import check_vacant, ending, write_csv
 from bigconn.model.pictures.options import PICTURES, Look
 from bigconn.model.places import Origin, Voxels, layout_of
-from bigconn.model.ranking import RegionTable, ranked_rows
+from bigconn.model.ranking import RegionTable, ranked_rows, with_ranges
 from bigconn.model.regions import Names
+from bigconn.model.sensitivity import BOUNDS, bound_of
 from bigconn.store.folder import PathLike
 
 if TYPE_CHECKING:
@@ -40,6 +41,8 @@ class VoxelMap:
     #: What the values are, in words.
     unit: str = "value"
     _origin: Origin | None = None
+    #: (K, n) the same map from each of the fit's replicates, if it has any.
+    replicates: np.ndarray | None = None
 
     def __repr__(self) -> str:
         return f"VoxelMap({self.title}; over {len(self.voxels):,} {self.voxels.side} voxels)"
@@ -66,6 +69,12 @@ class VoxelMap:
         """The index of the largest value."""
         return int(np.nanargmax(self.values))
 
+    def bound(self, which: str) -> "VoxelMap":
+        """Each voxel's lowest ("low") or highest ("high") value over the fit and its replicates."""
+        values = bound_of(self.values, self.replicates, which)
+        title = f"{self.title}: the {BOUNDS[which]} over the replicates"
+        return replace(self, values=values, title=title, replicates=None)
+
     def volume(self, fill: float = 0) -> np.ndarray:
         """The values on the atlas's grid, with `fill` at all other voxels."""
         return self._on_grid(self.values, fill)
@@ -86,6 +95,8 @@ class VoxelMap:
         partition = Grouping(layout.atlas, regions, depth, parcels).of(layout)
         ipsi = origin.layout.hemisphere_of(origin.indices) if origin else None
         rows = ranked_rows(self.values, self.flagged, partition, layout.right, ipsi, rank_by)
+        if self.replicates is not None:
+            rows = with_ranges(rows, self.replicates, partition, layout.right)
         return RegionTable(self.title, self.unit, rank_by, rows)
 
     def to_xarray(self) -> "xarray.DataArray":
@@ -164,6 +175,7 @@ class VoxelMap:
             "region": self.voxels.regions,
             "hemisphere": self.voxels.hemispheres,
             "value": self.values,
+            **{each: self.bound(each).values for each in BOUNDS if self.replicates is not None},
             "flagged": self.flagged.astype(int),
         }
         known = {name: column for name, column in columns.items() if column is not None}

@@ -12,7 +12,9 @@ import numpy as np
 from scipy import sparse
 
 from bigconn.errors import DamagedStoreError
+from bigconn.space.local import LocalTerm
 from bigconn.store.chunks import ChunkedArray
+from bigconn.store.fit import Fit, stored_fit
 from bigconn.store.voxels import StoredVoxels
 
 if TYPE_CHECKING:
@@ -105,19 +107,32 @@ class Factor:
 
 @dataclass(frozen=True)
 class Weights:
-    """W = U Vᵀ, target × source. Arguments and results are in the user's order."""
+    """W = U Vᵀ + K, target × source. Arguments and results are in the user's order."""
 
     U: Factor
     V: Factor
+    K: LocalTerm | None = None
+
+    @classmethod
+    def of(cls, fit: Fit, local: bool = True) -> "Weights":
+        (U, V), extension, K = stored_fit(fit).factors(), fit.settings.extension, None
+        if local and extension and any(extension.local_heights):
+            K = LocalTerm.between(fit.source.coords, fit.target.coords, fit.atlas)
+            assert K is not None  # as it was when the fit began
+            K = K.shaped(extension.local_widths, extension.local_heights)
+        return cls(Factor(U, fit.target), Factor(V, fit.source), K)
 
     @property
     def T(self) -> "Weights":
-        return Weights(self.V, self.U)
+        return Weights(self.V, self.U, self.K and self.K.T)
 
     def times(self, x: np.ndarray, rounded: bool = False) -> np.ndarray:
         """W @ x. With `rounded` the product with U is in the fit's own precision, and quicker."""
         inner = self.V.transposed_times(x)
-        return self.U.times(inner.astype(self.U.dtype) if rounded else inner)
+        result = self.U.times(inner.astype(self.U.dtype) if rounded else inner)
+        if self.K:
+            result += self.K.times(x)
+        return result
 
     def block(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """W[rows][:, columns]. Beside the result, memory holds a bounded part of each factor."""
@@ -126,6 +141,8 @@ class Weights:
             right = self.V.rows(columns[across]).T
             for down in _batches(self.U, rows):
                 result[np.ix_(down, across)] = self.U.rows(rows[down]) @ right
+        if self.K:
+            self.K.add_block(rows, columns, result)
         return result
 
     def group_sums(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
@@ -137,7 +154,7 @@ class Weights:
             factor.group_sums(group + 1, group.max() + 2)[1:]
             for factor, group in ((self.U, rows), (self.V, columns))
         )
-        return U @ V.T
+        return U @ V.T + (self.K.group_sums(rows, columns) if self.K else 0)
 
 
 def _batches(factor: Factor, indices: np.ndarray) -> list[np.ndarray]:

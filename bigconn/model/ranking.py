@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import groupby
 from typing import TYPE_CHECKING, Any
 
@@ -41,6 +41,9 @@ class RegionSum:
     mean: float
     share: float  # of the sum of the whole map
     flagged_share: float  # of its voxels, which rest on no data
+    #: The least and the greatest total over the fit and its replicates, if it has any.
+    low: float | None = None
+    high: float | None = None
 
     def __repr__(self) -> str:
         name = f"{self.hemisphere or ''} {self.structure.acronym}".strip()
@@ -61,7 +64,7 @@ class RegionTable:
 
     def _repr_html_(self) -> str:
         parts = (
-            tag("div", tag("p", heading), table(_HEADER, map(_cells, rows)))
+            tag("div", tag("p", heading), table(self._header, map(_cells, rows)))
             for heading, rows in self._sections(8)
         )
         return cell_output(self.title, *parts)
@@ -70,7 +73,7 @@ class RegionTable:
         """The table as `bigconn predict` prints it, with the `top` regions of each side."""
         lines = [self.title, f"Regions ranked by the {self.rank_by} of {self.unit}"]
         for heading, rows in self._sections(top):
-            cells = [_HEADER, *map(_cells, rows)]
+            cells = [self._header, *map(_cells, rows)]
             widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
             lines += ["", heading]
             for region, *figures, name in cells:
@@ -107,6 +110,11 @@ class RegionTable:
             if row.voxels
         ]
         return ranked_bars(bars, self.title, f"{self.rank_by} of {self.unit}", top, ax)
+
+    @property
+    def _header(self) -> tuple[str, ...]:
+        ranged = any(row.low is not None for row in self.rows)
+        return (*_HEADER[:2], *["low", "high"] * ranged, *_HEADER[2:])
 
     def _sections(self, top: int | None) -> Iterator[tuple[str, list[RegionSum]]]:
         _check_top(top)
@@ -145,6 +153,20 @@ def ranked_rows(
     return rows + [RegionSum(item, None, None, 0, *[np.nan] * 4) for item in absent]
 
 
+def with_ranges(
+    rows: list[RegionSum], replicates: np.ndarray, regions: Partition, right: np.ndarray | None
+) -> list[RegionSum]:
+    totals = np.stack([regions.totals(right, values) for values in replicates])
+    numbers = {structure.id: index for index, structure in enumerate(regions.structures)}
+
+    def ranged(row: RegionSum) -> RegionSum:
+        found = totals[:, 2 * numbers[row.structure.id] + (row.hemisphere == "right")]
+        found = np.append(found, row.total)  # NaN for an absent region
+        return replace(row, low=float(found.min()), high=float(found.max()))
+
+    return list(map(ranged, rows))
+
+
 def _check_top(top: int | None) -> None:
     if top is not None and top < 1:
         raise InputError(f"--top is {top}. Ask for one region or more.")
@@ -166,6 +188,7 @@ def _cells(row: RegionSum) -> tuple[str, ...]:
     return (
         acronym,
         shown(row.total, ".5g"),
+        *(shown(value, ".5g") for value in (row.low, row.high) if value is not None),
         shown(row.share, ".1%"),
         shown(row.mean, ".4g"),
         f"{row.voxels:,}",
@@ -177,5 +200,6 @@ def _cells(row: RegionSum) -> tuple[str, ...]:
 def _record(row: RegionSum) -> dict[str, Any]:
     facts = {name: None if value != value else value for name, value in vars(row).items()}
     structure = row.structure
-    del facts["structure"]
+    for name in ("structure", *["low", "high"] * (row.low is None)):
+        del facts[name]
     return {"region": structure.acronym, "name": structure.name, "id": structure.id, **facts}

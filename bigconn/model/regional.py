@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from bigconn.model.output import write_csv
 from bigconn.model.places import HEMISPHERES, Layout
 from bigconn.model.products import Weights
 from bigconn.model.regions import Partition
+from bigconn.model.sensitivity import Ensemble, bound_of
 from bigconn.space.atlas import Structure
 from bigconn.store.folder import PathLike
 
@@ -49,6 +50,8 @@ class SourceRegion:
     injected_share: float
     flagged_share: float
     mean_distance: float  # from the nearest injection, in the coverage's unit
+    #: How many equal injections would spread its dose as evenly. Known if the fit has replicates.
+    effective_injections: float | None = None
 
     def __repr__(self) -> str:
         return f"SourceRegion({self.name}: {self.voxels} voxels, {self.status})"
@@ -87,6 +90,7 @@ class RegionalMatrix:
     _strength: np.ndarray = field(repr=False)
     _target_voxels: np.ndarray = field(repr=False)  # an entry each, as rows differ in hemisphere
     _unit: str = field(repr=False)
+    _replicates: np.ndarray | None = field(default=None, repr=False)  # of `_strength`
 
     def __repr__(self) -> str:
         return f"RegionalMatrix({len(self.sources)} sources × {len(self.targets)} targets)"
@@ -119,6 +123,11 @@ class RegionalMatrix:
             values /= np.maximum(self._target_voxels, 1)
         return values
 
+    def bound(self, which: str) -> "RegionalMatrix":
+        """Each entry's lowest ("low") or highest ("high") value over the fit and its replicates."""
+        strength = bound_of(self._strength, self._replicates, which)
+        return replace(self, _strength=strength, _replicates=None)
+
     def to_pandas(self, normalise: str = "none") -> "pandas.DataFrame":
         """The values, with rows such as `VISp_right` and columns such as `CP_ipsi`."""
         pandas = library("pandas")
@@ -143,6 +152,7 @@ class RegionalMatrix:
     def _table(self, values: np.ndarray) -> Iterator[list[Any]]:
         distance = "mean_distance_" + self._unit.replace("µ", "u")
         facts = ["hemisphere", "voxels", "status", "injected_share", "flagged_share"]
+        facts += ["effective_injections"] * (self.sources[0].effective_injections is not None)
         yield ["source", *facts, distance, *(column.name for column in self.targets)]
         for row, entries in zip(self.sources, values.tolist(), strict=True):
             cells = [*(getattr(row, name) for name in facts), row.mean_distance, *entries]
@@ -155,7 +165,12 @@ def target_voxels(matrix: RegionalMatrix) -> np.ndarray:
 
 
 def regional_matrix(
-    weights: Weights, source: Layout, target: Layout, reach: Reach, grouping: Grouping
+    weights: Weights,
+    source: Layout,
+    target: Layout,
+    reach: Reach,
+    grouping: Grouping,
+    ensemble: Ensemble | None,
 ) -> RegionalMatrix:
     sided = source.right is not None and target.right is not None
     source_right, target_right = (source.right, target.right) if sided else (None, None)
@@ -169,9 +184,9 @@ def regional_matrix(
     absent = _named_absent(sources, "source", "rows")
     unreached = _named_absent(targets, "target", "columns")
     source_groups = sources.groups(source_right)
-    sums = np.zeros((len(source_sizes), len(target_sizes)))
-    found = weights.group_sums(targets.groups(target_right), source_groups).T
-    sums[: found.shape[0], : found.shape[1]] = found
+    effective = (
+        ensemble.effective_injections(source_groups, len(source_sizes)) if ensemble else None
+    )
 
     # An absent region has one row, in the place of its left half.
     rows = np.flatnonzero((source_sizes > 0) | np.outer(absent, [True, False]).ravel())
@@ -186,10 +201,17 @@ def regional_matrix(
     sides = ("ipsi", "contra") if sided else (None, None)
     columns = [TargetRegion(item, side) for side in sides for item in targets.structures]
 
+    def strength(weights: Weights) -> np.ndarray:
+        sums = np.zeros((len(source_sizes), len(target_sizes)))
+        found = weights.group_sums(targets.groups(target_right), source_groups).T
+        sums[: found.shape[0], : found.shape[1]] = found
+        return np.take_along_axis(sums[rows], group[:, kept], axis=1)
+
     def described(row: int) -> SourceRegion:
         structure, inside = sources.structures[row // 2], source_groups == row
+        count = None if effective is None else float(effective[row])
         if not len(codes := reach.codes[inside]):
-            return SourceRegion(structure, None, 0, ABSENT, np.nan, np.nan, np.nan)
+            return SourceRegion(structure, None, 0, ABSENT, np.nan, np.nan, np.nan, count)
         return SourceRegion(
             structure,
             HEMISPHERES[row % 2] if sided else None,
@@ -198,14 +220,16 @@ def regional_matrix(
             float(np.mean(codes == INJECTED)),
             float(np.mean(codes >= FAR)),
             float(reach.distance[inside].mean()),
+            count,
         )
 
     return RegionalMatrix(
         [described(row) for row in rows.tolist()],
         [columns[index] for index in kept],
-        np.take_along_axis(sums[rows], group[:, kept], axis=1),
+        strength(weights),
         sizes[:, kept],
         reach.unit,
+        ensemble.answers(strength) if ensemble else None,
     )
 
 

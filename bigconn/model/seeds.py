@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any, TypedDict
 
 import numpy as np
+from scipy import sparse
 
 from bigconn.errors import InputError
 from bigconn.model.places import Voxels, layout_of, point_text
@@ -63,6 +64,16 @@ def seed_weights(voxels: Voxels, seed: Seed) -> tuple[np.ndarray, str]:
     weights[np.linalg.norm(places - places[index], axis=1) <= radius * (1 + 1e-9)] = 1
     ball = f"{int(weights.sum()):,} voxels within {radius:g}{' µm' * (kind == 'um')}"
     return weights, f"{ball} of {voxels.describe(index)}"
+
+
+def checked_injections(X: Any, nx: int) -> np.ndarray:
+    array = np.asarray(X.toarray() if sparse.issparse(X) else X)
+    if array.ndim not in (1, 2) or len(array) != nx or not array.size:
+        raise InputError(
+            f"The shape of X is {array.shape}. Give a row for each of the {nx} source voxels, and "
+            "a column for each injection."
+        )
+    return _checked(array, array.shape, "X")
 
 
 def locate(voxels: Voxels, place: Sequence[float], unit: str) -> int:

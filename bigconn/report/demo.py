@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 
 from bigconn.errors import InputError
+from bigconn.fitting.api import fit
 from bigconn.ingest.synth import synth, true_factors
-from bigconn.jobs.api import fit
 from bigconn.jobs.driver import Progress
 from bigconn.report.plots import demo_picture
 from bigconn.store.folder import Folder, PathLike

@@ -5,6 +5,7 @@ const STEPS = { ArrowLeft: [-1, 0], ArrowRight: [1, 0], ArrowUp: [0, -1], ArrowD
 class Explorer {
   constructor(data, source, target, totals) {
     Object.assign(this, { data, source, target, totals });
+    this.local = data.local && new LocalTerm(data.local, source);
     this.slices = Object.keys(PLANES).map((name) => new Slice(name));
     const on = (id, event, action) => byId(id).addEventListener(event, action);
     on("direction", "change", () => this.turn());
@@ -94,7 +95,9 @@ class Explorer {
     this.inSeed = (cell) => (seed.point ? cell === own : from.area[cell] === seed.area);
     const cells = [];
     for (let cell = 0; cell < from.counts.length; cell++) if (this.inSeed(cell)) cells.push(cell);
-    this.values = to.spread(from.gather(cells, (cell) => (seed.point ? 1 : from.counts[cell])));
+    const weight = (cell) => (seed.point ? 1 : from.counts[cell]);
+    this.values = to.spread(from.gather(cells, weight));
+    this.local?.add(from, cells, weight, to, this.values);
     this.peak = argmax(this.values);
 
     const sum = (term) => cells.reduce((total, cell) => total + term(cell), 0);

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bigconn.errors import InputError
-from bigconn.evaluate.measures import spline_predictor, squares
+from bigconn.evaluate.measures import fit_squares
 from bigconn.model.connectome import Connectome
 from bigconn.store.problem import Problem, stored_problem
 
@@ -40,7 +40,7 @@ def injection_fits(connectome: Connectome, problem: Problem) -> list[InjectionFi
         sizes += (X > 0).sum(axis=0)
         site = np.where(X.max(axis=0) > highest, rows.start + X.argmax(axis=0), site)
         highest = np.maximum(highest, X.max(axis=0))
-    norms = squares(problem, spline_predictor(problem, fit)).voxel
+    norms = fit_squares(problem, fit, connectome.local).voxel
     fitted = range(problem.k) if fit.settings.injections is None else fit.settings.injections
     sites = fit.source.order[site].tolist()
     return [

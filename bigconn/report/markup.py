@@ -24,8 +24,8 @@ def document(title: str, body: Iterable[Html], data: dict[str, Any]) -> str:
     """A whole page, whose policy lets it load nothing and run no script but its own."""
     assets = files("bigconn.report")
     style = assets.joinpath("page.css").read_text("utf-8")
-    names = ("common.js", "side.js", "slices.js", "ranking.js", "explorer.js", "matrix.js")
-    script = "\n".join(assets.joinpath(name).read_text("utf-8") for name in names)
+    names = ("common", "side", "local", "slices", "ranking", "explorer", "matrix")
+    script = "\n".join(assets.joinpath(f"{name}.js").read_text("utf-8") for name in names)
     digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
     policy = (
         "default-src 'none'; img-src data:; style-src 'unsafe-inline'; "

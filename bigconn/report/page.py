@@ -8,7 +8,7 @@ import numpy as np
 from bigconn._version import __version__
 from bigconn.errors import BigconnError
 from bigconn.markup import Html, table, tag
-from bigconn.model.connectome import Connectome, open_connectome
+from bigconn.model.connectome import Connectome, open_connectome, weights_of
 from bigconn.model.coverage import STATUSES, reach_of
 from bigconn.model.output import check_vacant, ending, published_file
 from bigconn.model.pictures.paper import png
@@ -22,6 +22,7 @@ from bigconn.report.markup import document, menu, picture
 from bigconn.store.fit import Fit, FitLike, stored_fit
 from bigconn.store.folder import PathLike
 from bigconn.store.problem import Problem, open_problem
+from bigconn.store.settings import described
 
 log = logging.getLogger(__name__)
 
@@ -98,8 +99,8 @@ def _headline(connectome: Connectome, fits: list[InjectionFit] | None) -> Html:
     facts = {
         "source × target voxels": f"{nx:,} × {ny:,}",
         "injections": len(fit.settings.injections or fit.problem["injections"]),
+        "model": fit.settings.model,
         "rank": fit.settings.rank,
-        "λ": f"{fit.settings.lam:g}",
         "objective": f"{fit.objective:,.6g}",
         "status": fit.stop_reason or "unfinished",
     }
@@ -112,6 +113,8 @@ def _settings(connectome: Connectome) -> list[Html]:
     fit, settings = connectome.fit, connectome.fit.settings
     facts = {
         "problem": f"{_base_name(fit.problem['path'])} ({fit.problem['identity'][:12]})",
+        **{k: v for k, v in described(settings, fit.atlas).items() if k not in ("model", "rank")},
+        **({} if settings.model == "kernel" else {"λ": f"{settings.lam:g}"}),
         "levels": settings.levels,
         "random seed": settings.seed,
         "arithmetic": settings.dtype,
@@ -119,10 +122,24 @@ def _settings(connectome: Connectome) -> list[Html]:
         "started from": _base_name(settings.init) if settings.init else "scratch",
         "fitted by": f"bigconn {stored_fit(fit).manifest.fields['software_version']}",
     }
-    return [_cards(facts)]
+    parts = [_cards(facts)]
+    if fit.choice and fit.choice["held_out"]:
+        own, kernel = (
+            _percent(each["voxel_mse_rel"]) for each in (fit.choice, fit.choice["kernel"])
+        )
+        text = (
+            f"The settings were chosen by the error on {fit.choice['held_out']} held-out "
+            f"injections. By voxel it is {own}, and the kernel model's is {kernel}."
+        )
+        parts.append(tag("p", text))
+    if not connectome.local and settings.extension and any(settings.extension.local_heights):
+        parts.append(_warning("Everything on this page leaves out the fit's local term."))
+    return parts
 
 
 def _convergence(fit: Fit) -> list[Html]:
+    if fit.stop_reason == "complete":
+        return [tag("p", "The kernel model is computed directly, without iterations.")]
     text = f"{fit.iteration:,} iterations at the finest level."
     if fit.stop_reason == "converged":
         parts = [tag("p", f"The fit converged after {text}")]
@@ -184,12 +201,15 @@ def _coverage(connectome: Connectome, views: Views, matrix: RegionalMatrix | Non
         drawing = png(figures.coverage_map(views[0], coverage))
         parts.append(picture(drawing, "Each source's distance from the nearest injection"))
     if matrix:
-        header = ("region", "hemisphere", "voxels", "injected", "flagged")
+        counted = matrix.sources[0].effective_injections is not None
+        header = ["region", "hemisphere", "voxels", *["effective injections"] * counted]
+        header += ["injected", "flagged"]
         rows = (
             (
                 row.structure.acronym,
                 row.hemisphere or "unknown",
                 f"{row.voxels:,}",
+                *[f"{row.effective_injections or 0:.1f}"] * counted,
                 _percent(row.injected_share),
                 _percent(row.flagged_share),
                 "unknown" if np.isnan(row.mean_distance) else f"{row.mean_distance:,.1f}",
@@ -238,6 +258,11 @@ def _components(connectome: Connectome, views: Views) -> list[Html]:
         "and their share of the sum of W. A factorisation is not unique: another fit may split "
         "the same W otherwise."
     )
+    if K := weights_of(connectome).K:
+        share = (
+            K.total() * components[0].share / components[0].weight if components[0].weight else 1
+        )
+        text += f" The local term holds {_percent(share)} of that sum."
     if views is None:
         rows = ((item.index, _percent(item.share)) for item in components)
         return [tag("p", text), table(("column", "share"), rows)]

@@ -59,8 +59,8 @@ def explorer_data(connectome: Connectome) -> tuple[dict[str, Any], list[str]]:
         with threadpool_limits(1):  # threaded LAPACK crawls when a fit is using the cores
             left, right, error = truncation(connectome.fit, room)
         notes.append(
-            f"Rank {connectome.rank:,} is reduced to {left.shape[1]:,} by SVD, which changes W by "
-            f"{error:.2%} in the Frobenius norm."
+            f"Rank {connectome.rank:,} is reduced to {left.shape[1]:,} by SVD, which changes U Vᵀ "
+            f"by {error:.2%} in the Frobenius norm."
         )
     width = 2 if 2 * connectome.rank <= room else 1
     notes.append(f"The factors are rounded to {8 * width} bits.")
@@ -77,10 +77,17 @@ def explorer_data(connectome: Connectome) -> tuple[dict[str, Any], list[str]]:
         notes.append("With a region as the seed, the table is free of all these reductions.")
     elif source.named or target.named:
         notes.append("The table is summed from these reduced values.")
+    local = None
+    if (K := weights.K) and source.box is target.box and source.stride == 1:
+        steps = [1.0 if axis is None else float(K.steps[axis]) for axis in source.box.axes]
+        local = {"widths": K.widths, "heights": K.heights, "steps": steps}
+    elif K:
+        notes.append("The maps leave out the local term, which needs every voxel on one grid.")
     coverage, injected = connectome.coverage, connectome.fit.injected
     data = {
         "rank": U.codes.shape[1],
         "totals": totals,
+        "local": local,
         "shared": source.box is target.box,
         "units": {"source": ANTEROGRADE_UNIT, "target": RETROGRADE_UNIT},
         "distanceUnit": coverage.unit,

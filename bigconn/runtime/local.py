@@ -33,9 +33,14 @@ class LocalRunner:
         with courier.member:
             yield courier
 
-    def map(self, task: Callable[[T], R], items: Sequence[T]) -> list[R]:
+    def map(self, task: Callable[[T], R], items: Sequence[T], done: Callable[[T], None]) -> list[R]:
+        def run(item: T) -> R:
+            result = task(item)
+            done(item)
+            return result
+
         with ThreadPoolExecutor(max(1, self.host.threads - 1)) as pool:
-            return Threads(pool, self.host.threads, self.should_stop).map(task, items)
+            return Threads(pool, self.host.threads, self.should_stop).map(run, items)
 
 
 class _OwnHand:

@@ -18,9 +18,9 @@ from bigconn.solve.lowrank import LowRank
 from bigconn.solve.method import Findings, Iterate, Method, Objective, Reading
 from bigconn.store.checkpoints import Checkpoint
 from bigconn.store.chunks import ChunkedArray
-from bigconn.store.fit import Settings
 from bigconn.store.folder import Folder
 from bigconn.store.problem import StoredProblem
+from bigconn.store.settings import Settings
 
 
 @dataclass(frozen=True)
@@ -44,6 +44,7 @@ class Brief:
     layouts: list[Layout]  # for each level; a coarser one never has more members
     keeping: list[Keeping]  # for each member
     work: Folder  # in the fit's folder, and this team's alone
+    local: tuple[ChunkedArray, ...] = ()  # see `StoredFit.local`
 
 
 @dataclass(frozen=True)
@@ -178,7 +179,7 @@ class Member(ExitStack):
                 f"The problem at {brief.problem} was replaced while the fit ran. Put it back, and "
                 "run the same command again."
             )
-        objective = Objective(problem, brief.settings)
+        objective = Objective(problem, brief.settings, brief.local)
         if brief.settings.rank == "full":
             return FullRank(objective, self._threads, brief.init)
         keeping = brief.keeping[self._me]

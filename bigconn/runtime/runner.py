@@ -52,5 +52,8 @@ class Runner(Protocol):
     def courier(self, hosts: Sequence[Host]) -> AbstractContextManager[Courier]:
         """Make these hosts a team's members. They give up their blocks when the context ends."""
 
-    def map(self, task: Callable[[T], R], items: Sequence[T]) -> list[R]:
-        """Run tasks that need nothing of each other. One may run more than once."""
+    def map(self, task: Callable[[T], R], items: Sequence[T], done: Callable[[T], None]) -> list[R]:
+        """Run tasks that need nothing of each other. One may run more than once.
+
+        `done` is called once for each item, in this process and from any of its threads.
+        """

@@ -213,10 +213,11 @@ class FullRank:
     def _level(self, level: int) -> _Level:
         stored, objective = self._levels[level], self._objective
         X, Y, M = (
-            np.ascontiguousarray(array.read()[:, objective.columns], self._dtype)
-            for array in (stored.X, stored.Y, objective.mask(level))
+            np.ascontiguousarray(array, self._dtype)
+            for array in (objective.injections(level), *objective.projections(level))
         )
-        Lx, Ly = (grid.laplacian().astype(self._dtype) for grid in (stored.source, stored.target))
+        grids = objective.source(level), stored.target
+        Lx, Ly = (grid.laplacian().astype(self._dtype) for grid in grids)
         height = max(32, _TILE_ENTRIES // len(X))
         tiles = [slice(start, min(start + height, len(Y))) for start in range(0, len(Y), height)]
         column_bounds = self._weight * _bounds(Lx).T[::-1] * [[1], [2], [1]]

@@ -46,21 +46,19 @@ class Level:
         self._lanes = bench.lanes if self.rank >= grams.LANES_RANK else Threads()
         #: For work within a block: the cores that wait for BLAS, where one thread takes the blocks.
         self.block_lanes = self._lanes if bench.threads.count == 1 else Threads()
-        stored, columns = objective.problem.levels[index], objective.columns
+        source, target = objective.source(index), objective.problem.levels[index].target
 
         def injections(start: int, stop: int) -> Arrays:
-            X = stored.X.read(start, stop)[:, columns]
+            X = objective.injections(index, start, stop)
             touching = np.flatnonzero(X.any(axis=0))
             return {"columns": touching, "X": np.ascontiguousarray(X[:, touching], self.dtype)}
 
         def projections(start: int, stop: int) -> Arrays:
-            Y, M = (
-                each.read(start, stop)[:, columns] for each in (stored.Y, objective.mask(index))
-            )
+            Y, M = objective.projections(index, start, stop)
             return {"Y": np.ascontiguousarray(Y, self.dtype), "M": np.ascontiguousarray(M)}
 
-        self.source = Side(bench, layout.source, stored.source, self.rank, self.dtype, injections)
-        self.target = Side(bench, layout.target, stored.target, self.rank, self.dtype, projections)
+        self.source = Side(bench, layout.source, source, self.rank, self.dtype, injections)
+        self.target = Side(bench, layout.target, target, self.rank, self.dtype, projections)
         #: (k,) column sums of X
         self.injected = self.doses(lambda _: 1.0)
         #: The loss of W = 0
@@ -157,7 +155,9 @@ class Level:
     def _ordinary_row(self, side: Side) -> np.ndarray:
         """Any positive values give a safe step. Typical ones give the longest."""
         weights = side.grid.weights
-        first = typical(abs(weights.read_chunk(weights.n_chunks // 2)).sum(axis=1))
+        first = side.grid.scale * typical(
+            abs(weights.read_chunk(weights.n_chunks // 2)).sum(axis=1)
+        )
         second = max(self.weight * first**2, 1e-9 * self.injected.max() ** 2)
         return np.array([1, first, second or 1], self.dtype)
 

@@ -1,7 +1,7 @@
 """What a method of fitting offers to whoever runs it."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Protocol, TypeVar
 
@@ -10,17 +10,22 @@ import numpy as np
 from bigconn.solve.sketch import Sketch
 from bigconn.store.checkpoints import Checkpoint
 from bigconn.store.chunks import ChunkedArray
-from bigconn.store.fit import Settings
 from bigconn.store.folder import Folder
-from bigconn.store.problem import StoredProblem
+from bigconn.store.problem import StoredGrid, StoredProblem
+from bigconn.store.settings import Settings, residual_scales, responses
 
 
 @dataclass(frozen=True)
 class Objective:
-    """What is minimised: a problem, seen through a fit's settings."""
+    """What is minimised: a problem, seen through a fit's settings.
+
+    The extended model is the paper's on other data: X and Y with their columns scaled, Y less the
+    local term's part, and a multiple of the source's Laplacian.
+    """
 
     problem: StoredProblem
     settings: Settings
+    local: Sequence[ChunkedArray] = ()  # see `StoredFit.local`
 
     @property
     def columns(self) -> list[int] | slice:
@@ -39,13 +44,31 @@ class Objective:
     def length(self, doses: np.ndarray) -> float:
         """In voxels: the penalty flattens shapes smaller than this. A dose is a column sum of X."""
         square = float(np.mean(np.square(doses, dtype=float)))
-        # A user's own Laplacian may be in other units than a lattice's, whose edges weigh 1.
-        weights = self.problem.levels[0].source.weights.read_chunk(0)
-        edge = -float(weights[weights < 0].mean()) if (weights < 0).any() else 0.0
-        return (self.settings.lam * edge**2 / square) ** 0.25 if square else 0.0
+        return (self.settings.lam * self.problem.edge**2 / square) ** 0.25 if square else 0.0
 
-    def mask(self, level: int) -> ChunkedArray:
-        return self.problem.levels[level].M if self.settings.mask else self.problem.valid
+    def source(self, level: int) -> StoredGrid:
+        grid, extension = self.problem.levels[level].source, self.settings.extension
+        return replace(grid, scale=extension.alpha) if extension else grid
+
+    def injections(self, level: int, start: int = 0, stop: int | None = None) -> np.ndarray:
+        """Rows of X."""
+        X = self.problem.levels[level].X.read(start, stop)[:, self.columns]
+        if extension := self.settings.extension:
+            X = X * (residual_scales(extension) * responses(extension)).astype(self.settings.dtype)
+        return X
+
+    def projections(
+        self, level: int, start: int = 0, stop: int | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Rows of Y and of M."""
+        stored = self.problem.levels[level]
+        mask = stored.M if self.settings.mask else self.problem.valid
+        Y, M = (each.read(start, stop)[:, self.columns] for each in (stored.Y, mask))
+        if self.local:
+            Y = Y - self.local[level].read(start, stop)
+        if extension := self.settings.extension:
+            Y = Y * residual_scales(extension).astype(self.settings.dtype)
+        return Y, M
 
 
 @dataclass(frozen=True)

@@ -8,8 +8,8 @@ import numpy as np
 
 from bigconn.solve.method import Findings, Reading
 from bigconn.store.checkpoints import Evidence
-from bigconn.store.fit import Settings
 from bigconn.store.problem import Problem, stored_problem
+from bigconn.store.settings import Settings
 
 DEFAULT_TOL = 1e-3
 _STALL_GAIN = 0.005

@@ -6,7 +6,7 @@ synced, a chunk is matched against its manifest, and a read costs no copy.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -104,9 +104,13 @@ class ChunkedArray:
 
     def filled(self, values: np.ndarray) -> "ChunkedArray":
         """Create the array and write all of it."""
+        return self.made_of(lambda start, stop: values[start:stop])
+
+    def made_of(self, rows: Callable[[int, int], np.ndarray]) -> "ChunkedArray":
+        """Create the array, and write each chunk as `rows` gives it from its first row and end."""
         self.create()
-        chunks = (values[slice(*self.bounds(i))] for i in range(self.n_chunks))
-        return replace(self, checksums=tuple(self.write_chunk(*item) for item in enumerate(chunks)))
+        checksums = (self.write_chunk(i, rows(*self.bounds(i))) for i in range(self.n_chunks))
+        return replace(self, checksums=tuple(checksums))
 
     def read_chunk(self, index: int) -> np.ndarray:
         """One chunk's rows. Treat them as read-only."""

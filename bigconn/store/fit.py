@@ -1,7 +1,8 @@
 """Creating and reading a fit store. docs/storage.md gives the layout."""
 
 import os
-from dataclasses import asdict, dataclass, replace
+from collections.abc import Callable, Mapping
+from dataclasses import asdict, replace
 from functools import cached_property
 from typing import Any, Protocol, runtime_checkable
 
@@ -17,21 +18,8 @@ from bigconn.store.folder import Folder, PathLike
 from bigconn.store.manifest import read_manifest, write_manifest
 from bigconn.store.problem import Problem, stored_problem
 from bigconn.store.publish import published
+from bigconn.store.settings import Settings, described, stored_settings
 from bigconn.store.voxels import SIDES, StoredVoxels
-
-
-@dataclass(frozen=True)
-class Settings:
-    """What defines a fit, and so cannot change when it is resumed."""
-
-    rank: int | str  # or "full"
-    lam: float
-    seed: int
-    levels: int
-    dtype: str
-    mask: bool
-    injections: list[int] | None  # the columns fitted; None for all
-    init: str | None  # the fit that this one started from
 
 
 class StoredFit:
@@ -50,6 +38,10 @@ class StoredFit:
             )
         return self.checkpoint.arrays["U"], self.checkpoint.arrays["V"]
 
+    def local(self) -> tuple[ChunkedArray, ...]:
+        """For each level, the local term's part of the fitted injections, if there is one."""
+        return tuple(a for name, a in self.manifest.arrays.items() if name.endswith("/local"))
+
 
 class Fit:
     """A fit as of its newest checkpoint. Get one from `fit` or `open_fit`."""
@@ -59,7 +51,9 @@ class Fit:
         fields = self._stored.manifest.fields
         state = self._stored.checkpoint.state if self._stored.checkpoint else None
         self.path: str = self._stored.manifest.folder.url
-        self.settings = Settings(**fields["settings"])
+        self.settings = stored_settings(fields["settings"])
+        #: How the settings were chosen, if `fit` chose them. docs/api.md lists the keys.
+        self.choice: dict[str, Any] | None = fields.get("choice")
         #: The problem's `identity`, its `path` when the fit began, `injections` and `summary`.
         self.problem: dict[str, Any] = fields["problem"]
         self.source = StoredVoxels(self._stored.manifest.arrays, "source")
@@ -70,8 +64,8 @@ class Fit:
         self.iteration: int = state.iteration if state and state.level == 0 else 0
         #: None until the fit has reached the finest level.
         self.objective: float | None = state.objective if state and state.level == 0 else None
-        #: "converged", "stalled", "max_iter", "max_time" or "interrupted".
-        #: None if running or killed.
+        #: "converged", "stalled", "max_iter", "max_time" or "interrupted"; or "complete" for
+        #: the kernel model, which takes no iterations. None if running or killed.
         self.stop_reason: str | None = state.stop_reason if state else None
         #: How much the fit has changed lately. None before enough iterations at the finest level.
         self.evidence: Evidence | None = state.evidence if state else None
@@ -86,8 +80,8 @@ class Fit:
         facts = {
             "path": self.path,
             "voxels": f"{len(self.source):,} sources, {len(self.target):,} targets",
-            "rank": self.settings.rank,
-            "λ": f"{self.settings.lam:g}",
+            **described(self.settings, self.atlas),
+            "λ": None if self.settings.model == "kernel" else f"{self.settings.lam:g}",
             "objective": None if self.objective is None else f"{self.objective:.7g}",
             "iterations": self.iteration,
             "status": self.stop_reason or "unfinished",
@@ -115,7 +109,10 @@ class Fit:
         return self.source.to_user(self._stored.manifest.arrays["source/injected"].read())
 
     def factors(self) -> tuple[np.ndarray, np.ndarray]:
-        """U (ny, r) and V (nx, r), whole, in memory and in the user's order."""
+        """U (ny, r) and V (nx, r), whole, in memory and in the user's order.
+
+        In the extended model, W also has a local term, which `Connectome` includes.
+        """
 
         def whole(array: ChunkedArray, voxels: StoredVoxels) -> np.ndarray:
             result = np.empty(array.shape, array.dtype)
@@ -142,6 +139,11 @@ class HasFit(Protocol):
 FitLike = PathLike | Fit | HasFit
 
 
+def includes_local(fit: FitLike) -> bool:
+    """False for a `Connectome` that was opened to leave the local term out."""
+    return bool(getattr(fit, "local", True))
+
+
 def open_fit(path: FitLike) -> Fit:
     """Open the fit store at a local path or fsspec URL, or give the fit of a `Connectome`."""
     found = path.fit if isinstance(path, HasFit) else path
@@ -154,8 +156,17 @@ def open_fit(path: FitLike) -> Fit:
     return Fit(found)
 
 
-def create_fit(destination: Folder, problem: Problem, settings: Settings) -> None:
-    """A fit with no checkpoint. It copies the voxel tables, so that it can be read alone."""
+def create_fit(
+    destination: Folder,
+    problem: Problem,
+    settings: Settings,
+    choice: Mapping[str, Any] | None = None,
+    more: Callable[[Folder], Mapping[str, ChunkedArray]] = lambda _: {},
+) -> None:
+    """A fit with no checkpoint. It copies the voxel tables, so that it can be read alone.
+
+    `more` writes any further arrays.
+    """
     with published(destination) as folder:
         Checkpoints(folder).write_index([])
         arrays = {
@@ -173,6 +184,7 @@ def create_fit(destination: Folder, problem: Problem, settings: Settings) -> Non
         fields = {
             "software_version": __version__,
             "settings": asdict(settings),
+            "choice": choice,
             "problem": {
                 "identity": problem.identity,
                 "path": str(Folder(problem.path)),
@@ -181,10 +193,8 @@ def create_fit(destination: Folder, problem: Problem, settings: Settings) -> Non
             },
             "atlas": stored_problem(problem).manifest.fields["atlas"],
         }
-        write_manifest(folder, "fit", fields, arrays)
+        write_manifest(folder, "fit", fields, {**arrays, **more(folder)})
 
 
 def _copied(array: ChunkedArray, folder: Folder) -> ChunkedArray:
-    copy = replace(array, folder=folder, chunk_rows=min(array.shape[0], 65536)).create()
-    rows = (array.read(*copy.bounds(index)) for index in range(copy.n_chunks))
-    return replace(copy, checksums=tuple(copy.write_chunk(*item) for item in enumerate(rows)))
+    return replace(array, folder=folder, chunk_rows=min(array.shape[0], 65536)).made_of(array.read)

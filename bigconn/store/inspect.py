@@ -3,7 +3,8 @@
 from dataclasses import asdict
 from typing import Any
 
-from bigconn.errors import DamagedStoreError
+from bigconn.errors import DamagedStoreError, InputError
+from bigconn.space.lengths import voxel_microns
 from bigconn.store.checkpoints import Checkpoints
 from bigconn.store.claim import holder
 from bigconn.store.fit import Fit, FitLike, HasFit, open_fit, stored_fit
@@ -11,6 +12,7 @@ from bigconn.store.folder import Folder
 from bigconn.store.manifest import read_manifest
 from bigconn.store.problem import Problem
 from bigconn.store.progress import last_iteration
+from bigconn.store.replicates import Replicates
 
 
 def info(path: FitLike | Problem) -> dict[str, Any]:
@@ -29,6 +31,8 @@ def info(path: FitLike | Problem) -> dict[str, Any]:
     state = checkpoint.state if checkpoint else None
     settings = asdict(fit.settings)
     settings["lambda"] = settings.pop("lam")
+    size, smoothing = voxel_microns(fit.atlas), fit.settings.smoothing
+    settings["smoothing_um"] = size * smoothing if size and smoothing is not None else None
     driver = holder(manifest.folder)
     return {
         **facts,
@@ -37,6 +41,8 @@ def info(path: FitLike | Problem) -> dict[str, Any]:
         "evidence": fit.evidence and asdict(fit.evidence),
         **{name: getattr(state, name, None) for name in ("seconds", "tol", "max_iter")},
         **settings,
+        "choice": fit.choice,
+        "replicates": len(found.folders) if (found := Replicates.of(manifest.folder)) else None,
         "source_voxels": len(fit.source),
         "target_voxels": len(fit.target),
         "unreached_source_voxels": fit.problem["summary"]["unreached_source_voxels"],
@@ -68,7 +74,18 @@ def verify(path: FitLike | Problem) -> list[str]:
                 found = [str(error)]
             if found and name in checkpoints.names():  # else a running fit retired it meanwhile
                 faults += found
+        faults += _replicate_faults(manifest.folder)
     return faults
+
+
+def _replicate_faults(fit: Folder) -> list[str]:
+    try:
+        if (replicates := Replicates.of(fit)) is None:
+            return []
+        faults = (fault for folder in replicates.folders for fault in verify(folder.url))
+        return [*replicates.manifest.faults(), *faults]
+    except (DamagedStoreError, InputError) as error:
+        return [str(error)]
 
 
 def _folder(store: FitLike | Problem) -> Folder:

@@ -8,7 +8,7 @@ from typing import Any
 
 from bigconn.errors import DamagedStoreError, InputError
 from bigconn.store.chunks import ChunkedArray, damaged
-from bigconn.store.folder import Folder
+from bigconn.store.folder import UNFINISHED, Folder
 from bigconn.store.metadata import format_1_metadata
 
 FORMAT_VERSION = 2
@@ -61,6 +61,11 @@ def read_manifest(folder: Folder, kind: str | None = None) -> Manifest:
     except FileNotFoundError:
         if not folder.exists():
             raise InputError(f"{folder} does not exist. Give the path of {wanted}.") from None
+        if folder.exists(UNFINISHED):
+            raise InputError(
+                f"{folder} is not {wanted} yet: it is being written, or its settings are being "
+                "chosen. If that command has stopped, run it again."
+            ) from None
         raise InputError(
             f"{folder} is not {wanted}, or has lost its zarr.json. Check the path; "
             "data files go through `bigconn import` first."

@@ -11,6 +11,8 @@ ZSTD_LEVEL = 1
 _DIMENSIONS = {
     "X": ("source", "injection"),
     **dict.fromkeys(("Y", "M", "valid"), ("target", "injection")),
+    "injections": ("source", "fitted_injection"),
+    "local": ("target", "fitted_injection"),
     **dict.fromkeys(("U", "U_prev"), ("target", "rank")),
     **dict.fromkeys(("V", "V_prev"), ("source", "rank")),
     "history": ("step", "quantity"),

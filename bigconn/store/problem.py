@@ -15,6 +15,8 @@ from bigconn.store.folder import Folder, PathLike
 from bigconn.store.manifest import read_manifest
 from bigconn.store.voxels import StoredVoxels
 
+_GRID_ARRAYS = ("neighbours", "weights", "position", "mass", "member", "parent")
+
 
 @dataclass(frozen=True)
 class StoredGrid:
@@ -26,15 +28,16 @@ class StoredGrid:
     mass: ChunkedArray
     member: ChunkedArray
     parent: ChunkedArray  # the row at the next coarser level
+    scale: float = 1.0  # of the Laplacian, as the two methods give it
 
     def __len__(self) -> int:
         return self.mass.shape[0]
 
     def padded_rows(self, indices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return self.neighbours.take(indices), self.weights.take(indices)
+        return self.neighbours.take(indices), self.scale * self.weights.take(indices)
 
     def laplacian(self) -> sparse.csr_array:
-        return unpadded_rows(self.neighbours.read(), self.weights.read(), len(self))
+        return unpadded_rows(self.neighbours.read(), self.scale * self.weights.read(), len(self))
 
 
 @dataclass(frozen=True)
@@ -56,12 +59,23 @@ class StoredProblem:
         self.levels = [self._level(index) for index in range(self.manifest.fields["levels"])]
         self.valid = self.manifest.arrays["valid"]
 
+    @cached_property
+    def doses(self) -> np.ndarray:
+        """(k,) the sum of each injection."""
+        return np.sum([X.sum(axis=0, dtype=float) for _, X in self.levels[0].X.chunks()], axis=0)
+
+    @cached_property
+    def edge(self) -> float:
+        """The usual weight of an edge among the sources: 1, unless the user gave a Laplacian."""
+        weights = self.levels[0].source.weights.read_chunk(0)
+        return -float(weights[weights < 0].mean()) if (weights < 0).any() else 0.0
+
     def _level(self, index: int) -> StoredLevel:
         def array(name: str) -> ChunkedArray:
             return self.manifest.arrays[f"levels/{index}/{name}"]
 
         def grid(side: str) -> StoredGrid:
-            return StoredGrid(*(array(f"{side}/{name}") for name in StoredGrid.__annotations__))
+            return StoredGrid(**{name: array(f"{side}/{name}") for name in _GRID_ARRAYS}, scale=1.0)
 
         return StoredLevel(grid("source"), grid("target"), array("X"), array("Y"), array("M"))
 

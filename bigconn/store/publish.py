@@ -22,6 +22,22 @@ def published(destination: Folder) -> AbstractContextManager[Folder]:
     return _filled_in_place(destination)
 
 
+@contextmanager
+def borrowed(destination: Folder) -> Iterator[Claim]:
+    """Hold a vacant folder for work that comes before its store. It stays vacant, work and all."""
+    _check_vacant(destination)
+    prepared = destination.exists()
+    _mark(destination.make())
+    try:
+        with Claim(destination) as claim:
+            _check_vacant(destination)  # a writer that we waited for may have finished
+            yield claim
+    finally:
+        with suppress(BigconnError):
+            if destination.exists("zarr.json") or not _contents(destination):
+                tidy(destination, keep_folder=prepared)
+
+
 def unpublish(store: Folder) -> None:
     """Make a store vacant, but keep the folder itself. The caller holds its claim."""
     _mark(store)

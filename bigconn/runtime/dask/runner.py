@@ -47,7 +47,7 @@ class DaskRunner:
             self._stalls = courier.stalls
             courier.close()
 
-    def map(self, task: Callable[[T], R], items: Sequence[T]) -> list[R]:
+    def map(self, task: Callable[[T], R], items: Sequence[T], done: Callable[[T], None]) -> list[R]:
         link, roster = self._link, self._roster
         due, tries = deque(range(len(items))), Counter[int]()
         running: dict[Future[Any], tuple[int, str]] = {}
@@ -76,6 +76,7 @@ class DaskRunner:
                         try:
                             if future.done():
                                 results[index] = link.outcome(future, name)
+                                done(items[index])
                             elif name in hung or name not in roster.present:
                                 roster.suspect(name)
                                 raise Setback(f"No answer from {name}.")

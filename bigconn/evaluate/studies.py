@@ -1,0 +1,169 @@
+"""One model in a cross-validation: the trials that choose its settings and score the choice."""
+
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bigconn.evaluate.folds import Split, mean_errors, splits
+from bigconn.evaluate.measures import Errors
+from bigconn.evaluate.schedule import Schedule
+from bigconn.evaluate.search import LEAST_INJECTIONS, Search, choosing_splits, named_trial
+from bigconn.evaluate.trials import Trial
+from bigconn.jobs.request import PARTS, Request
+from bigconn.store.problem import Problem
+
+log = logging.getLogger(__name__)
+
+_PARAMETERS = {"spline": "lambda", "kernel": "sigma"}
+Scores = Callable[[Trial], list[Errors]]
+
+
+@dataclass(frozen=True)
+class GridStudy:
+    """It tries every rank with every value of one parameter."""
+
+    identity: str
+    model: str
+    ranks: list[int | str | None]
+    values: list[float]
+    solver: dict[str, Any]
+    outer: list[Split]
+    inner_folds: int
+
+    @property
+    def candidates(self) -> list[tuple[int | str | None, float]]:
+        return [(rank, value) for rank in self.ranks for value in self.values]
+
+    @property
+    def nested(self) -> bool:
+        return bool(self.inner_folds) and len(self.candidates) > 1
+
+    @property
+    def fits(self) -> int:
+        refits = len(self.outer) * (self.nested and self.model == "spline")
+        return refits + sum(trial.fits for trial in self.first_trials())
+
+    def first_trials(self) -> list[Trial]:
+        every = [split for fold in self.outer for split in self._choosing_splits(fold)]
+        return [self._trial(split, rank, self.values) for split in every for rank in self.ranks]
+
+    def refits(self, scores: Scores) -> list[Trial]:
+        """Each fold's choice, fit afresh to all of its training injections."""
+        if not self.nested:
+            return []
+        choices = (self.candidates[self._curve(fold, scores).argmin()] for fold in self.outer)
+        pairs = zip(self.outer, choices, strict=True)
+        return [self._trial(fold, rank, [value]) for fold, (rank, value) in pairs]
+
+    def result(self, scores: Scores) -> dict[str, Any]:
+        curves = np.array([self._curve(fold, scores) for fold in self.outer])
+        if self.nested:
+            picks = curves.argmin(axis=1).tolist()
+            errors = [scores(trial)[0] for trial in self.refits(scores)]
+        else:
+            picks = [int(curves.mean(axis=0).argmin())] * len(self.outer)
+            errors = [self._all_scores(fold, scores)[picks[0]] for fold in self.outer]
+        at_edge = len(self.values) > 1 and any(
+            self.candidates[pick][1] in (self.values[0], self.values[-1]) for pick in picks
+        )
+        if at_edge:
+            name = _PARAMETERS[self.model]
+            log.warning("The best %s lies at the edge of the grid. Widen --%s.", name, name)
+        return {
+            **mean_errors(errors),
+            "nested": self.nested,
+            "at_edge": at_edge,
+            "flags": self._flags(int(curves.mean(axis=0).argmin())),
+            "folds": [
+                {"held_out": fold[1], **self._setting(pick), **each}
+                for fold, pick, each in zip(self.outer, picks, errors, strict=True)
+            ],
+            "candidates": [
+                {**self._setting(index), "voxel_mse_rel": float(error)}
+                for index, error in enumerate(curves.mean(axis=0))
+            ],
+        }
+
+    def _choosing_splits(self, fold: Split) -> list[Split]:
+        return splits(fold[0], self.inner_folds, "--inner-folds") if self.nested else [fold]
+
+    def _trial(self, split: Split, rank: int | str | None, values: list[float]) -> Trial:
+        return Trial(self.identity, self.model, *split, values, rank, **self.solver)
+
+    def _all_scores(self, split: Split, scores: Scores) -> list[Errors]:
+        return [
+            each for rank in self.ranks for each in scores(self._trial(split, rank, self.values))
+        ]
+
+    def _curve(self, fold: Split, scores: Scores) -> np.ndarray:
+        """Each candidate's mean validation error by voxel."""
+        tables = (self._all_scores(split, scores) for split in self._choosing_splits(fold))
+        errors = [[each["voxel_mse_rel"] for each in table] for table in tables]
+        return np.array(errors, float).mean(axis=0)
+
+    def _flags(self, index: int) -> list[str] | None:
+        rank, value = self.candidates[index]
+        return {
+            "spline": ["--rank", str(rank), "--lambda", f"{value:.7g}"],
+            "kernel": ["--model", "kernel", "--sigma", f"{value:.7g}"],
+        }.get(self.model)
+
+    def _setting(self, index: int) -> dict[str, Any]:
+        rank, value = self.candidates[index]
+        named = {"rank": rank} if rank else {}
+        return named | ({_PARAMETERS[self.model]: value} if self.model in _PARAMETERS else {})
+
+
+class SearchStudy:
+    """The extended model, whose settings each fold chooses as an automatic fit does."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        ranks: list[int | str] | None,
+        solver: dict[str, Any],
+        outer: list[Split],
+        inner_folds: int,
+    ) -> None:
+        self._problem, self._solver, self._outer = problem, solver, outer
+        self._nested, self._ranks = bool(inner_folds), ranks
+        named = Request(model="extended", seed=solver["seed"])
+        self._searches = []
+        for train in [fold[0] for fold in outer] if inner_folds else [list(range(problem.k))]:
+            folds = choosing_splits(train, inner_folds, "--inner-folds") if inner_folds else outer
+            enough = len(train) >= LEAST_INJECTIONS
+            self._searches.append((Search(problem, named, train, ranks), folds * enough))
+
+    @property
+    def fits(self) -> int:
+        return len(self._outer) + sum(s.usual_points * len(folds) for s, folds in self._searches)
+
+    def result(self, schedule: Schedule) -> dict[str, Any]:
+        if not all(folds for _, folds in self._searches):
+            log.warning(
+                "With under %d injections, the extended model has its defaults.", LEAST_INJECTIONS
+            )
+        choices = [
+            search.run(schedule, folds, loud=False)[0] if folds else search.default()
+            for search, folds in self._searches
+        ] * (1 if self._nested else len(self._outer))
+        stopping = self._solver["tol"], self._solver["max_iter"]
+        pairs = list(zip(choices, self._outer, strict=True))
+        trials = [named_trial(self._problem, *pair, *stopping) for pair in pairs]
+        errors = [scores[0] for scores in schedule.scores(trials)]
+        names = ("rank", "smoothing", *PARTS)
+        rank = ["--rank", str(self._ranks[0])] if self._ranks and len(self._ranks) == 1 else []
+        return {
+            **mean_errors(errors),
+            "nested": self._nested,
+            "at_edge": False,
+            "flags": ["--model", "extended", *rank],
+            "folds": [
+                {"held_out": fold[1], **{name: getattr(choice, name) for name in names}, **each}
+                for (choice, fold), each in zip(pairs, errors, strict=True)
+            ],
+            "candidates": [],
+        }

@@ -1,0 +1,50 @@
+"""How much an answer rests on single experiments: its range over a fit's replicates."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from bigconn.errors import InputError
+from bigconn.model.products import Factor, Weights
+from bigconn.store.fit import Fit
+from bigconn.store.replicates import Replicates
+from bigconn.store.settings import dose_law
+
+BOUNDS = {"low": "lowest", "high": "highest"}
+
+
+class Ensemble:
+    """A fit's replicates, ready for questions."""
+
+    def __init__(self, fit: Fit, replicates: Replicates, local: bool) -> None:
+        self._X = Factor(replicates.X, fit.source)
+        fits, extension = [Fit(folder) for folder in replicates.folders], fit.settings.extension
+        self._weights = [Weights.of(each, local) for each in fits]
+        # Each has a typical dose of its own, and all are to answer for the main fit's.
+        dose = np.array(extension.typical_dose if extension else 1.0)
+        self._scales = [float(dose_law(each.settings.extension, dose)) for each in fits]
+
+    def answers(self, ask: Callable[[Weights], np.ndarray]) -> np.ndarray:
+        """Each replicate's answer to a question that is linear in W."""
+        return np.stack(
+            [s * ask(each) for s, each in zip(self._scales, self._weights, strict=True)]
+        )
+
+    def effective_injections(self, groups: np.ndarray, count: int) -> np.ndarray:
+        """(Σ d)² / Σ d² for each group of sources, over the injections' doses d within it."""
+        doses = self._X.group_sums(groups + 1, count + 1)[1:]
+        squares = np.square(doses).sum(axis=1)
+        return np.divide(doses.sum(axis=1) ** 2, squares, out=np.zeros(count), where=squares > 0)
+
+
+def bound_of(values: np.ndarray, replicates: np.ndarray | None, which: str) -> np.ndarray:
+    """The least or the most of each entry, over the replicates and the fit itself."""
+    if which not in BOUNDS:
+        raise InputError(f"The bound is {which!r}. Give low or high.")
+    if replicates is None:
+        raise InputError(
+            "This result has no replicates, so no bounds. Ask about a seed or the regional matrix, "
+            "after running the fit again with --replicates 5."
+        )
+    pick = np.minimum if which == "low" else np.maximum
+    return np.asarray(pick(values, pick.reduce(replicates)))
