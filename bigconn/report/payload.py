@@ -59,8 +59,8 @@ def explorer_data(connectome: Connectome) -> tuple[dict[str, Any], list[str]]:
         with threadpool_limits(1):  # threaded LAPACK crawls when a fit is using the cores
             left, right, error = truncation(connectome.fit, room)
         notes.append(
-            f"Rank {connectome.rank:,} is reduced to {left.shape[1]:,} by SVD, which changes U Vᵀ "
-            f"by {error:.2%} in the Frobenius norm."
+            f"Rank {connectome.rank:,} is reduced to {left.shape[1]:,} by SVD, which changes "
+            f"{'U Vᵀ' if weights.K else 'W'} by {error:.2%} in the Frobenius norm."
         )
     width = 2 if 2 * connectome.rank <= room else 1
     notes.append(f"The factors are rounded to {8 * width} bits.")

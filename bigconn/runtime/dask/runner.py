@@ -47,7 +47,9 @@ class DaskRunner:
             self._stalls = courier.stalls
             courier.close()
 
-    def map(self, task: Callable[[T], R], items: Sequence[T], done: Callable[[T], None]) -> list[R]:
+    def map(
+        self, task: Callable[[T], R], items: Sequence[T], done: Callable[[T], None] = lambda _: None
+    ) -> list[R]:
         link, roster = self._link, self._roster
         due, tries = deque(range(len(items))), Counter[int]()
         running: dict[Future[Any], tuple[int, str]] = {}
