@@ -56,6 +56,11 @@ class Squares:
             f"{prefix}regional_mse_rel": None if self.regional is None else relative(self.regional),
         }
 
+    def shares(self, injections: Sequence[int]) -> list[float]:
+        """What each adds to the sum of their errors by voxel and by region."""
+        picked = [s[:, list(injections)] for s in (self.voxel, self.regional) if s is not None]
+        return np.sum([2 * s[0] / (s[1:].sum() or 1) for s in picked], axis=0).tolist()
+
 
 def squares(problem: Problem, predict: Predictor) -> Squares:
     level, regions = stored_problem(problem).levels[0], stored_regions(problem, problem.target)

@@ -18,9 +18,9 @@ from bigconn.evaluate.measures import Errors
 from bigconn.evaluate.schedule import Schedule
 from bigconn.evaluate.trials import Trial
 from bigconn.jobs.request import Request
-from bigconn.jobs.settings import DEFAULTS, SOURCE_RATIO, smoothing_of, with_defaults
+from bigconn.jobs.settings import DEFAULTS, SOURCE_RATIO, level_count, smoothing_of, with_defaults
 from bigconn.solve.stopping import iteration_flops
-from bigconn.space.lengths import voxel_microns
+from bigconn.space.lengths import default_in_voxels
 from bigconn.store.problem import Problem, stored_problem
 from bigconn.store.settings import as_flags
 
@@ -31,13 +31,15 @@ DEFAULT_SIGMA = 3.0
 #: With fewer, a fold would hold out one injection, and the choice would be chance.
 LEAST_INJECTIONS = 10
 FOLDS = 5
-_ENOUGH_HELD_OUT = 60
-_CLEAR_GAIN = 0.005  # of the error
-_SMOOTHING_MICRONS = {"spline": 100.0, "extended": 70.0}
-_USUAL_VOXEL_MICRONS = 100.0
+_ENOUGH_HELD_OUT = 40
+# A step has to gain this share of the error, and this many standard errors.
+_CLEAR_GAIN, _SURE_GAIN = 0.005, 2
+_SMOOTHING_MICRONS = {"spline": 100.0, "extended": 50.0}
 _FIRST_RANKS = (8, 64)
-# A trial only has to rank its settings. The coarse levels have done most of the work by then.
-_TOL, _FINE_FLOPS, _FINE_ITERATIONS = 1e-2, 4e10, (3, 30)
+# A trial is a draft: its held-out error settles long before its objective does.
+_DRAFT_TOL = 1e-2
+_COARSE_ITERATIONS, _LEAST_ON_A_LEVEL = 40, 10  # the first are shared among the coarse levels
+_FINE_FLOPS, _FINE_ITERATIONS = 4e10, (2, 5)
 
 Point = dict[str, Any]  # a value for each open setting
 
@@ -46,6 +48,21 @@ Point = dict[str, Any]  # a value for each open setting
 class Ladder:
     values: Sequence[Any]
     start: int
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """How well some settings predict."""
+
+    errors: Errors  # the mean over the folds
+    #: Each held-out injection's part in the score, which is the error by voxel plus that by region.
+    #: Users read both maps and regional tables, and a setting can trade one for the other.
+    shares: np.ndarray
+
+    def clearly_beats(self, other: "Outcome") -> bool:
+        gains = other.shares - self.shares
+        noise = gains.std(ddof=1) / math.sqrt(len(gains))
+        return bool(gains.mean() > max(_CLEAR_GAIN * other.shares.mean(), _SURE_GAIN * noise))
 
 
 def choosing_splits(injections: list[int], folds: int = FOLDS, flag: str = "") -> list[Split]:
@@ -84,29 +101,25 @@ class Search:
     def run(self, schedule: Schedule, folds: list[Split], loud: bool) -> tuple[Request, Errors]:
         """The choice, and its mean errors on these folds. The meter expects the `usual_points`."""
         best = self._first()
-        (errors,) = self._errors(schedule, folds, [best])
+        (outcome,) = self._outcomes(schedule, folds, [best])
         for name, ladder in self._ladders.items():
             at, steps = ladder.start, self._steps(ladder)
             while steps := [s for s in steps if self._can_run(schedule, name, ladder, at + s)]:
                 if at != ladder.start:
                     schedule.meter.expect(len(folds))
                 points = [best | {name: ladder.values[at + step]} for step in steps]
-                found = self._errors(schedule, folds, points)
-                index = int(np.argmin([_voxel(each) for each in found]))
-                if _voxel(found[index]) >= (1 - _CLEAR_GAIN) * _voxel(errors):
+                found = self._outcomes(schedule, folds, points)
+                better = [i for i, each in enumerate(found) if each.clearly_beats(outcome)]
+                if not better:
                     break
-                best, errors, at, steps = (
-                    points[index],
-                    found[index],
-                    at + steps[index],
-                    [steps[index]],
-                )
+                index = min(better, key=lambda i: found[i].shares.sum())
+                best, outcome = points[index], found[index]
+                at, steps = at + steps[index], [steps[index]]
             if loud:
                 setting = as_flags({name: getattr(self._request(best), name)}, self._problem.atlas)
-                log.info(
-                    "Chose %s: held-out error %.1f%%.", " ".join(setting), 100 * _voxel(errors)
-                )
-        return self._request(best), errors
+                error = 100 * _voxel(outcome.errors)
+                log.info("Chose %s: held-out error %.1f%% by voxel.", " ".join(setting), error)
+        return self._request(best), outcome.errors
 
     def _first(self) -> Point:
         return {name: ladder.values[ladder.start] for name, ladder in self._ladders.items()}
@@ -128,16 +141,28 @@ class Search:
             named = replace(named, source_smoothing=_round(length) or None)
         return with_defaults(self._problem, named)
 
-    def _errors(self, schedule: Schedule, folds: list[Split], points: list[Point]) -> list[Errors]:
-        trials = [self._trial(self._request(point), fold) for point in points for fold in folds]
-        scores = [each[0] for each in schedule.scores(trials)]
-        return [mean_errors(scores[i : i + len(folds)]) for i in range(0, len(scores), len(folds))]
+    def _outcomes(
+        self, schedule: Schedule, folds: list[Split], points: list[Point]
+    ) -> list[Outcome]:
+        groups = [[self._trial(self._request(point), fold) for fold in folds] for point in points]
+        schedule.scores([trial for group in groups for trial in group])
+        return [
+            Outcome(
+                mean_errors([trial.stored(schedule.folder)[0] for trial in group]),
+                np.concatenate([trial.shares(schedule.folder) for trial in group]),
+            )
+            for group in groups
+        ]
 
     def _trial(self, named: Request, fold: Split) -> Trial:
         problem = self._problem
         rank = problem.nx if named.rank == "full" else int(named.rank or 1)
         affordable = _FINE_FLOPS / iteration_flops(problem.nx, problem.ny, rank, len(fold[0]))
-        return named_trial(problem, named, fold, _TOL, int(np.clip(affordable, *_FINE_ITERATIONS)))
+        fine = int(np.clip(affordable, *_FINE_ITERATIONS))
+        if not (coarse := level_count(problem, named) - 1):
+            return named_trial(problem, named, fold, _DRAFT_TOL, _COARSE_ITERATIONS + fine)
+        each = max(_COARSE_ITERATIONS // coarse, _LEAST_ON_A_LEVEL)
+        return replace(named_trial(problem, named, fold, _DRAFT_TOL, fine), coarse_iter=each)
 
 
 def named_trial(
@@ -162,14 +187,14 @@ def _ladders(
 ) -> dict[str, Ladder]:
     """In the order in which they are climbed."""
     assert named.model and named.injections
-    size = voxel_microns(problem.atlas) or _USUAL_VOXEL_MICRONS
-    lengths = [_round(_SMOOTHING_MICRONS[named.model] * 1.5**i, 2) / size for i in range(-4, 8)]
-    ladders = {"smoothing": Ladder(lengths, 4)}
+    microns = [_round(_SMOOTHING_MICRONS[named.model] * 1.5**i, 2) for i in range(-4, 12)]
+    ladders = {"smoothing": Ladder([default_in_voxels(x, problem.atlas) for x in microns], 4)}
     if named.model == "extended":
         if named.lam != 0:
-            ladders["source_smoothing"] = _around(SOURCE_RATIO, (1.0, 2.0, 3.0, 5.0, 8.0))
+            ladders["source_smoothing"] = _around(SOURCE_RATIO, (1.0, 2.0, 3.0, 5.0, 8.0, 13.0))
         if widths := with_defaults(problem, replace(named, local=None)).local:
-            ladders["local"] = Ladder([[], widths], 1)
+            wider = [*widths, 2 * widths[-1], 4 * widths[-1]]
+            ladders["local"] = Ladder([[], wider[:2], widths, wider[:4], wider], 2)
         # With equal doses, neither exponent has any effect.
         varied = np.ptp(np.log(stored_problem(problem).doses[named.injections])) > 0.01
         for name, values, off in (

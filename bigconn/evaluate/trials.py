@@ -37,6 +37,7 @@ class Trial:
     max_iter: int | None = None
     #: The fields of a `Request`, for one fit with all its settings named, in place of a run of λ.
     named: dict[str, Any] | None = None
+    coarse_iter: int | None = None  # see `Controls`
 
     @property
     def fits(self) -> int:
@@ -44,7 +45,9 @@ class Trial:
 
     @property
     def name(self) -> str:
-        fields = {name: value for name, value in asdict(self).items() if name != "named" or value}
+        fields = asdict(self)
+        if not self.named:  # the names under which format 1 stored its scores
+            del fields["named"], fields["coarse_iter"]
         digest = hashlib.sha256(json.dumps(fields).encode()).hexdigest()
         return f"{self.model}-{digest[:16]}"
 
@@ -53,6 +56,10 @@ class Trial:
         with suppress(InputError, DamagedStoreError):
             return list(read_manifest(folder / self.name, "trial").fields["scores"])
         return []
+
+    def shares(self, folder: Folder) -> list[float]:
+        """`Squares.shares` of the held-out injections, once a trial with `named` has its score."""
+        return list(read_manifest(folder / self.name, "trial").fields["shares"])
 
     def run(
         self,
@@ -93,7 +100,7 @@ class Trial:
         assert self.rank is not None
         fits = private or folder / self.name / "fits"
         scores = [] if private or not fits.exists() else self.stored(folder)
-        controls = Controls(self.tol, self.max_iter, None, checkpoint_every)
+        controls = Controls(self.tol, self.max_iter, None, checkpoint_every, self.coarse_iter)
         for index in range(len(scores), len(self.values)):
             fields = self.named or {"model": "spline", "lam": self.values[index]}
             fields = fields | {"rank": self.rank, "seed": self.seed, "injections": self.train}
@@ -101,9 +108,9 @@ class Trial:
             init = (fits / str(index - 1)).url if index else None
             job = Job(problem, fits / str(index), named, controls, init, log_level=logging.DEBUG)
             fit = job.run(lambda: nullcontext(runner))
-            scores.append(self._score(fit_squares(problem, fit)))
+            scores.append(self._score(found := fit_squares(problem, fit)))
             if not private or len(scores) == len(self.values):
-                self._store(folder, scores)
+                self._store(folder, scores, found.shares(self.held_out) if self.named else None)
             fits.remove(str(index - 1))
         fits.remove()
         return scores
@@ -111,6 +118,8 @@ class Trial:
     def _score(self, found: Squares) -> Errors:
         return found.errors(self.held_out) | found.errors(self.train, prefix="train_")
 
-    def _store(self, folder: Folder, scores: list[Errors]) -> None:
-        fields: dict[str, Any] = {"trial": asdict(self), "scores": scores}
+    def _store(
+        self, folder: Folder, scores: list[Errors], shares: list[float] | None = None
+    ) -> None:
+        fields: dict[str, Any] = {"trial": asdict(self), "scores": scores, "shares": shares}
         write_manifest(folder / self.name, "trial", fields)

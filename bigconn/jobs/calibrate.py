@@ -12,6 +12,10 @@ from bigconn.store.problem import Problem, stored_problem
 from bigconn.store.settings import Extension, residual_scales, responses
 
 _MOST_GAIN = 10.0  # and the least is its inverse
+_FIELD_REACHES = (1 / 8, 1 / 4, 1 / 2)  # of the greatest distance between two injections
+_FIELD_VARIANCES = (0, 0.1, 0.3, 1, 3, 10, 30, 100)  # over that of the noise
+_SHORTFALL_WEIGHT = 0.5
+_HEIGHT_PASSES = 3  # of reweighting, which is Newton's method here
 
 
 def calibrated(problem: Problem, bare: Extension, columns: Sequence[int], mask: bool) -> Extension:
@@ -35,37 +39,70 @@ def site_centres(problem: Problem, columns: list[int]) -> np.ndarray:
 
 
 def _gains(problem: Problem, bare: Extension, columns: list[int], M: ChunkedArray) -> np.ndarray:
-    """An injection's uptake is its signal for its dose, over that of the injections around it."""
-    signal = np.zeros(len(columns))
+    """An injection's uptake is what its place leaves unexplained of its signal for its dose."""
+    squares = np.zeros(len(columns))
     for rows, Y in stored_problem(problem).levels[0].Y.chunks():
-        signal += (Y * M.read(rows.start, rows.stop)).sum(axis=0, dtype=float)[columns]
-    logs, seen = np.zeros(len(columns)), signal > 0
+        observed = Y * M.read(rows.start, rows.stop)
+        squares += np.einsum("ij,ij->j", observed, observed, dtype=float)[columns]
+    logs, seen = np.zeros(len(columns)), squares > 0
     if seen.sum() > 1:
-        strength = np.log(signal[seen]) - bare.dose_exponent * np.log(bare.doses)[seen]
-        centres = site_centres(problem, columns)[seen]
-        squares = np.square(centres[:, None] - centres).sum(axis=2)
-        np.fill_diagonal(squares, np.inf)
-        spacing = max(float(np.median(squares.min(axis=1))), 1.0)
-        weights = (1 + squares / spacing) ** -2
-        excess = strength - weights @ strength / weights.sum(axis=1)
-        logs[seen] = bare.gain_share * (excess - excess.mean())
-    return np.exp(logs).clip(1 / _MOST_GAIN, _MOST_GAIN)
+        strength = np.log(squares[seen]) / 2 - bare.dose_exponent * np.log(bare.doses)[seen]
+        logs[seen] = bare.gain_share * _scatter(strength, site_centres(problem, columns)[seen])
+    gains = np.exp(logs).clip(1 / _MOST_GAIN, _MOST_GAIN)
+    # So that they move signal between injections, and leave its total alone.
+    return gains / np.average(gains, weights=bare.doses)
+
+
+def _scatter(values: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """The expected noise, if the values are independent noise plus a smooth Gaussian field.
+
+    The field's reach and variance are the likeliest ones. Comparing each value with its neighbours
+    instead would make the neighbours of an outlier into outliers of the other sign.
+    """
+    distances = np.linalg.norm(places[:, None] - places, axis=2)
+    distances /= distances.max() or 1
+    options = []
+    for reach in _FIELD_REACHES:
+        sizes, shapes = np.linalg.eigh(np.exp(-((distances / reach) ** 2) / 2))
+        parts = shapes.T @ (values - values.mean())
+        for variance in _FIELD_VARIANCES:
+            spreads = 1 + variance * np.maximum(sizes, 0)
+            # The likelihood falls as this rises, with the noise's own variance at its best.
+            surprise = np.sum(parts**2 / spreads) * np.exp(np.log(spreads).mean())
+            options.append((surprise, shapes @ (parts / spreads)))
+    noise = min(options, key=lambda option: option[0])[1]
+    return noise - noise.mean()
 
 
 def _heights(
     problem: Problem, extension: Extension, columns: Sequence[int], M: ChunkedArray
 ) -> np.ndarray:
-    """Those with which K alone has the least loss."""
+    """Those with which K alone has the least loss, if what it leaves unexplained counts less.
+
+    U Vᵀ can make up for a K that is too low, but not for one that is too high. By plain least
+    squares, the two together would therefore predict too much.
+    """
     level, term = stored_problem(problem).levels[0], stored_term(problem)
     assert term is not None
     term = term.shaped(extension.local_widths, [1.0] * len(extension.local_widths))
     arrays = (level.X, term.columns), (level.Y, term.rows), (M, term.rows)
-    data = (each_column(array, points.members, columns) for array, points in arrays)
-    gram = np.zeros((len(term.widths) + 1,) * 2)
-    factors = responses(extension), residual_scales(extension)
-    for x, y, seen, response, scale in zip(*data, *factors, strict=True):
-        terms = np.stack([*(response * part for part in term.parts(x)), y]) * (scale * seen)
-        gram += terms @ terms.T
+    factors, heights = (
+        (responses(extension), residual_scales(extension)),
+        np.zeros(len(term.widths)),
+    )
+    for _ in range(_HEIGHT_PASSES):
+        data = (each_column(array, points.members, columns) for array, points in arrays)
+        gram = np.zeros((len(heights) + 1,) * 2)
+        for x, y, seen, response, scale in zip(*data, *factors, strict=True):
+            terms = np.stack([*(response * part for part in term.parts(x)), y])
+            weights = np.where(heights @ terms[:-1] > y, 1, _SHORTFALL_WEIGHT) * seen * scale**2
+            gram += (terms * weights) @ terms.T
+        heights = _least_squares(gram)
+    return heights
+
+
+def _least_squares(gram: np.ndarray) -> np.ndarray:
+    """The nonnegative weights on some vectors that best give the last, from their Gram matrix."""
     # Any root of the Gram matrix poses the same least-squares problem.
     sizes = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1))
     values, vectors = np.linalg.eigh(gram / sizes / sizes[:, None])

@@ -19,13 +19,16 @@ class Controls:
     max_iter: int | None
     max_time: float | None
     checkpoint_every: float | None
+    #: For a draft: the most iterations on a coarse level.
+    coarse_iter: int | None = None
 
     def is_level_done(self, trail: Trail, later: Sequence[Report] = ()) -> bool:
         """After the `later` iterations too, if any."""
         if later:
             trail = trail.extended(report.reading for report in later)
         if trail.level:
-            return trail.is_ready_to_refine()
+            is_cut = self.coarse_iter is not None and trail.iteration >= self.coarse_iter
+            return is_cut or trail.is_ready_to_refine()
         return self.is_spent(trail.iteration) or is_settled(trail.evidence(), self.tol)
 
     def leaves_alone(self, state: State) -> bool:

@@ -10,6 +10,7 @@ from bigconn.errors import InputError
 from bigconn.jobs.calibrate import calibrated
 from bigconn.jobs.localdata import stored_term
 from bigconn.jobs.request import Request
+from bigconn.space.lengths import default_in_voxels
 from bigconn.store.fit import Fit, stored_fit
 from bigconn.store.manifest import Manifest
 from bigconn.store.problem import Problem, stored_problem
@@ -17,7 +18,7 @@ from bigconn.store.settings import Extension, Settings, as_named, flag_of, store
 
 #: The extended model's defaults. The source is smoothed over this many times the target's length.
 SOURCE_RATIO = 3.0
-LOCAL_WIDTHS = [1.0, 2.0, 4.0, 8.0]
+LOCAL_MICRONS = (100.0, 200.0, 400.0)
 DEFAULTS = {"dose_exponent": 0.85, "weight_exponent": 0.5, "gains": 0.5}
 
 _NOT_FLAGS = {"mask": "the mask", "injections": "the choice of injections"}
@@ -42,9 +43,10 @@ def with_defaults(problem: Problem, named: Request) -> Request:
     """With every part of the extended model set, if that is its model."""
     if named.model != "extended":
         return named
+    has_local = named.local is None and stored_term(problem)
     defaults: dict[str, Any] = {
         "source_smoothing": SOURCE_RATIO * (smoothing_of(problem, named) or 0),
-        "local": LOCAL_WIDTHS if named.local is None and stored_term(problem) else [],
+        "local": [default_in_voxels(each, problem.atlas) for each in LOCAL_MICRONS if has_local],
         **DEFAULTS,
     }
     return replace(named, **{k: v for k, v in defaults.items() if getattr(named, k) is None})
@@ -60,18 +62,11 @@ def new_settings(problem: Problem, named: Request, init: Fit | None) -> Settings
     # smooth shapes, which only the coarse levels mend quickly.
     near = init is not None and init.settings.lam / 3 <= lam <= init.settings.lam * 3
     near &= init is not None and _is_alike(init.settings.extension, extension)
-    # Without a penalty nothing would undo what a coarse level puts between the injections.
-    single = near or not named.mask or lam == 0
-    least = max(_LEAST_COARSE_VOXELS, 0 if named.rank == "full" else int(named.rank))
-    roomy = sum(
-        min(len(level.source), len(level.target)) >= least
-        for level in stored_problem(problem).levels
-    )
     return Settings(
         rank=named.rank,
         lam=lam,
         seed=named.seed or 0,
-        levels=named.levels or (1 if single else max(roomy, 1)),
+        levels=named.levels or (1 if near else level_count(problem, named)),
         dtype=named.dtype or "float32",
         mask=named.mask,
         injections=named.injections,
@@ -80,6 +75,17 @@ def new_settings(problem: Problem, named: Request, init: Fit | None) -> Settings
         smoothing=smoothing,
         extension=extension,
     )
+
+
+def level_count(problem: Problem, named: Request) -> int:
+    """For a fit from a fresh start."""
+    assert named.rank is not None
+    # Without a penalty nothing would undo what a coarse level puts between the injections.
+    if named.levels or not named.mask or named.lam == 0:
+        return named.levels or 1
+    least = max(_LEAST_COARSE_VOXELS, 0 if named.rank == "full" else int(named.rank))
+    levels = stored_problem(problem).levels
+    return sum(min(len(level.source), len(level.target)) >= least for level in levels) or 1
 
 
 def resumed_settings(store: Manifest, problem: Problem, named: Request) -> Settings:

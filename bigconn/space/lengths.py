@@ -13,6 +13,7 @@ Length = float | str
 _WRITTEN = re.compile(r"(?P<number>[^a-zµμ]+(?:e[-+]?\d+)?)(?P<unit>.*)")
 _VOXELS = ("", "vox", "voxel", "voxels")
 _MICRONS = {"um": 1, "µm": 1, "μm": 1, "micron": 1, "microns": 1, "mm": 1000}
+_USUAL_VOXEL_MICRONS = 100.0
 _LIMITS = (1e-4, 1e6)  # voxels; λ goes as the fourth power
 
 
@@ -20,6 +21,11 @@ def voxel_microns(atlas: Atlas) -> float | None:
     """The edge of a cube of a voxel's volume."""
     sizes = atlas.voxel_um
     return float(f"{math.prod(sizes) ** (1 / len(sizes)):.12g}") if sizes else None
+
+
+def default_in_voxels(microns: float, atlas: Atlas) -> float:
+    """Defaults are in µm. For them, a voxel of unknown size counts as one of the usual size."""
+    return microns / (voxel_microns(atlas) or _USUAL_VOXEL_MICRONS)
 
 
 def in_voxels(length: Length, atlas: Atlas, flag: str) -> float:
