@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import Any
 
 import finish
+import models
 import numpy as np
 import overhead
 import rehearsal
@@ -50,6 +51,7 @@ def draw(results: dict[str, Any], folder: Path) -> None:
 if __name__ == "__main__":
     CASES = [
         speed.visual34,
+        models.automatic,
         speed.compiled_loops,
         finish.real_brain,
         finish.real_brain_release,

@@ -6,6 +6,7 @@ import time
 from pathlib import Path
 from typing import Any
 
+import models
 import numpy as np
 from bound import lower_bound
 from harness import Context, bigconn, run_cases, watch
@@ -126,12 +127,15 @@ def enough_rank(context: Context) -> dict[str, Any]:
     return {str(each["rank"]): each["voxel_mse_rel"] for each in curve["spline"]}
 
 
-def isocortex_cv(context: Context) -> dict[str, Any]:
-    """Right isocortex to the whole brain, so that each fold runs out of core."""
-    source = (context.data / "whole_brain", "--source-regions", "Isocortex")
-    problem = context.problem("whole-brain", "import", *source)
-    return _cv(context, problem, "--rank", 32, "--lambda", 1e5, "--inner-folds", 0)
-
-
 if __name__ == "__main__":
-    run_cases("validation", [toy, full_rank, table_1, enough_rank, isocortex_cv], [toy])
+    CASES = [
+        toy,
+        full_rank,
+        table_1,
+        enough_rank,
+        models.extended_cv,
+        models.units,
+        models.isocortex_held_out,
+        models.known_truth,
+    ]
+    run_cases("validation", CASES, [toy, models.known_truth])

@@ -46,13 +46,15 @@ def mse_rel(prediction, truth):
     return 2 * ((prediction - truth) ** 2).sum() / ((prediction**2).sum() + (truth**2).sum())
 
 
-def local_term(fit):
-    """K of an extended fit, whose coordinates are voxel indices."""
+def local_term(fit, gaussians=None):
+    """K of an extended fit, whose coordinates are voxel indices; or with other Gaussians."""
     source, target, extension = fit.source.coords, fit.target.coords, fit.settings.extension
     sizes = np.array(fit.atlas.voxel_um or [1.0])
     squares = (((target[:, None] - source) * sizes / np.exp(np.log(sizes).mean())) ** 2).sum(axis=2)
     K = np.zeros(squares.shape)
-    for width, height in zip(extension.local_widths, extension.local_heights, strict=True):
+    for width, height in gaussians or zip(
+        extension.local_widths, extension.local_heights, strict=True
+    ):
         K += height * np.exp(-squares / (2 * width**2))
     return K * (squares == 0).any(axis=1)[:, None]
 

@@ -17,7 +17,7 @@ from bigconn.evaluate import search
 
 ARRAYS = random_arrays(seed=2, source_shape=(5, 4, 3), target_shape=(5, 4, 4), k=12)
 TRAIN = list(range(1, 12))
-# These leave the smoothing, the gains and the local term to be chosen, in a few seconds.
+# These leave the smoothing, the gains and the local term to be chosen.
 GIVEN = {"rank": 4, "source_smoothing": 1.5, "dose_exponent": 0.9, "weight_exponent": 0.5}
 GIVEN |= {"levels": 1, "max_iter": 20}
 FLAGS = [word for name, value in GIVEN.items() for word in (f"--{name.replace('_', '-')}", value)]
@@ -86,29 +86,46 @@ def test_with_few_injections_it_says_that_it_takes_the_defaults(problem, tmp_pat
 
 
 def test_the_search_climbs_each_ladder_while_that_gains_clearly(small, monkeypatch):
-    def errors(self, schedule, folds, points):
-        return [
-            {
-                "voxel_mse_rel": 1
-                + np.log(point["smoothing"] / 2.4) ** 2
-                + abs(point["dose_exponent"] - 0.55)
-                + 0.1 * bool(point["local"])
-                - 1e-3 * point["gains"]  # no clear gain
-                + 1 / point["rank"]
-            }
-            for point in points
-        ]
+    def outcome(point):
+        error = (
+            1
+            + np.log(point["smoothing"] / 2.5) ** 2
+            + abs(point["dose_exponent"] - 0.55)
+            + 0.1 * len(point["local"])
+            - 1e-3 * point["gains"]  # too small a gain
+            + 1 / point["rank"]
+        )
+        lucky = point["weight_exponent"] * (np.arange(11) == 3)  # a gain for one injection alone
+        return search.Outcome({"voxel_mse_rel": error}, error - lucky)
 
-    monkeypatch.setattr(search.Search, "_errors", errors)
+    monkeypatch.setattr(search.Search, "_outcomes", lambda *args: list(map(outcome, args[-1])))
     schedule = type("Roomy", (), {"allows": lambda _, rank, dtype: rank < 32, "meter": None})()
     schedule.meter = type("Quiet", (), {"expect": lambda *_: None})()
     named = search.Request(model="extended")
     found = search.Search(small, named, TRAIN).run(schedule, [], loud=False)[0]
-    assert (found.smoothing, found.dose_exponent, found.local) == (2.4, 0.55, [])
-    assert (found.gains, found.rank) == (0.5, 16)
+    assert (found.smoothing, found.dose_exponent, found.local) == (2.5, 0.55, [])
+    assert (found.gains, found.weight_exponent, found.rank) == (0.5, 0.5, 16)
 
 
-def test_no_held_out_injection_and_no_unit_reaches_a_choice_a_gain_or_a_height(small, tmp_path):
+def test_the_search_finds_a_dose_law_that_the_data_follow(tmp_path):
+    X = ARRAYS["X"] / ARRAYS["X"].sum(axis=0)
+    doses = np.random.default_rng(0).permutation(np.geomspace(1, 30, 12))
+    Y = np.outer(1 + ARRAYS["target_coords"][:, 0], doses**0.55)
+    given = GIVEN | {
+        "dose_exponent": None,
+        "rank": None,
+        "smoothing": 0.5,
+        "local": "off",
+        "gains": 0,
+    }
+    fit = bigconn.fit(imported(tmp_path / "p", X=X * doses, Y=Y), tmp_path / "f", **given)
+    assert fit.settings.extension.dose_exponent == 0.55
+
+
+def test_no_held_out_injection_and_no_unit_reaches_a_choice_a_gain_or_a_height(
+    small, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(search, "_COARSE_ITERATIONS", 3)  # quicker drafts
     X, Y = ARRAYS["X"].copy(), ARRAYS["Y"].copy()
     X[:, 0], Y[:, 0] = 700 * np.roll(X[:, 0], 11), 50 * np.random.default_rng(0).random(len(Y))
     scaled = imported(tmp_path / "s", X=255 * ARRAYS["X"], Y=ARRAYS["Y"] / 1000)

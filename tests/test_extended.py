@@ -20,7 +20,9 @@ from bigconn.store.problem import stored_problem
 
 browser = browser_fixture()
 OPTIONS = {"model": "extended", "rank": 5, "smoothing": 0.6, "dtype": "float64", "max_iter": 8}
+OPTIONS |= {"levels": 1}
 TRAIN = [0, 1, 2, 4, 5, 7]
+OF_BRAIN = OPTIONS | {"injections": TRAIN, "block_rows": 512, "local": [1, 2, 4, 8], "levels": 2}
 
 
 @pytest.fixture(scope="module")
@@ -31,7 +33,7 @@ def brain(tmp_path_factory):
     sizes, uptakes = rng.lognormal(0, 0.5, (2, 8))
     arrays |= {"X": arrays["X"] * sizes, "Y": arrays["Y"] * sizes * uptakes}
     problem = bigconn.import_arrays(folder / "p", **arrays)
-    fit = bigconn.fit(problem, folder / "f", injections=TRAIN, block_rows=512, **OPTIONS)
+    fit = bigconn.fit(problem, folder / "f", **OF_BRAIN)
     K = local_term(fit)
     assert np.count_nonzero(fit.settings.extension.local_heights) > 1
     assert K.sum() > 0.05 * connectome(fit).sum() and np.ptp(fit.settings.extension.gains) > 0.1
@@ -40,33 +42,44 @@ def brain(tmp_path_factory):
 
 def test_a_full_rank_fit_ends_where_the_dense_gradient_vanishes(problem, tmp_path):
     options = OPTIONS | {"rank": "full", "injections": [0, 2, 3, 5], "max_iter": 900, "tol": 1e-12}
+    options |= {"levels": None}
     fit = bigconn.fit(problem, tmp_path / "f", **options)
     dense, W = Extended(problem, fit), connectome(fit)
     assert dense.K.any() and fit.objective == pytest.approx(dense.objective(W), rel=1e-9)
     assert abs(np.minimum(W, dense.gradient(W))).max() < 1e-3 * abs(dense.gradient(0 * W)).max()
 
 
-def test_the_local_heights_are_those_with_which_the_local_term_alone_fits_best(brain):
+def test_the_local_heights_have_the_least_loss_if_a_shortfall_counts_half(brain):
     dense, extension = Extended(brain.problem, brain.fit), brain.fit.settings.extension
-    slope = dense.gradient(0 * dense.K)
+    residual = dense.residual(0 * dense.K)
+    pull = residual * np.where(residual > 0, 1, 0.5) * dense.weights * dense.response
     for width, height in zip(extension.local_widths, extension.local_heights, strict=True):
-        one = SimpleNamespace(local_widths=[width], local_heights=[1.0])
-        alone = SimpleNamespace(
-            source=brain.fit.source,
-            target=brain.fit.target,
-            atlas=brain.atlas,
-            settings=SimpleNamespace(extension=one),
-        )
-        shape = local_term(alone)
-        along = np.vdot(slope, shape) / np.vdot(abs(slope), shape)
-        assert abs(along) < 1e-5 if height else along > -1e-5
+        signal = local_term(brain.fit, [(width, 1)]) @ dense.X
+        along = np.vdot(pull, signal) / np.vdot(abs(pull), signal)
+        assert abs(along) < 1e-2 if height else along > -1e-2
+
+
+def test_gains_follow_the_uptake_and_not_the_strength_of_the_place(tmp_path):
+    places, rng = np.arange(1, 120, 3), np.random.default_rng(0)
+    doses, uptakes = rng.lognormal(0, 0.5, 40), rng.lognormal(0, 0.2, 40)
+    uptakes[20] = 0.3
+    X = (np.arange(120)[:, None] == places) * doses
+    Y = np.ones((120, 1)) * np.exp(np.sin(places / 25)) * doses**0.85 * uptakes
+    problem = bigconn.import_arrays(tmp_path / "p", X, Y, source_coords=np.arange(120)[:, None])
+    whole, half = (
+        bigconn.fit(problem, tmp_path / str(share), gains=share, **OPTIONS).settings.extension.gains
+        for share in (1, 0.5)
+    )
+    assert np.std(np.log(whole / uptakes)) < 0.5 * np.std(np.log(uptakes))
+    assert np.average(whole, weights=doses) == pytest.approx(1)
+    assert np.ptp(np.log(whole) - 2 * np.log(half)) < 1e-9
 
 
 def test_coarse_levels_lose_the_local_term_as_if_it_had_been_taken_off_before_the_import(
     brain, tmp_path, monkeypatch
 ):
     monkeypatch.setattr(localdata, "_BATCH_ENTRIES", 1000)
-    fit = bigconn.fit(brain.problem, tmp_path / "f", injections=TRAIN, block_rows=512, **OPTIONS)
+    fit = bigconn.fit(brain.problem, tmp_path / "f", **OF_BRAIN)
     assert same_factors(fit, brain.fit)
     dense = Extended(brain.problem, fit)
     coords = {name: getattr(brain, name) for name in ("source_coords", "target_coords")}
@@ -88,14 +101,14 @@ def test_with_every_part_off_it_is_the_papers_model(problem, tmp_path):
 
 
 def test_workers_disks_and_a_resume_leave_the_factors_the_same(brain, tmp_path, monkeypatch):
-    options = OPTIONS | {"injections": TRAIN, "block_rows": 512}
-    bigconn.fit(brain.problem, tmp_path / "f", **options | {"max_iter": 3})
+    bigconn.fit(brain.problem, tmp_path / "f", **OF_BRAIN | {"max_iter": 3})
     hold_blocks(monkeypatch, "scratch")
     resumed = bigconn.fit(brain.problem, tmp_path / "f", injections=TRAIN, max_iter=8, workers=2)
     assert same_factors(resumed, brain.fit) and not bigconn.verify(resumed)
-    for change in ({"gains": 0.2}, {"local": "off"}, {"model": None}, {"smoothing": "61um"}):
+    paper = {"model": None, "local": None}
+    for change in ({"gains": 0.2}, {"local": "off"}, paper, {"smoothing": "61um"}):
         with pytest.raises(bigconn.InputError, match="holds another fit"):
-            bigconn.fit(brain.problem, tmp_path / "f", **options | change)
+            bigconn.fit(brain.problem, tmp_path / "f", **OF_BRAIN | change)
     next((tmp_path / "f/levels/0/local").glob("c.*")).unlink()
     assert "local" in bigconn.verify(resumed)[0]
 

@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import xarray
-from reference import Dense, connectome
+from reference import Dense, Extended, connectome
 from small_fit import fitted
 from support import random_arrays
 
@@ -43,6 +43,23 @@ def test_an_old_store_opens_and_resumes(tmp_path, version):
     metadata = problem / "levels/0/Y/zarr.json"
     metadata.write_text(metadata.read_text().replace("little", "big"))
     assert [fault.split(". ")[0] for fault in bigconn.verify(problem)] == [f"{metadata} is altered"]
+
+
+@pytest.mark.parametrize("model", ["extended", "kernel"])
+def test_the_other_models_of_format_2_open_whole_and_resume(tmp_path, model):
+    """This archive has fits with two replicates each, and the answers that they gave."""
+    shutil.unpack_archive(Path(__file__).parent / "stores/format-2-models.zip", tmp_path)
+    problem, path = bigconn.open_problem(tmp_path / "problem.zarr"), tmp_path / f"{model}.zarr"
+    expected = json.loads((tmp_path / "expected.json").read_text())[model]
+    assert not bigconn.verify(path)
+    stored = bigconn.open_connectome(path)
+    assert np.allclose(stored.predict(problem.arrays()["X"]), expected["predicted"], 1e-5, 0)
+    assert np.allclose(stored.anterograde(index=0).replicates, expected["replicates"], 1e-5, 0)
+    resumed = bigconn.fit(problem, path, max_iter=10)
+    if model == "extended":
+        assert resumed.objective < stored.fit.objective
+        dense = Extended(problem, resumed).objective(connectome(resumed))
+        assert resumed.objective == pytest.approx(dense, rel=1e-5)
 
 
 @pytest.mark.filterwarnings("ignore:Object at")  # the log and the claims are no Zarr arrays

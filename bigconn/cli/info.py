@@ -46,5 +46,6 @@ def _with_settings_in_words(facts: dict[str, Any]) -> dict[str, Any]:
         words |= {} if name in raw else {name: value}
     if choice and choice["held_out"]:
         words["held-out error"] = options.errors_in_words(choice)
-        words["the kernel model's"] = options.errors_in_words(choice["kernel"])
+        if fit.settings.model != "kernel":
+            words["the kernel model's"] = options.errors_in_words(choice["kernel"])
     return words

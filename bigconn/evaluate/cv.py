@@ -18,6 +18,7 @@ from bigconn.jobs.placement import TASK_TIMEOUT, WORKER_TIMEOUT, Placement
 from bigconn.jobs.settings import unit_lambda
 from bigconn.jobs.signals import stoppable
 from bigconn.solve.stopping import DEFAULT_TOL
+from bigconn.space.lengths import default_in_voxels
 from bigconn.store.claim import Claim
 from bigconn.store.folder import Folder, PathLike
 from bigconn.store.manifest import read_manifest, write_manifest
@@ -33,7 +34,7 @@ USUAL_MODELS = ("spline", "regional", "kernel")
 MODELS = (*USUAL_MODELS, "extended")
 RANK = 40
 LAMBDAS = tuple(10.0**power for power in range(3, 13))  # the paper's
-_PAPERS_UNIT = 1e5  # the λ that smooths over one voxel, in the data that the grid was made for
+_PAPERS_UNIT = 1e5  # the λ that smooths over 100 µm, in the data that the grid was made for
 
 
 def cross_validate(
@@ -127,8 +128,9 @@ def default_directory(problem: Problem) -> str:
 
 
 def _default_lambdas(problem: Problem) -> list[float]:
-    """The paper's grid, moved by whole decades to suit the data's units."""
-    shift = round(math.log10(unit_lambda(problem, None) / _PAPERS_UNIT))
+    """The paper's grid, moved by whole decades to suit the data's units and resolution."""
+    usual = default_in_voxels(100, problem.atlas) ** 4 * unit_lambda(problem, None)
+    shift = round(math.log10(usual / _PAPERS_UNIT))
     return [float(f"{value * 10.0**shift:.0e}") for value in LAMBDAS]
 
 

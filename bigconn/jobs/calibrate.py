@@ -40,13 +40,12 @@ def site_centres(problem: Problem, columns: list[int]) -> np.ndarray:
 
 def _gains(problem: Problem, bare: Extension, columns: list[int], M: ChunkedArray) -> np.ndarray:
     """An injection's uptake is what its place leaves unexplained of its signal for its dose."""
-    squares = np.zeros(len(columns))
+    signal = np.zeros(len(columns))
     for rows, Y in stored_problem(problem).levels[0].Y.chunks():
-        observed = Y * M.read(rows.start, rows.stop)
-        squares += np.einsum("ij,ij->j", observed, observed, dtype=float)[columns]
-    logs, seen = np.zeros(len(columns)), squares > 0
+        signal += (Y * M.read(rows.start, rows.stop)).sum(axis=0, dtype=float)[columns]
+    logs, seen = np.zeros(len(columns)), signal > 0
     if seen.sum() > 1:
-        strength = np.log(squares[seen]) / 2 - bare.dose_exponent * np.log(bare.doses)[seen]
+        strength = np.log(signal[seen]) - bare.dose_exponent * np.log(bare.doses)[seen]
         logs[seen] = bare.gain_share * _scatter(strength, site_centres(problem, columns)[seen])
     gains = np.exp(logs).clip(1 / _MOST_GAIN, _MOST_GAIN)
     # So that they move signal between injections, and leave its total alone.

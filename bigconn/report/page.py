@@ -129,8 +129,9 @@ def _settings(connectome: Connectome) -> list[Html]:
         )
         text = (
             f"The settings were chosen by the error on {fit.choice['held_out']} held-out "
-            f"injections. By voxel it is {own}, and the kernel model's is {kernel}."
+            f"injections, which flatters that error. By voxel it is {own}."
         )
+        text += f" The kernel model's is {kernel}." * (settings.model != "kernel")
         parts.append(tag("p", text))
     if not connectome.local and settings.extension and any(settings.extension.local_heights):
         parts.append(_warning("Everything on this page leaves out the fit's local term."))
