@@ -1,6 +1,7 @@
 """How well the automatic fit predicts, what each part of its model adds, and what it costs."""
 
 import json
+import shutil
 from dataclasses import replace
 from itertools import product
 from multiprocessing import get_context
@@ -17,6 +18,7 @@ from threadpoolctl import threadpool_limits
 from bigconn import (
     Fit,
     Problem,
+    distance,
     fit,
     import_arrays,
     import_problem,
@@ -227,6 +229,20 @@ def isocortex_held_out(context: Context) -> dict[str, Any]:
     }
 
 
+def _drift(context: Context, problem: Path, path: Path) -> dict[str, float]:
+    """How far a fit is from what it becomes when it goes on."""
+    shutil.copytree(path, further := context.fresh("further"))
+    fit(problem, further, tol=0, max_iter=3 * open_fit(path).iteration)
+    first, second = (open_connectome(each).regional().values() for each in (path, further))
+    return {
+        "W": distance(path, further),
+        "without_local": distance(
+            *(open_connectome(each, local=False) for each in (path, further))
+        ),
+        "regional": float(np.linalg.norm(first - second) / np.linalg.norm(second)),
+    }
+
+
 def automatic(context: Context) -> dict[str, Any]:
     """`bigconn fit PROBLEM FIT`, from launch to exit, within a memory limit."""
     found = {}
@@ -240,5 +256,7 @@ def automatic(context: Context) -> dict[str, Any]:
             "stop_reason": open_fit(path).stop_reason,
             "flags": _flags(open_fit(path)),
             "choice": open_fit(path).choice,
+            "iterations": open_fit(path).iteration,
+            "after_3_times_the_iterations": _drift(context, problem, path),
         }
     return found

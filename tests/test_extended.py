@@ -13,8 +13,9 @@ from small_fit import brain_arrays, command, voxels_of
 from support import hold_blocks, random_arrays, same_factors
 
 import bigconn
-from bigconn.jobs import localdata
+from bigconn.jobs import job, localdata
 from bigconn.report import cells
+from bigconn.solve import stopping
 from bigconn.store.fit import stored_fit
 from bigconn.store.problem import stored_problem
 
@@ -90,6 +91,17 @@ def test_coarse_levels_lose_the_local_term_as_if_it_had_been_taken_off_before_th
     assert len(arrays) == fit.settings.levels > 1
     for array, level in zip(arrays, stored_problem(near).levels, strict=False):
         assert_allclose(array.read(), level.Y.read(), rtol=1e-6, atol=1e-9)
+
+
+def test_the_movement_of_w_is_a_share_of_all_of_it(brain, tmp_path, monkeypatch):
+    monkeypatch.setattr(stopping, "_WINDOW_RANGE", (10, 10))
+    options = OF_BRAIN | {"max_iter": 10, "levels": 1}
+    whole = bigconn.fit(brain.problem, tmp_path / "a", **options)
+    monkeypatch.setattr(job, "local_norm", lambda *_: 0.0)
+    of_factors = bigconn.fit(brain.problem, tmp_path / "b", **options).evidence.change
+    parts = np.linalg.norm(connectome(whole)), np.linalg.norm(brain.K)
+    assert 0 < of_factors < 1
+    assert whole.evidence.change == pytest.approx(of_factors * parts[0] / np.hypot(*parts))
 
 
 def test_with_every_part_off_it_is_the_papers_model(problem, tmp_path):

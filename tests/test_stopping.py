@@ -59,9 +59,9 @@ def test_the_evidence_is_that_of_the_stored_fits(lifelike, tmp_path, rank):
     assert last.evidence.gain == pytest.approx(gain, rel=1e-3)
 
 
-def trail_of(objectives, sizes, level=0):
+def trail_of(objectives, sizes, level=0, **options):
     """W is the same shape throughout, at these sizes."""
-    trail = Trail(level, [10**12, 10**11, 10**10])
+    trail = Trail(level, [10**12, 10**11, 10**10], **options)
     for objective, size in zip(objectives, sizes, strict=True):
         trail.add(Reading(objective, 1e3, Sketch(np.full(256, size), size)))
     return trail
@@ -78,9 +78,9 @@ def test_a_fit_goes_on_while_either_the_objective_or_w_moves():
 
 
 def test_a_coarse_level_goes_on_while_that_is_cheap_and_gains():
-    def length(level, gain):
+    def length(level, gain, thorough=False):
         objectives = [1e3, *(10 - gain * np.arange(1000))]
-        trail = trail_of([], [], level)
+        trail = trail_of([], [], level, thorough=thorough)
         while not trail.objectives or not trail.is_ready_to_refine():
             trail = trail.extended([Reading(objectives[len(trail.objectives)], 1e3, None)])
         return trail.iteration
@@ -88,6 +88,7 @@ def test_a_coarse_level_goes_on_while_that_is_cheap_and_gains():
     assert length(1, 1e-4) == length(2, 1e-5) == 11
     assert length(1, 1e-3) == pytest.approx(160, abs=2)  # the work of 16 fine iterations
     assert length(2, 1e-4) == pytest.approx(800, rel=0.07)  # and of 8
+    assert length(1, 1e-4, thorough=True) == length(1, 1e-3) > length(1, 0, thorough=True)
 
 
 @pytest.mark.parametrize("power", [1, 2])

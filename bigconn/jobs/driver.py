@@ -61,7 +61,7 @@ class Course:
     folder: Folder
     claim: Claim
     controls: Controls
-    flops: list[int]  # of an iteration at each level
+    new_trail: Callable[[int], Trail]  # for a level
     coarsest: int
     began: float
     should_stop: Callable[[], bool]
@@ -189,7 +189,7 @@ class Driver:
         return "max_iter" if spent else "stalled", findings
 
     def _new_trail(self, level: int) -> Trail:
-        return Trail(level, self._course.flops)
+        return self._course.new_trail(level)
 
     def _accept(self, report: Report, seconds: float | None = None) -> None:
         if not math.isfinite(report.reading.objective):

@@ -14,13 +14,13 @@ from bigconn.jobs import settings as rules
 from bigconn.jobs.controls import Controls
 from bigconn.jobs.destination import delete_fit, holds_a_fit
 from bigconn.jobs.driver import Course, Driver, Progress
-from bigconn.jobs.localdata import write_local
+from bigconn.jobs.localdata import local_norm, write_local
 from bigconn.jobs.plan import Planner, Scheme
 from bigconn.jobs.request import Request
 from bigconn.jobs.staffing import Staffing
 from bigconn.runtime.member import Brief
 from bigconn.runtime.runner import Host, Runner
-from bigconn.solve.stopping import level_flops
+from bigconn.solve.stopping import Trail, level_flops
 from bigconn.store.checkpoints import Checkpoints
 from bigconn.store.claim import CLAIMS, Claim
 from bigconn.store.fit import Fit, create_fit, open_fit, stored_fit
@@ -128,6 +128,16 @@ class _Run:
     def has_iterated(self) -> bool:
         return bool(self._driver and self._driver.has_iterated)
 
+    def _trails(self) -> Callable[[int], Trail]:
+        problem, extension = self._job.problem, self._settings.extension
+        return partial(
+            Trail,
+            flops=level_flops(problem, self._settings),
+            local_norm=local_norm(problem, extension),
+            # W then reaches further from each site. Those slow shapes are cheap on coarse levels.
+            thorough=extension is not None and extension.alpha > 1,
+        )
+
     def to_its_stop(
         self, claim: Claim, connect: Connect, first_factors: Callable[[Settings], Fit | None]
     ) -> None:
@@ -161,7 +171,7 @@ class _Run:
                     folder=folder,
                     claim=claim,
                     controls=job.controls,
-                    flops=level_flops(job.problem, settings),
+                    new_trail=self._trails(),
                     coarsest=settings.levels - 1,
                     began=self._began,
                     should_stop=runner.should_stop,

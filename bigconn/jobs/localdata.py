@@ -28,6 +28,12 @@ def stored_term(store: Problem | Fit, extension: Extension | None = None) -> Loc
     return term
 
 
+def local_norm(problem: Problem, extension: Extension | None) -> float:
+    """‖K‖."""
+    term = stored_term(problem, extension) if extension and any(extension.local_heights) else None
+    return term.inner(term) ** 0.5 if term else 0.0
+
+
 def each_column(
     array: ChunkedArray, rows: np.ndarray, columns: Sequence[int]
 ) -> Iterator[np.ndarray]:

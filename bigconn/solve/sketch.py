@@ -4,6 +4,7 @@ With random signs Ω on each side, ‖Ωyᵀ (W − W′) Ωx‖ / PROBES estima
 25% if the difference has rank one.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -21,10 +22,14 @@ class Sketch:
         """From Ωᵀ F of each. It avoids BLAS, so members with other processors agree."""
         return cls(np.einsum("ar,br->ab", U_probed, V_probed, dtype=float).ravel(), norm)
 
-    def change_from(self, earlier: np.ndarray) -> float:
-        """‖W − W_earlier‖ / ‖W‖, and at most 1."""
+    def change_from(self, earlier: np.ndarray, fixed: float = 0.0) -> float:
+        """‖W − W_earlier‖ / ‖W‖, and at most 1.
+
+        `fixed` is the norm of a part of W that is not in the sketch. Both parts are nonnegative,
+        so taking them as orthogonal can only overstate the change.
+        """
         moved = float(np.sqrt(np.square(self.values - earlier).sum())) / PROBES
-        return moved / max(self.norm, moved) if moved else 0.0
+        return moved / max(math.hypot(self.norm, fixed), moved) if moved else 0.0
 
 
 def probes(rows: range, is_target: bool, dtype: str) -> np.ndarray:

@@ -67,6 +67,9 @@ class Trail:
 
     level: int
     flops: Sequence[int]  # of an iteration at each level
+    local_norm: float = 0.0  # of the part of W that no iteration changes
+    #: Whether a coarse level is worth its allowance of work for any gain at all.
+    thorough: bool = False
     objectives: list[float] = field(default_factory=list)
     #: Sketches by iteration: a few, back to the start of the window.
     marks: dict[int, np.ndarray] = field(default_factory=dict)
@@ -128,7 +131,8 @@ class Trail:
         if window > self.iteration or (gain := self._gain(window)) > _COARSE_TOL * self.scale:
             return False
         affordable = self.iteration * self.cost < _COARSE_WORK / 2**self.level
-        return not (affordable and gain > _WORTHWHILE * window * self.cost * self.objectives[-1])
+        worthwhile = 0 if self.thorough else _WORTHWHILE * window * self.cost * self.objectives[-1]
+        return not (affordable and gain > worthwhile)
 
     def expected_length(self, tol: float) -> int | None:
         """The iteration at which this level will end.
@@ -178,7 +182,7 @@ class Trail:
         mark = self._mark(window)
         if mark is None or self.last is None:
             return None
-        return self.last.sketch.change_from(self.marks[mark])
+        return self.last.sketch.change_from(self.marks[mark], self.local_norm)
 
     def _mark(self, window: int) -> int | None:
         """The latest that is at least a window old."""
