@@ -28,7 +28,6 @@ from bigconn import (
     open_problem,
     true_factors,
 )
-from bigconn.evaluate.search import SIGMAS
 from bigconn.jobs.request import PARTS
 from bigconn.store.settings import as_flags, as_named
 
@@ -65,6 +64,17 @@ def _at_200_microns(arrays: Arrays) -> Arrays:
         **dict.fromkeys(("source_labels", "target_labels"), arrays["source_labels"][first]),
         "atlas": replace(arrays["atlas"], shape=shape, voxel_um=(200.0,) * 3, affine=None),
     }
+
+
+def _per_unit(arrays: Arrays) -> Arrays:
+    return arrays | {name: arrays[name] / arrays["X"].sum(axis=0) for name in "XY"}
+
+
+def _shuffled(arrays: Arrays, seed: int) -> Arrays:
+    """Seed 0 keeps the injections in their order."""
+    k = arrays["X"].shape[1]
+    order = np.random.default_rng(seed).permutation(k) if seed else np.arange(k)
+    return arrays | {name: arrays[name][:, order] for name in "XY"}
 
 
 def _split(k: int, fold: int) -> tuple[list[int], list[int]]:
@@ -119,13 +129,9 @@ def _without(part: str, chosen: dict[str, Any]) -> dict[str, Any]:
 
 
 def extended_cv(context: Context) -> dict[str, Any]:
-    """Seed 0 keeps the injections in their order, and the others shuffle them."""
     arrays, found = _visual34(context), []
     for seed in range(4):
-        k = arrays["X"].shape[1]
-        order = np.random.default_rng(seed).permutation(k) if seed else np.arange(k)
-        shuffled = arrays | {name: arrays[name][:, order] for name in "XY"}
-        problem = import_arrays(context.fresh("split"), **shuffled)
+        problem = import_arrays(context.fresh("split"), **_shuffled(arrays, seed))
         results = _nested(context, problem, "extended,kernel")
         folds, parts = results["extended"]["folds"], (*PARTS, "all")
         removed = _by_fold(problem, [[_without(part, each) for each in folds] for part in parts])
@@ -144,7 +150,7 @@ def extended_cv(context: Context) -> dict[str, Any]:
 
 def units(context: Context) -> dict[str, Any]:
     arrays = _visual34(context)
-    X, Y, doses = arrays["X"], arrays["Y"], arrays["X"].sum(axis=0)
+    X, Y = arrays["X"], arrays["Y"]
 
     def predicted(x: float, y: float) -> np.ndarray:
         problem = import_arrays(context.fresh("scaled"), **arrays | {"X": x * X, "Y": y * Y})
@@ -153,7 +159,7 @@ def units(context: Context) -> dict[str, Any]:
     given, scaled = predicted(1, 1), predicted(255, 0.001)
     found: dict[str, Any] = {"rescaled": np.linalg.norm(scaled - given) / np.linalg.norm(given)}
     for name, changed in {
-        "per_unit": arrays | {"X": X / doses, "Y": Y / doses},
+        "per_unit": _per_unit(arrays),
         "at_200_um": _at_200_microns(arrays),
     }.items():
         problem = import_arrays(context.fresh(name), **changed)
@@ -163,6 +169,20 @@ def units(context: Context) -> dict[str, Any]:
         ]
         found[name] = {"automatic": _kinds(automatic), "chosen": chosen, **_picked(problem)}
     return found
+
+
+def per_unit_shuffled(context: Context) -> dict[str, Any]:
+    """Whether the settings that `units` picks on one split keep their lead on three others."""
+    arrays, found = _per_unit(_visual34(context)), {}
+    picked = _picked(import_arrays(context.fresh("split"), **arrays))["picked_settings"]
+    for seed in (1, 2, 3):
+        problem = import_arrays(context.fresh("split"), **_shuffled(arrays, seed))
+        found[f"seed_{seed}"] = {
+            "automatic": _kinds(_nested(context, problem, "extended")["extended"]),
+            "picked": _by_fold(problem, [[picked] * FOLDS])[0],
+        }
+    means = {name: _mean([each[name] for each in found.values()]) for name in found["seed_1"]}
+    return means | found
 
 
 def _picked(problem: Problem) -> dict[str, Any]:
@@ -200,32 +220,45 @@ def known_truth(context: Context) -> dict[str, Any]:
     return {f"{k}_injections": each for k, each in found.items()}
 
 
-def isocortex_held_out(context: Context) -> dict[str, Any]:
-    """Right isocortex to the whole brain. No choice or fit sees every third injection."""
+def isocortex_cv(context: Context) -> dict[str, Any]:
+    """Right isocortex to the whole brain: five folds at given settings, and one automatic fit."""
     problem = open_problem(context.whole_brain())
     arrays, voxel = problem.arrays(), problem.atlas.voxel_um[0]
-    train, held_out = [j for j in range(problem.k) if j % 3], list(range(0, problem.k, 3))
-    X, Y, observed = (arrays[name][:, held_out] for name in ("X", "Y", "observed"))
-    centres = X.T @ problem.source.coords / X.sum(axis=0)[:, None]
-    far = observed & (voxel * cdist(problem.target.coords, centres) > FAR_MICRONS)
 
-    def scored(**options: Any) -> dict[str, Any]:
+    def scored(held_out: list[int], **options: Any) -> Any:
+        X, Y, observed = (arrays[name][:, held_out] for name in ("X", "Y", "observed"))
+        centres = X.T @ problem.source.coords / X.sum(axis=0)[:, None]
+        far = observed & (voxel * cdist(problem.target.coords, centres) > FAR_MICRONS)
+        train = [j for j in range(problem.k) if j not in held_out]
         result = fit(problem, context.fresh("fit"), injections=train, **options)
         ours, theirs = open_connectome(result).predict(X)[far], Y[far].astype(float)
-        return mse_rel(result, injections=held_out) | {
-            "far_mse_rel": float(
-                2 * np.sum((ours - theirs) ** 2) / (ours @ ours + theirs @ theirs)
-            ),
-            "flags": _flags(result),
-            "stop_reason": result.stop_reason,
+        beyond = 2 * np.sum((ours - theirs) ** 2) / (ours @ ours + theirs @ theirs)
+        errors = mse_rel(result, injections=held_out) | {"far_mse_rel": float(beyond)}
+        print(_flags(result), result.stop_reason, errors, flush=True)
+        return errors
+
+    def on(folds: list[list[int]], **options: Any) -> dict[str, Any]:
+        errors = [scored(held_out, **options) for held_out in folds]
+        by_fold = [each["voxel_mse_rel"] for each in errors]
+        return {
+            **_mean(errors),
+            "by_fold": by_fold,
+            "flags": _flags(open_fit(context.work / "fit")),
         }
 
-    kernels = [scored(sigma=sigma) for sigma in SIGMAS]
+    def kernel(folds: list[list[int]]) -> dict[str, Any]:
+        """At the width that suits these very folds."""
+        widths = (on(folds, sigma=sigma) for sigma in (1, 2, 3, 5))
+        return min(widths, key=lambda each: each["voxel_mse_rel"])
+
+    folds, third = [_split(problem.k, i)[1] for i in range(FOLDS)], [list(range(0, problem.k, 3))]
     return {
-        "kernel": min(kernels, key=lambda each: each["voxel_mse_rel"]),
-        "best_far_kernel": min(kernels, key=lambda each: each["far_mse_rel"]),
-        "spline": scored(rank=64, smoothing="100um"),
-        "extended": scored(),
+        "five_folds": {
+            "kernel": kernel(folds),
+            "extended": on(folds, model="extended", rank=64, smoothing="50um"),
+            "spline": on(folds, rank=64, smoothing="100um"),
+        },
+        "a_third": {"kernel": kernel(third), "automatic": on(third)},
     }
 
 

@@ -135,7 +135,8 @@ if __name__ == "__main__":
         enough_rank,
         models.extended_cv,
         models.units,
-        models.isocortex_held_out,
+        models.per_unit_shuffled,
+        models.isocortex_cv,
         models.known_truth,
     ]
     run_cases("validation", CASES, [toy, models.known_truth])
