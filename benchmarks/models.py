@@ -134,9 +134,10 @@ def extended_cv(context: Context) -> dict[str, Any]:
         problem = import_arrays(context.fresh("split"), **_shuffled(arrays, seed))
         results = _nested(context, problem, "extended,kernel")
         folds, parts = results["extended"]["folds"], (*PARTS, "all")
-        removed = _by_fold(problem, [[_without(part, each) for each in folds] for part in parts])
+        variants = {f"without_{part}": [_without(part, each) for each in folds] for part in parts}
+        variants["with_gains"] = [each | {"gains": 0.5} for each in variants["without_gains"]]
         errors = {model: _kinds(result) for model, result in results.items()}
-        errors |= {f"without_{part}": each for part, each in zip(parts, removed, strict=True)}
+        errors |= zip(variants, _by_fold(problem, list(variants.values())), strict=True)
         chosen = [[each[name] for name in ("rank", "smoothing", *PARTS)] for each in folds]
         found.append((errors, chosen))
     first, *others = (errors for errors, _ in found)
@@ -169,20 +170,6 @@ def units(context: Context) -> dict[str, Any]:
         ]
         found[name] = {"automatic": _kinds(automatic), "chosen": chosen, **_picked(problem)}
     return found
-
-
-def per_unit_shuffled(context: Context) -> dict[str, Any]:
-    """Whether the settings that `units` picks on one split keep their lead on three others."""
-    arrays, found = _per_unit(_visual34(context)), {}
-    picked = _picked(import_arrays(context.fresh("split"), **arrays))["picked_settings"]
-    for seed in (1, 2, 3):
-        problem = import_arrays(context.fresh("split"), **_shuffled(arrays, seed))
-        found[f"seed_{seed}"] = {
-            "automatic": _kinds(_nested(context, problem, "extended")["extended"]),
-            "picked": _by_fold(problem, [[picked] * FOLDS])[0],
-        }
-    means = {name: _mean([each[name] for each in found.values()]) for name in found["seed_1"]}
-    return means | found
 
 
 def _picked(problem: Problem) -> dict[str, Any]:

@@ -135,7 +135,6 @@ if __name__ == "__main__":
         enough_rank,
         models.extended_cv,
         models.units,
-        models.per_unit_shuffled,
         models.isocortex_cv,
         models.known_truth,
     ]

@@ -104,7 +104,7 @@ def test_the_search_climbs_each_ladder_while_that_gains_clearly(small, monkeypat
     named = search.Request(model="extended")
     found = search.Search(small, named, TRAIN).run(schedule, [], loud=False)[0]
     assert (found.smoothing, found.dose_exponent, found.local) == (2.5, 0.55, [])
-    assert (found.gains, found.weight_exponent, found.rank) == (0.5, 0.5, 16)
+    assert (found.gains, found.weight_exponent, found.rank) == (0, 0.5, 16)
 
 
 def test_the_search_finds_a_dose_law_that_the_data_follow(tmp_path):
@@ -130,10 +130,11 @@ def test_no_held_out_injection_and_no_unit_reaches_a_choice_a_gain_or_a_height(
     X[:, 0], Y[:, 0] = 700 * np.roll(X[:, 0], 11), 50 * np.random.default_rng(0).random(len(Y))
     scaled = imported(tmp_path / "s", X=255 * ARRAYS["X"], Y=ARRAYS["Y"] / 1000)
     first, changed, rescaled = (
-        bigconn.fit(problem, tmp_path / str(index), injections=TRAIN, **GIVEN)
+        bigconn.fit(problem, tmp_path / str(index), injections=TRAIN, gains=0.5, **GIVEN)
         for index, problem in enumerate((small, imported(tmp_path / "p", X=X, Y=Y), scaled))
     )
     assert first.choice["held_out"] == 11 and np.ptp(first.settings.extension.doses) > 1
+    assert np.ptp(first.settings.extension.gains) > 1e-3
     assert (first.settings, first.choice) == (changed.settings, changed.choice)
     assert same_factors(first, changed)
     expected = bigconn.open_connectome(first).predict(ARRAYS["X"])

@@ -21,7 +21,7 @@ from bigconn.store.problem import stored_problem
 
 browser = browser_fixture()
 OPTIONS = {"model": "extended", "rank": 5, "smoothing": 0.6, "dtype": "float64", "max_iter": 8}
-OPTIONS |= {"levels": 1}
+OPTIONS |= {"levels": 1, "gains": 0.5}
 TRAIN = [0, 1, 2, 4, 5, 7]
 OF_BRAIN = OPTIONS | {"injections": TRAIN, "block_rows": 512, "local": [1, 2, 4, 8], "levels": 2}
 
@@ -68,7 +68,9 @@ def test_gains_follow_the_uptake_and_not_the_strength_of_the_place(tmp_path):
     Y = np.ones((120, 1)) * np.exp(np.sin(places / 25)) * doses**0.85 * uptakes
     problem = bigconn.import_arrays(tmp_path / "p", X, Y, source_coords=np.arange(120)[:, None])
     whole, half = (
-        bigconn.fit(problem, tmp_path / str(share), gains=share, **OPTIONS).settings.extension.gains
+        bigconn.fit(
+            problem, tmp_path / str(share), **OPTIONS | {"gains": share}
+        ).settings.extension.gains
         for share in (1, 0.5)
     )
     assert np.std(np.log(whole / uptakes)) < 0.5 * np.std(np.log(uptakes))
@@ -106,8 +108,8 @@ def test_the_movement_of_w_is_a_share_of_all_of_it(brain, tmp_path, monkeypatch)
 
 def test_with_every_part_off_it_is_the_papers_model(problem, tmp_path):
     off = {"source_smoothing": 0.6, "local": "off", "dose_exponent": 1, "weight_exponent": 0}
-    bare = bigconn.fit(problem, tmp_path / "a", **OPTIONS | off, gains=0)
-    paper = bigconn.fit(problem, tmp_path / "b", **OPTIONS | {"model": None})
+    bare = bigconn.fit(problem, tmp_path / "a", **OPTIONS | off | {"gains": 0})
+    paper = bigconn.fit(problem, tmp_path / "b", **OPTIONS | {"model": None, "gains": None})
     assert paper.settings.model == "spline"
     assert_allclose(connectome(bare), connectome(paper), atol=1e-9)
 
@@ -117,7 +119,7 @@ def test_workers_disks_and_a_resume_leave_the_factors_the_same(brain, tmp_path, 
     hold_blocks(monkeypatch, "scratch")
     resumed = bigconn.fit(brain.problem, tmp_path / "f", injections=TRAIN, max_iter=8, workers=2)
     assert same_factors(resumed, brain.fit) and not bigconn.verify(resumed)
-    paper = {"model": None, "local": None}
+    paper = {"model": None, "local": None, "gains": None}
     for change in ({"gains": 0.2}, {"local": "off"}, paper, {"smoothing": "61um"}):
         with pytest.raises(bigconn.InputError, match="holds another fit"):
             bigconn.fit(brain.problem, tmp_path / "f", **OF_BRAIN | change)

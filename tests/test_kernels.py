@@ -66,9 +66,7 @@ def test_objective_and_gradients_equal_the_dense_ones(tmp_path, monkeypatch, see
     dense, fit = Dense.of_arrays(arrays, LAM), None
     if extended:
         options = {"rank": RANK, "smoothing": 0.6, "dtype": "float64", "levels": 1, "max_iter": 0}
-        fit = bigconn.fit(
-            problem, tmp_path / "f", model="extended", injections=[0, 2, 3], **options
-        )
+        fit = bigconn.fit(problem, tmp_path / "f", gains=0.5, injections=[0, 2, 3], **options)
         dense = Extended(problem, fit)
         assert dense.K.any()
     G = dense.gradient(U @ V.T)

@@ -14,7 +14,7 @@ from support import same_factors
 
 import bigconn
 
-OPTIONS = {"model": "extended", "rank": 4, "smoothing": 0.7, "max_iter": 5, "levels": 1}
+OPTIONS = {"gains": 0.5, "rank": 4, "smoothing": 0.7, "max_iter": 5, "levels": 1}
 OPTIONS |= {"dtype": "float64"}
 
 

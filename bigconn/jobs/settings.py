@@ -19,7 +19,7 @@ from bigconn.store.settings import Extension, Settings, as_named, flag_of, store
 #: The extended model's defaults. The source is smoothed over this many times the target's length.
 SOURCE_RATIO = 3.0
 LOCAL_MICRONS = (100.0, 200.0, 400.0)
-DEFAULTS = {"dose_exponent": 0.85, "weight_exponent": 0.5, "gains": 0.5}
+DEFAULTS = {"dose_exponent": 0.85, "weight_exponent": 0.5, "gains": 0.0}
 
 _NOT_FLAGS = {"mask": "the mask", "injections": "the choice of injections"}
 _LEAST_COARSE_VOXELS = 16
