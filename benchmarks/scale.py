@@ -18,7 +18,7 @@ from harness import (
     watch,
 )
 
-from bigconn import open_fit, true_factors
+from bigconn import open_fit, open_problem, true_factors
 from bigconn.runtime.dask.clients import local_client
 from bigconn.space.order import cell_rows
 
@@ -102,7 +102,27 @@ def full_size_to_its_stop(context: Context) -> dict[str, Any]:
         return np.vdot(*((a.T @ b).astype(float) for a, b in zip(first, second, strict=True)))
 
     error = np.sqrt(1 + (inner(fitted, fitted) - 2 * inner(fitted, true)) / inner(true, true))
-    return {"error_against_truth": error, **found}
+    return {"error_against_truth": error, **_of_the_truth(problem, *true), **found}
+
+
+def _of_the_truth(problem: Path, U: np.ndarray, V: np.ndarray) -> dict[str, float]:
+    """The true W's objective at λ = 1e5, and how much of that W the data do not show."""
+    arrays = open_problem(problem).arrays()
+    X, Y, observed = (arrays[name] for name in ("X", "Y", "observed"))
+
+    def grams(F: np.ndarray, L: Any) -> list[np.ndarray]:
+        LF = L @ (F := F.astype(float))
+        return [F.T @ F, F.T @ LF, LF.T @ LF]
+
+    pairs = zip((1, 2, 1), grams(U, arrays["Ly"]), grams(V, arrays["Lx"])[::-1], strict=True)
+    penalty = 1e5 * X.shape[1] / len(X) * sum(count * np.vdot(A, B) for count, A, B in pairs)
+    signal = U @ (V.T @ X)
+    squares = signal**2
+    return {
+        "true_objective": np.sum(observed * (signal - Y) ** 2, dtype=float) + penalty,
+        "source_never_injected": np.mean(~X.any(axis=1)),
+        "signal_masked": squares[~observed].sum(dtype=float) / squares.sum(dtype=float),
+    }
 
 
 def full_size_release(context: Context) -> dict[str, Any]:
