@@ -12,7 +12,7 @@ import SimpleITK as sitk
 
 import bigconn
 from bigconn import InputError, import_problem
-from bigconn.model.volumes import read_on_atlas
+from bigconn.query.volumes import read_on_atlas
 from bigconn.volumes.writing import write_map
 
 UNITS = {"um": 50, "mm": 0.05}

@@ -12,7 +12,7 @@ import tifffile
 import tracing_files as files
 
 from bigconn import InputError, import_problem
-from bigconn.model.volumes import read_on_atlas
+from bigconn.query.volumes import read_on_atlas
 from bigconn.volumes.writing import write_map
 
 

@@ -4,8 +4,8 @@ import argparse
 import logging
 
 from bigconn.cli import query
-from bigconn.model.blocks import ENDINGS
-from bigconn.model.output import check_vacant, ending
+from bigconn.query.blocks import ENDINGS
+from bigconn.query.output import check_vacant, ending
 from bigconn.store.voxels import SIDES
 
 log = logging.getLogger(__name__)

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from bigconn.cli import options, query
-from bigconn.model.connectome import open_connectome
-from bigconn.model.distance import distance, singular_values
+from bigconn.query.connectome import open_connectome
+from bigconn.query.distance import distance, singular_values
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

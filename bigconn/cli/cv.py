@@ -7,7 +7,7 @@ from typing import Any
 
 from bigconn.cli import options
 from bigconn.evaluate import cv
-from bigconn.report.plots import cv_picture
+from bigconn.pictures.plots import cv_picture
 from bigconn.store.folder import Folder
 from bigconn.store.problem import open_problem
 

@@ -2,8 +2,8 @@
 
 import argparse
 
+from bigconn.demonstration import DIRECTORY, PICTURE, demo
 from bigconn.jobs.display import progress_display
-from bigconn.report.demo import DIRECTORY, PICTURE, demo
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

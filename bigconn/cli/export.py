@@ -4,7 +4,7 @@ import argparse
 import logging
 
 from bigconn.cli import query
-from bigconn.model.export import export
+from bigconn.query.export import export
 
 log = logging.getLogger(__name__)
 

@@ -10,12 +10,12 @@ import numpy as np
 
 from bigconn.cli import query
 from bigconn.errors import InputError
-from bigconn.model.connectome import Connectome
-from bigconn.model.maps import ENDINGS, VoxelMap
-from bigconn.model.output import check_vacant, ending
-from bigconn.model.pictures.options import PICTURES, REDUCTIONS, SCALES, Look
-from bigconn.model.places import layout_of
-from bigconn.model.ranking import RANKINGS, RegionTable
+from bigconn.query.connectome import Connectome
+from bigconn.query.look import PICTURES, REDUCTIONS, SCALES, Look
+from bigconn.query.maps import ENDINGS, VoxelMap
+from bigconn.query.output import check_vacant, ending
+from bigconn.query.places import layout_of
+from bigconn.query.ranking import RANKINGS, RegionTable
 
 log = logging.getLogger(__name__)
 
@@ -84,7 +84,7 @@ def run(args: argparse.Namespace) -> None:
         check_vacant(args.out, args.force)
     connectome = query.opened(args)
     if output == "a .gif file":
-        from bigconn.report.seed import write_animation
+        from bigconn.pictures.seeds import write_animation
 
         path: dict[str, Any] = {"um" if args.um else "voxel": [args.um or args.voxel, *args.to]}
         choices = query.picked(args, (*_FILM, "retrograde", "force"))

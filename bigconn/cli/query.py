@@ -4,9 +4,9 @@ import argparse
 from collections.abc import Iterable
 from typing import Any
 
-from bigconn.model.connectome import Connectome, open_connectome
-from bigconn.model.regional import NORMALISATIONS
-from bigconn.model.sensitivity import BOUNDS
+from bigconn.query.connectome import Connectome, open_connectome
+from bigconn.query.regional import NORMALISATIONS
+from bigconn.query.sensitivity import BOUNDS
 
 GROUPING = ("regions", "depth", "parcels")
 

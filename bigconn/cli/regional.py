@@ -4,7 +4,7 @@ import argparse
 import logging
 
 from bigconn.cli import query
-from bigconn.model.output import check_vacant, ending
+from bigconn.query.output import check_vacant, ending
 
 log = logging.getLogger(__name__)
 

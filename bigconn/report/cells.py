@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from bigconn.model.pictures.box import Box
-from bigconn.model.places import HEMISPHERES, Layout
+from bigconn.pictures.box import Box
+from bigconn.query.places import HEMISPHERES, Layout
 
 _MAX_CELLS = 145_000  # of both sides together
 _MAX_GRID = 4_000_000  # points that the slices can show

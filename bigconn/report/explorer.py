@@ -3,8 +3,8 @@
 from typing import Any
 
 from bigconn.markup import Html, tag
-from bigconn.model.connectome import Connectome
-from bigconn.model.pictures.options import SLICES
+from bigconn.query.connectome import Connectome
+from bigconn.query.look import SLICES
 from bigconn.report import payload
 from bigconn.report.markup import menu
 

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.figure import Figure
 
-from bigconn.model.connectome import Component
-from bigconn.model.coverage import Coverage
-from bigconn.model.pictures.panel import draw_frame, draw_image, draw_names
-from bigconn.model.pictures.views import View
+from bigconn.pictures.panel import draw_frame, draw_image, draw_names
+from bigconn.pictures.views import View
+from bigconn.query.connectome import Component
+from bigconn.query.coverage import Coverage
 
 _ACCENT = "#2b6cb0"
 

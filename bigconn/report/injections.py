@@ -6,7 +6,7 @@ import numpy as np
 
 from bigconn.errors import InputError
 from bigconn.evaluate.measures import fit_squares
-from bigconn.model.connectome import Connectome
+from bigconn.query.connectome import Connectome
 from bigconn.store.problem import Problem, stored_problem
 
 

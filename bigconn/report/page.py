@@ -8,13 +8,13 @@ import numpy as np
 from bigconn._version import __version__
 from bigconn.errors import BigconnError
 from bigconn.markup import Html, table, tag
-from bigconn.model.connectome import Connectome, open_connectome, weights_of
-from bigconn.model.coverage import STATUSES, reach_of
-from bigconn.model.output import check_vacant, ending, published_file
-from bigconn.model.pictures.paper import png
-from bigconn.model.pictures.views import View, top_view
-from bigconn.model.places import layout_of
-from bigconn.model.regional import RegionalMatrix
+from bigconn.pictures.paper import png
+from bigconn.pictures.views import View, top_view
+from bigconn.query.connectome import Connectome, open_connectome, weights_of
+from bigconn.query.coverage import STATUSES, reach_of
+from bigconn.query.output import check_vacant, ending, published_file
+from bigconn.query.places import layout_of
+from bigconn.query.regional import RegionalMatrix
 from bigconn.report import figures, payload
 from bigconn.report.explorer import explorer_section
 from bigconn.report.injections import InjectionFit, injection_fits, mse_rel

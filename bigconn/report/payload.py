@@ -9,12 +9,12 @@ import numpy as np
 from matplotlib import colormaps
 from threadpoolctl import threadpool_limits
 
-from bigconn.model.connectome import Connectome, weights_of
-from bigconn.model.distance import truncation
-from bigconn.model.maps import ANTEROGRADE_UNIT, RETROGRADE_UNIT
-from bigconn.model.pictures.paper import COLOURS
-from bigconn.model.places import layout_of
-from bigconn.model.regional import RegionalMatrix, target_voxels
+from bigconn.pictures.paper import COLOURS
+from bigconn.query.connectome import Connectome, weights_of
+from bigconn.query.distance import truncation
+from bigconn.query.maps import ANTEROGRADE_UNIT, RETROGRADE_UNIT
+from bigconn.query.places import layout_of
+from bigconn.query.regional import RegionalMatrix, target_voxels
 from bigconn.report.cells import MAX_REGIONS, Cells, both_sides
 
 # With these limits the page stays under 30 MB, though its data grow by a third in base 64.

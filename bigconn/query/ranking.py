@@ -10,11 +10,11 @@ import numpy as np
 
 from bigconn.errors import InputError
 from bigconn.markup import cell_output, table, tag
-from bigconn.model.grouping import some_of
-from bigconn.model.optional import library
-from bigconn.model.output import ending, write_csv
-from bigconn.model.places import HEMISPHERES
-from bigconn.model.regions import Partition
+from bigconn.query.grouping import some_of
+from bigconn.query.optional import library
+from bigconn.query.output import ending, write_csv
+from bigconn.query.places import HEMISPHERES
+from bigconn.query.regions import Partition
 from bigconn.space.atlas import Structure
 from bigconn.store.folder import PathLike
 
@@ -96,7 +96,7 @@ class RegionTable:
 
     def plot(self, top: int = 15, *, ax: "Axes | None" = None) -> "Figure":
         """Bars for the `top` regions, with the sides next to each other."""
-        from bigconn.model.pictures.charts import ranked_bars
+        from bigconn.pictures.charts import ranked_bars
 
         _check_top(top)
         bars = [

@@ -9,14 +9,14 @@ import numpy as np
 
 from bigconn.errors import InputError
 from bigconn.markup import cell_output, table
-from bigconn.model.coverage import FAR, INJECTED, STATUSES, Reach, joint_status
-from bigconn.model.grouping import Grouping, some_of
-from bigconn.model.optional import library
-from bigconn.model.output import write_csv
-from bigconn.model.places import HEMISPHERES, Layout
-from bigconn.model.products import Weights
-from bigconn.model.regions import Partition
-from bigconn.model.sensitivity import Ensemble, bound_of
+from bigconn.query.coverage import FAR, INJECTED, STATUSES, Reach, joint_status
+from bigconn.query.grouping import Grouping, some_of
+from bigconn.query.optional import library
+from bigconn.query.output import write_csv
+from bigconn.query.places import HEMISPHERES, Layout
+from bigconn.query.products import Weights
+from bigconn.query.regions import Partition
+from bigconn.query.sensitivity import Ensemble, bound_of
 from bigconn.space.atlas import Structure
 from bigconn.store.folder import PathLike
 
@@ -139,7 +139,7 @@ class RegionalMatrix:
 
     def plot(self, normalise: str = "none", *, ax: "Axes | None" = None) -> "Figure":
         """A heat map on a logarithmic scale, in which rows that rest on no data are hatched."""
-        from bigconn.model.pictures.charts import heat_map
+        from bigconn.pictures.charts import heat_map
 
         names = [row.name for row in self.sources], [column.name for column in self.targets]
         flagged = [row.flagged for row in self.sources]

@@ -4,8 +4,8 @@ import logging
 
 import numpy as np
 
-from bigconn.model.output import ending, published_file
-from bigconn.model.places import Placement
+from bigconn.query.output import ending, published_file
+from bigconn.query.places import Placement
 from bigconn.space.atlas import Atlas, sizes_text
 from bigconn.store.folder import PathLike
 from bigconn.volumes import pooling, writing

@@ -6,7 +6,7 @@ import numpy as np
 
 from bigconn.errors import InputError
 from bigconn.evaluate.measures import have_same_voxels
-from bigconn.model.products import Weights
+from bigconn.query.products import Weights
 from bigconn.space.local import LocalTerm
 from bigconn.store.chunks import ChunkedArray
 from bigconn.store.fit import Fit, FitLike, includes_local, open_fit, stored_fit

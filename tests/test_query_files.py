@@ -26,7 +26,7 @@ from bigconn.space.atlas import Header
 from bigconn.store.fit import stored_fit
 
 small = small_fixture()
-exporting = import_module("bigconn.model.export")
+exporting = import_module("bigconn.query.export")
 
 
 def predict(*words):

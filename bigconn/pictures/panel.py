@@ -12,8 +12,8 @@ from matplotlib.image import AxesImage
 from matplotlib.textpath import text_to_path
 from scipy import ndimage
 
-from bigconn.model.pictures.paper import COLOURS
-from bigconn.model.pictures.views import View
+from bigconn.pictures.paper import COLOURS
+from bigconn.pictures.views import View
 
 SEED_COLOUR = "#22d3ee"
 FOOT = 0.1  # room under the image for the scale bar, as a share of its longer side

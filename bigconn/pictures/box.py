@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bigconn.model.places import Layout
+from bigconn.query.places import Layout
 
 # For each view, the box's axis that runs down the picture, across it and into it.
 PLANES = {"coronal": (1, 2, 0), "sagittal": (1, 0, 2), "horizontal": (0, 2, 1), "top": (0, 2, 1)}

@@ -6,11 +6,11 @@ from functools import cached_property
 import numpy as np
 
 from bigconn.errors import InputError
-from bigconn.model.grouping import some_of
-from bigconn.model.pictures.box import PLANES, Box
-from bigconn.model.pictures.options import SLICES, VIEWS, Look
-from bigconn.model.places import Layout
-from bigconn.model.regions import Names, listed, members
+from bigconn.pictures.box import PLANES, Box
+from bigconn.query.grouping import some_of
+from bigconn.query.look import SLICES, VIEWS, Look
+from bigconn.query.places import Layout
+from bigconn.query.regions import Names, listed, members
 
 _MAX_PIXELS = 2_000_000
 _CORTEX = "Isocortex"

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from bigconn.errors import InputError
-from bigconn.model.regions import Partition, members, summary_regions
+from bigconn.query.regions import Partition, members, summary_regions
 from bigconn.space.atlas import Atlas
 from bigconn.space.laplacian import lattice_indices
 from bigconn.store.voxels import StoredVoxels

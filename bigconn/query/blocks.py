@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from bigconn.errors import InputError
-from bigconn.model.output import ending, published_file
-from bigconn.model.places import Voxels
+from bigconn.query.output import ending, published_file
+from bigconn.query.places import Voxels
 from bigconn.store.folder import PathLike
 
 ENDINGS = (".npz", ".mat")

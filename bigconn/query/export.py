@@ -11,11 +11,11 @@ from typing import IO
 import numpy as np
 
 from bigconn.errors import InputError
-from bigconn.model.connectome import open_connectome, weights_of
-from bigconn.model.grouping import Parcels
-from bigconn.model.network import TVB
-from bigconn.model.output import check_vacant, ending, published_file, published_files
-from bigconn.model.regions import Names
+from bigconn.query.connectome import open_connectome, weights_of
+from bigconn.query.grouping import Parcels
+from bigconn.query.network import TVB
+from bigconn.query.output import check_vacant, ending, published_file, published_files
+from bigconn.query.regions import Names
 from bigconn.space.local import LocalTerm
 from bigconn.store.chunks import ChunkedArray
 from bigconn.store.fit import Fit, FitLike, stored_fit

@@ -13,18 +13,18 @@ from scipy.sparse.linalg import LinearOperator
 
 from bigconn.errors import InputError
 from bigconn.markup import fact_sheet
-from bigconn.model.attached import attached_atlas
-from bigconn.model.blocks import Block
-from bigconn.model.coverage import FAR, STATUSES, Coverage, joint_status, reach_of
-from bigconn.model.grouping import Grouping, Parcels
-from bigconn.model.maps import ANTEROGRADE_UNIT, RETROGRADE_UNIT, VoxelMap
-from bigconn.model.network import Network, check_mirrorable, mirrored_network
-from bigconn.model.places import Origin, Voxels, layout_of
-from bigconn.model.products import Weights
-from bigconn.model.regional import RegionalMatrix, regional_matrix
-from bigconn.model.regions import Names, is_rest
-from bigconn.model.seeds import Seed, checked_injections, seed_weights
-from bigconn.model.sensitivity import Ensemble
+from bigconn.query.attached import attached_atlas
+from bigconn.query.blocks import Block
+from bigconn.query.coverage import FAR, STATUSES, Coverage, joint_status, reach_of
+from bigconn.query.grouping import Grouping, Parcels
+from bigconn.query.maps import ANTEROGRADE_UNIT, RETROGRADE_UNIT, VoxelMap
+from bigconn.query.network import Network, check_mirrorable, mirrored_network
+from bigconn.query.places import Origin, Voxels, layout_of
+from bigconn.query.products import Weights
+from bigconn.query.regional import RegionalMatrix, regional_matrix
+from bigconn.query.regions import Names, is_rest
+from bigconn.query.seeds import Seed, checked_injections, seed_weights
+from bigconn.query.sensitivity import Ensemble
 from bigconn.space.atlas import Atlas
 from bigconn.store.fit import Fit, FitLike, includes_local, open_fit
 from bigconn.store.folder import Folder, PathLike

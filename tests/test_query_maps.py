@@ -12,7 +12,7 @@ from small_fit import ATLAS, FORMULA, MARKUP, REGIONS, fitted, labelled_arrays, 
 from support import random_arrays, refused, run
 
 from bigconn import DamagedStoreError, InputError, open_connectome
-from bigconn.model import products
+from bigconn.query import products
 from bigconn.store.chunks import ChunkedArray
 from bigconn.store.fit import stored_fit
 

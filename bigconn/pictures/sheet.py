@@ -10,11 +10,11 @@ from matplotlib.colors import LogNorm, Normalize, PowerNorm
 from matplotlib.figure import Figure
 
 from bigconn.errors import InputError
-from bigconn.model.pictures import panel
-from bigconn.model.pictures.options import REDUCTIONS, SCALES, Look
-from bigconn.model.pictures.paper import DECADES, Paper, figure_of
-from bigconn.model.pictures.views import View, chosen_views
-from bigconn.model.places import Layout, Origin
+from bigconn.pictures import panel
+from bigconn.pictures.paper import DECADES, Paper, figure_of
+from bigconn.pictures.views import View, chosen_views
+from bigconn.query.look import REDUCTIONS, SCALES, Look
+from bigconn.query.places import Layout, Origin
 
 # Inches: the margins left of a panel, above it and below it, and the room for the colour bar.
 _LEFT, _ABOVE, _BELOW, _BAR = 0.7, 0.4, 0.45, 1.05

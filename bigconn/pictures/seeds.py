@@ -8,16 +8,16 @@ import numpy as np
 from PIL import Image
 
 from bigconn.errors import InputError
-from bigconn.model.connectome import open_connectome, weights_of
-from bigconn.model.maps import ANTEROGRADE_UNIT, RETROGRADE_UNIT
-from bigconn.model.output import check_vacant, ending, published_file
-from bigconn.model.pictures.options import PICTURES, Look
-from bigconn.model.pictures.paper import png
-from bigconn.model.pictures.sheet import Subject, check_look, colour_scale, draw_sheet
-from bigconn.model.pictures.views import top_view
-from bigconn.model.places import Origin, layout_of
-from bigconn.model.regions import Names
-from bigconn.model.seeds import locate, nearest
+from bigconn.pictures.paper import png
+from bigconn.pictures.sheet import Subject, check_look, colour_scale, draw_sheet
+from bigconn.pictures.views import top_view
+from bigconn.query.connectome import open_connectome, weights_of
+from bigconn.query.look import PICTURES, Look
+from bigconn.query.maps import ANTEROGRADE_UNIT, RETROGRADE_UNIT
+from bigconn.query.output import check_vacant, ending, published_file
+from bigconn.query.places import Origin, layout_of
+from bigconn.query.regions import Names
+from bigconn.query.seeds import locate, nearest
 from bigconn.store.fit import FitLike
 from bigconn.store.folder import PathLike
 

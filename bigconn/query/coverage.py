@@ -6,7 +6,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from bigconn.errors import InputError
-from bigconn.model.places import Layout, Voxels, layout_of
+from bigconn.query.places import Layout, Voxels, layout_of
 
 # From most data to least. "unknown" is for a voxel that has no coordinates and was not injected.
 STATUSES = ("injected", "near", "unknown", "far", "unreached")

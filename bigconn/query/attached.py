@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from bigconn.errors import InputError
-from bigconn.model.places import on_grid
+from bigconn.query.places import on_grid
 from bigconn.space.atlas import Atlas
 from bigconn.store.fit import Fit
 from bigconn.store.folder import PathLike

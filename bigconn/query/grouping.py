@@ -8,8 +8,8 @@ from functools import cached_property
 import numpy as np
 
 from bigconn.errors import InputError
-from bigconn.model.places import Layout
-from bigconn.model.regions import Names, Partition, listed_regions, regions_at_depth
+from bigconn.query.places import Layout
+from bigconn.query.regions import Names, Partition, listed_regions, regions_at_depth
 from bigconn.space.atlas import Atlas, Structure
 from bigconn.store.folder import PathLike
 from bigconn.volumes import pooling

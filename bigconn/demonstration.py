@@ -8,7 +8,7 @@ from bigconn.errors import InputError
 from bigconn.fitting.api import fit
 from bigconn.ingest.synth import synth, true_factors
 from bigconn.jobs.driver import Progress
-from bigconn.report.plots import demo_picture
+from bigconn.pictures.plots import demo_picture
 from bigconn.store.folder import Folder, PathLike
 from bigconn.store.problem import open_problem
 

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import TypedDict
 
-from bigconn.model.regions import Names
+from bigconn.query.regions import Names
 
 PICTURES = (".png", ".svg", ".pdf")
 SLICES = ("coronal", "sagittal", "horizontal")

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from bigconn.errors import InputError
-from bigconn.model.products import Factor, Weights
+from bigconn.query.products import Factor, Weights
 from bigconn.store.fit import Fit
 from bigconn.store.replicates import Replicates
 from bigconn.store.settings import dose_law

@@ -7,8 +7,8 @@ from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from bigconn.model.output import ending, published_file
-from bigconn.model.pictures.options import PICTURES
+from bigconn.query.look import PICTURES
+from bigconn.query.output import ending, published_file
 from bigconn.store.folder import PathLike
 
 COLOURS = "magma"

@@ -12,12 +12,12 @@ import numpy as np
 
 from bigconn.errors import InputError
 from bigconn.markup import cell_output, tag
-from bigconn.model.grouping import some_of
-from bigconn.model.optional import library
-from bigconn.model.output import ending, published_file
-from bigconn.model.places import HEMISPHERES, Layout
-from bigconn.model.regional import MEASURES, RegionalMatrix, SourceRegion
-from bigconn.model.regions import Partition
+from bigconn.query.grouping import some_of
+from bigconn.query.optional import library
+from bigconn.query.output import ending, published_file
+from bigconn.query.places import HEMISPHERES, Layout
+from bigconn.query.regional import MEASURES, RegionalMatrix, SourceRegion
+from bigconn.query.regions import Partition
 from bigconn.space.atlas import Structure
 from bigconn.store.folder import PathLike
 

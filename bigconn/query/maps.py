@@ -7,15 +7,15 @@ from typing import TYPE_CHECKING, Any, Unpack
 import numpy as np
 
 from bigconn.markup import fact_sheet
-from bigconn.model import volumes
-from bigconn.model.grouping import Grouping, Parcels
-from bigconn.model.optional import library
-from bigconn.model.output import check_vacant, ending, write_csv
-from bigconn.model.pictures.options import PICTURES, Look
-from bigconn.model.places import Origin, Voxels, layout_of
-from bigconn.model.ranking import RegionTable, ranked_rows, with_ranges
-from bigconn.model.regions import Names
-from bigconn.model.sensitivity import BOUNDS, bound_of
+from bigconn.query import volumes
+from bigconn.query.grouping import Grouping, Parcels
+from bigconn.query.look import PICTURES, Look
+from bigconn.query.optional import library
+from bigconn.query.output import check_vacant, ending, write_csv
+from bigconn.query.places import Origin, Voxels, layout_of
+from bigconn.query.ranking import RegionTable, ranked_rows, with_ranges
+from bigconn.query.regions import Names
+from bigconn.query.sensitivity import BOUNDS, bound_of
 from bigconn.store.folder import PathLike
 
 if TYPE_CHECKING:
@@ -135,7 +135,7 @@ class VoxelMap:
         vmax: the top of the colour bar. By default it is the largest value shown.
         label: the text of the colour bar, in place of the map's `unit`.
         """
-        from bigconn.model.pictures.sheet import Subject, draw_map
+        from bigconn.pictures.sheet import Subject, draw_map
 
         subject = Subject(self.title, look.get("label") or self.unit, self.flagged, self._origin)
         return draw_map(layout_of(self.voxels), self.values, subject, look, ax)
@@ -148,7 +148,7 @@ class VoxelMap:
         kind = ending(path, PICTURES if look else ENDINGS)
         check_vacant(path, force)
         if kind in PICTURES:
-            from bigconn.model.pictures.paper import save_figure
+            from bigconn.pictures.paper import save_figure
 
             save_figure(self.plot(**look), path, force)
         elif kind == ".csv":

@@ -8,8 +8,8 @@ import numpy as np
 from scipy import sparse
 
 from bigconn.errors import InputError
-from bigconn.model.places import Voxels, layout_of, point_text
-from bigconn.model.volumes import read_on_atlas
+from bigconn.query.places import Voxels, layout_of, point_text
+from bigconn.query.volumes import read_on_atlas
 from bigconn.store.folder import PathLike
 
 log = logging.getLogger(__name__)
