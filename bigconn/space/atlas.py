@@ -11,6 +11,9 @@ import numpy as np
 
 from bigconn.errors import InputError
 
+# The Allen Institute's twelve major divisions. Ontologies derived from theirs keep these names.
+_DIVISIONS = ("Isocortex", "OLF", "HPF", "CTXsp", "STR", "PAL", "TH", "HY", "MB", "P", "MY", "CB")
+
 
 @dataclass(frozen=True)
 class Structure:
@@ -107,6 +110,12 @@ class Atlas:
         """True for each label that is `structure` or one of its descendants."""
         family = [item.id for item in self.structures if structure.id in item.path]
         return np.isin(labels, [structure.id, *family])
+
+    @property
+    def divisions(self) -> list[Structure]:
+        """The brain's major divisions, if the ontology has the Allen Institute's."""
+        found = [item for item in self.structures if item.acronym in _DIVISIONS]
+        return found if len({item.acronym for item in found}) > len(_DIVISIONS) / 2 else []
 
     @property
     def lateral_axis(self) -> int | None:
