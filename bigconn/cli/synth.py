@@ -25,12 +25,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
+    if args.toy and args.truth:
+        raise InputError("--toy has a connectome of its own. Drop --truth.")
     common = {"injections": args.injections, "seed": args.seed}
-    if args.truth:
-        if args.toy:
-            raise InputError("--toy has a connectome of its own. Drop --truth.")
-        common["truth"] = args.truth
     if args.toy:
         print_summary(toy_problem(args.path, **common)[0])
     else:
-        print_summary(synth(args.path, voxels=args.voxels, atlas=args.atlas, **common))
+        common |= {"voxels": args.voxels, "atlas": args.atlas, "truth": args.truth or TRUTHS[0]}
+        print_summary(synth(args.path, **common))

@@ -32,13 +32,44 @@ def import_arrays(
 ) -> Problem:
     """Store injections `X` (nx, k) and their projections `Y` (ny, k) as a problem at `path`.
 
-    The rules are those for the same arrays in a file, which docs/data.md gives, except that the
-    rows of square matrices are voxels unless `orientation` is "injections-by-voxels".
+    The rules are those for the same arrays in a file, which docs/data.md gives. The sources need
+    coordinates or a Laplacian, and so do targets that differ from them.
 
-    The sources need coordinates (n, 1 to 3) or a Laplacian of either sign, and so do targets that
-    differ from them. `missing` (ny, k) is true where `Y` is unknown, like the `Omega` of the
-    paper's authors. Without it, `Y` is masked at the target voxels that are injected source voxels.
-    Any warning is logged, and kept in the problem's `provenance["warnings"]`.
+    Parameters
+    ----------
+    path : path or URL
+        The store to create.
+    X : array_like
+        (nx, k) the signal injected at each source voxel.
+    Y : array_like
+        (ny, k) the signal seen at each target voxel.
+    source_coords, target_coords : array_like, optional
+        (n, 1 to 3) each voxel's place on a regular grid.
+    source_labels, target_labels : array_like, optional
+        (n,) each voxel's structure id.
+    Lx, Ly : sparse matrix or array_like, optional
+        The Laplacians of the sources and the targets, of either sign. By default face neighbours
+        are joined.
+    missing : array_like, optional
+        (ny, k) true where `Y` is unknown, like the `Omega` of the paper's authors. Without a mask,
+        `Y` is masked at the target voxels that are injected source voxels.
+    observed : array_like, optional
+        The opposite of `missing`, in its place.
+    orientation : {"voxels-by-injections", "injections-by-voxels"}, optional
+        How square matrices lie. The default is the first.
+    stop_at_borders : bool
+        Do not smooth between voxels with different labels.
+    injections : sequence of str, optional
+        A name for each injection.
+    atlas : Atlas, optional
+        The grid that the coordinates index, and the ontology of the labels.
+    provenance : mapping, optional
+        JSON values to keep with the problem.
+
+    Returns
+    -------
+    Problem
+        Any warning is logged, and kept in its ``provenance["warnings"]``.
     """
     given = {
         **{"source_coords": source_coords, "target_coords": target_coords},

@@ -4,31 +4,28 @@ import json
 import logging
 import math
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor, as_completed
+from functools import partial
 from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
-
-import numpy as np
-from tqdm import tqdm
 
 from bigconn.errors import InputError
 from bigconn.ingest.allen import cache as allen
 from bigconn.ingest.allen.fetch import Fetcher, FetchError
 from bigconn.ingest.allen.sdk import cleaned, write_manifest
-from bigconn.ingest.request import Names, Notes, Options, flag, listed
-from bigconn.ingest.tracing.ids import id_list
+from bigconn.ingest.keywords import read_options
+from bigconn.ingest.request import Names, Notes, Options, require
 from bigconn.ingest.tracing.records import Record, chosen, reasons
 from bigconn.space.atlas import Atlas, region_names
 from bigconn.store.folder import Folder, PathLike
 from bigconn.volumes.atlases import ALLEN_RESOLUTIONS, ANNOTATION_FOLDER, annotation_grid
-from bigconn.volumes.files.limits import MAX_TEXT_BYTES, TooLargeError
+from bigconn.volumes.files.limits import MAX_TEXT_BYTES
 from bigconn.volumes.files.opening import parsing
 from bigconn.volumes.files.text import read_json
 from bigconn.volumes.formats import nrrd
 from bigconn.volumes.ontology import read_ontology
 from bigconn.volumes.place.axes import CCF_EXTENT_UM
-from bigconn.volumes.place.matching import Grid, match
+from bigconn.volumes.place.matching import match
 from bigconn.volumes.volume import FORMATS, Volume
 
 log = logging.getLogger(__name__)
@@ -43,7 +40,6 @@ _STRUCTURES = (
     "model::Structure,rma::criteria,[graph_id$in1],rma::include,structure_sets,"
     "rma::options[num_rows$eq'all'][order$eqstructures.graph_order][count$eqfalse]"
 )
-_FAILURES_IN_A_ROW = 12  # after which the service is taken to be down
 _AGAIN = "Check the network and the address, then run the same command again."
 
 
@@ -69,32 +65,52 @@ def download(
 
     Files already in `folder` are read, and fetched only if they are broken. The keywords are the
     flags of `bigconn download`, which docs/download.md describes.
+
+    Parameters
+    ----------
+    folder : path
+        The local folder to create or complete, in the layout of an AllenSDK cache.
+    source_regions : str or list, optional
+        Take only injections whose primary structure lies in one of these.
+    ids, exclude_ids : str, list or path, optional
+        Take only these experiments, or all but these. A file may list them.
+    wild_type : bool
+        Take only wild-type mice, and any `cre_lines`.
+    cre_lines : str or list of str, optional
+        Take only these transgenic lines, or "all" of them.
+    max_injection_volume : float, optional
+        Leave out injections larger than this, in mm³.
+    resolution : {10, 25, 50, 100}
+        The size of a voxel, in µm.
+    dry_run : bool
+        Fetch only the lists of structures and experiments.
+    jobs : int
+        How many files to fetch at once, up to 16.
+    timeout : float
+        Seconds of silence after which an attempt fails.
+    retries : int
+        Further attempts at a file.
+    backoff : float
+        Seconds before the first retry. The wait doubles each time, up to two minutes.
+    api_url : str
+        The server of the lists and the experiments.
+    archive_url : str
+        The server of the annotation.
+
+    Returns
+    -------
+    list of str
+        The ids of the chosen experiments, in ascending order.
     """
-    options = Options(
-        source_regions=listed(source_regions, "source_regions"),
-        ids=id_list(ids),
-        exclude_ids=id_list(exclude_ids, "exclude_ids"),
-        wild_type=wild_type,
-        cre_lines=listed(cre_lines, "cre_lines"),
-        max_injection_volume=max_injection_volume,
-    )
+    options = read_options({**locals(), "resolution": None})
     place = Folder.at(folder)
-    for name, value, valid, wanted in (
-        ("resolution", resolution, resolution in ALLEN_RESOLUTIONS, "one of 10, 25, 50, 100"),
-        ("jobs", jobs, 1 <= jobs <= MAX_JOBS, f"1 to {MAX_JOBS}"),
-        ("timeout", timeout, 0 < timeout <= 86400, "seconds above 0, up to a day"),
-        ("retries", retries, retries >= 0, "0 or more"),
-        ("backoff", backoff, 0 <= backoff < math.inf, "0 or more seconds"),
-        ("api_url", api_url, _is_web_address(api_url), "an http:// or https:// address"),
-        (
-            "archive_url",
-            archive_url,
-            _is_web_address(archive_url),
-            "an http:// or https:// address",
-        ),
-    ):
-        if not valid:
-            raise InputError(f"{flag(name)} is {value!r}. Give {wanted}.")
+    require("resolution", resolution, resolution in ALLEN_RESOLUTIONS, "one of 10, 25, 50, 100")
+    require("jobs", jobs, 1 <= jobs <= MAX_JOBS, f"1 to {MAX_JOBS}")
+    require("timeout", timeout, 0 < timeout <= 86400, "seconds above 0, up to a day")
+    require("retries", retries, retries >= 0, "0 or more")
+    require("backoff", backoff, 0 <= backoff < math.inf, "0 or more seconds")
+    for name, url in (("api_url", api_url), ("archive_url", archive_url)):
+        require(name, url, _is_web_address(url), "an http:// or https:// address")
     if not place.is_local or Path(place.url).is_file():
         raise InputError(f"{place} cannot be a cache. Give a folder on a local disk.")
     cache, api = Path(place.url), api_url.rstrip("/")
@@ -105,12 +121,13 @@ def download(
     if dry_run:
         return names
     write_manifest(cache)
-    volumes = _Volumes(fetcher, resolution)
-    annotation = f"annotation_{resolution}.nrrd"
-    grid = volumes.annotation(
-        f"{archive_url.rstrip('/')}/{_ANNOTATIONS}/{annotation}",
-        cache / ANNOTATION_FOLDER / annotation,
-    )
+    # Twice an uncompressed float32 volume.
+    limit = 8 * math.prod(extent // resolution for extent in CCF_EXTENT_UM)
+    annotation = cache / ANNOTATION_FOLDER / f"annotation_{resolution}.nrrd"
+    url = f"{archive_url.rstrip('/')}/{_ANNOTATIONS}/{annotation.name}"
+    own_grid = partial(annotation_grid, resolution=resolution)
+    _insist(fetcher, url, annotation, partial(_check, own_grid), limit)
+    on_grid = partial(match, grid=own_grid(nrrd.open_volume(annotation)))
     wanted_files = {
         allen.volume_path(cache, name, image, resolution): (
             f"{api}/grid_data/download_file/{name}?image={image}&resolution={resolution}"
@@ -118,7 +135,7 @@ def download(
         for name in names
         for image in allen.IMAGES.values()
     }
-    volumes.experiments(wanted_files, grid, jobs)
+    fetcher.ensure_all(wanted_files, partial(_check, on_grid), limit, jobs)
     return names
 
 
@@ -130,25 +147,12 @@ def _is_web_address(url: str) -> bool:
         return False
 
 
-def _ensure(
-    fetcher: Fetcher,
-    url: str,
-    path: Path,
-    read: Callable[[Path], object],
-    limit: int,
-    convert: Callable[[Path], None] | None = None,
-) -> bool:
-    """See to it that `path` passes `read`. Returns whether it had to be fetched."""
-    if path.is_file():
-        try:
-            read(path)
-            return False
-        except TooLargeError:
-            raise
-        except (InputError, FetchError):
-            log.warning("%s is broken, and will be fetched again.", path)
-    fetcher.fetch(url, path, convert or read, limit)
-    return True
+def _insist(fetcher: Fetcher, *request: Any) -> None:
+    """`Fetcher.ensure`, for a file that the download cannot go on without."""
+    try:
+        fetcher.ensure(*request)
+    except FetchError as error:
+        raise FetchError(f"{error} {_AGAIN}") from error
 
 
 def _listing(fetcher: Fetcher, api: str, path: Path) -> Any:
@@ -169,10 +173,7 @@ def _listing(fetcher: Fetcher, api: str, path: Path) -> Any:
             read(reply_file)
 
     url = f"{api}/api/v2/data/query.json?q={_STRUCTURES if of_structures else _EXPERIMENTS}"
-    try:
-        _ensure(fetcher, url, path, read, MAX_TEXT_BYTES, convert)
-    except FetchError as error:
-        raise FetchError(f"{error} {_AGAIN}") from error
+    _insist(fetcher, url, path, read, MAX_TEXT_BYTES, convert)
     return read(path)
 
 
@@ -180,12 +181,11 @@ def _selected(records: Sequence[Record], atlas: Atlas, cache: Path, options: Opt
     notes = Notes(str(cache))
     kept = chosen(records, str(cache / "experiments.json"), options, notes, allen.folder_ids(cache))
     if options.source_regions:
-        sites = np.array([record.structure or 0 for record in kept], np.int64)
-        regions = map(atlas.find, region_names(atlas, options.source_regions))
-        inside = np.any([atlas.within(sites, region) for region in regions], axis=0)
-        for record in (record for record, hit in zip(kept, inside, strict=True) if not hit):
+        regions = [atlas.find(name) for name in region_names(atlas, options.source_regions)]
+        ids = {item.id for item in atlas.structures if any(top.id in item.path for top in regions)}
+        for record in (record for record in kept if record.structure not in ids):
             notes.leave_out(record.name, "primary structure outside --source-regions")
-        kept = [record for record, hit in zip(kept, inside, strict=True) if hit]
+        kept = [record for record in kept if record.structure in ids]
     why = "".join(f"\n  {line}" for line in reasons(notes.left_out))
     if not kept:
         raise InputError(f"None of {len(records):,} experiments passes. Loosen the filters:{why}")
@@ -193,7 +193,7 @@ def _selected(records: Sequence[Record], atlas: Atlas, cache: Path, options: Opt
     return sorted({record.name for record in kept}, key=int)
 
 
-def _check(file: Path, place: Callable[[Volume], object]) -> None:
+def _check(place: Callable[[Volume], object], file: Path) -> None:
     """Read a volume a plane at a time. One that is whole but misplaced would be so again."""
     with parsing(file, FORMATS["nrrd"]):
         volume = nrrd.open_volume(file)
@@ -203,61 +203,3 @@ def _check(file: Path, place: Callable[[Volume], object]) -> None:
     except InputError as error:
         reason = str(error).replace(str(file), "the reply is whole, but").split(". ")[0]
         raise FetchError(reason) from error
-
-
-class _Volumes:
-    """Fetches volumes of one resolution."""
-
-    def __init__(self, fetcher: Fetcher, resolution: int) -> None:
-        self._fetcher, self._resolution = fetcher, resolution
-        # Twice an uncompressed float32 volume.
-        self._limit = 8 * math.prod(extent // resolution for extent in CCF_EXTENT_UM)
-
-    def annotation(self, url: str, path: Path) -> Grid:
-        def read(file: Path) -> None:
-            _check(file, lambda volume: annotation_grid(volume, self._resolution))
-
-        try:
-            _ensure(self._fetcher, url, path, read, self._limit)
-        except FetchError as error:
-            raise FetchError(f"{error} {_AGAIN}") from error
-        return annotation_grid(nrrd.open_volume(path), self._resolution)
-
-    def experiments(self, urls: dict[Path, str], grid: Grid, jobs: int) -> None:
-        """Fetch every file that can be had, then raise if any could not."""
-
-        def read(file: Path) -> None:
-            _check(file, lambda volume: match(volume, grid))
-
-        outcomes: list[bool] = []
-        failures: list[FetchError] = []
-        streak = 0
-        pool = ThreadPoolExecutor(jobs)
-        try:
-            tasks = [
-                pool.submit(_ensure, self._fetcher, url, path, read, self._limit)
-                for path, url in urls.items()
-            ]
-            bar = tqdm(as_completed(tasks), "Fetching", len(tasks), unit=" files", disable=None)
-            with bar:
-                for done, task in enumerate(bar, 1):
-                    try:
-                        outcomes.append(task.result())
-                        streak = 0 if outcomes[-1] else streak
-                    except FetchError as error:
-                        failures.append(error)
-                        if (streak := streak + 1) == _FAILURES_IN_A_ROW:
-                            break
-                    if bar.disable and done % max(len(tasks) // 10, 20) == 0:
-                        log.info("%d of %d files", done, len(tasks))
-        finally:
-            self._fetcher.stop.set()
-            pool.shutdown(cancel_futures=True)
-        fetched = sum(outcomes)
-        log.info("Fetched %d files; %d were there already.", fetched, len(outcomes) - fetched)
-        if failures:
-            lines = "".join(f"\n  {failure}" for failure in failures[:5])
-            raise FetchError(
-                f"{len(urls) - len(outcomes):,} of {len(urls):,} files are still missing. Run the "
-                f"same command again to fetch them, or drop experiments with --exclude-ids.{lines}"
-            )

@@ -62,9 +62,8 @@ class Options:
         whole = isinstance(self.margin, Integral) and self.margin >= 0
         self._require("margin", whole, "a whole number of voxels, 0 or more")
         volume = self.max_injection_volume
-        self._require(
-            "max_injection_volume", volume is None or 0 < volume < math.inf, "mm³ above 0"
-        )
+        valid = volume is None or 0 < volume < math.inf
+        self._require("max_injection_volume", valid, "mm³ above 0")
         wanted = "one each of R/L, A/P and S/I, such as PIR"
         self._require("axes", self.axes is None or is_code(self.axes), wanted)
         valid = self.orientation in (None, *LAYOUTS) or is_code(self.orientation)
@@ -109,8 +108,7 @@ class Options:
             raise InputError(f"{flag(unused[0])} does not apply to {kind}. Leave it out.")
 
     def _require(self, name: str, valid: bool, wanted: str) -> None:
-        if not valid:
-            raise InputError(f"{flag(name)} is {getattr(self, name)!r}. Give {wanted}.")
+        require(name, getattr(self, name), valid, wanted)
 
 
 @dataclass
@@ -147,6 +145,11 @@ class Notes:
 
 def flag(name: str) -> str:
     return "--" + name.replace("_", "-")
+
+
+def require(name: str, value: Any, valid: bool, wanted: str) -> None:
+    if not valid:
+        raise InputError(f"{flag(name)} is {value!r}. Give {wanted}.")
 
 
 def listed(values: Names | None, name: str) -> tuple[str, ...]:

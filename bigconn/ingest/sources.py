@@ -6,13 +6,13 @@ from pathlib import Path
 from bigconn.errors import InputError
 from bigconn.ingest.allen import cache
 from bigconn.ingest.check import Sketch, check_path, write_check
+from bigconn.ingest.keywords import read_options
 from bigconn.ingest.matrices import containers, named, vti
-from bigconn.ingest.request import Names, Notes, Options, lengths, listed
+from bigconn.ingest.request import Names, Notes, Options
 from bigconn.ingest.tracing import experiments, sheet
-from bigconn.ingest.tracing.ids import id_list
 from bigconn.store.folder import Folder, PathLike
 from bigconn.store.problem import Problem
-from bigconn.volumes.files.opening import local_copy, local_path
+from bigconn.volumes.files.opening import local_copy
 
 _SHEET_ENDINGS = (".csv", ".tsv", ".txt", ".tab")
 
@@ -48,36 +48,70 @@ def import_problem(
 ) -> Problem:
     """Store the data in `source` as a problem at `path`, which must not exist.
 
-    `source` is an .npz, .mat, HDF5 or .vti file (or its fsspec URL), a CSV or TSV sheet of volumes,
-    an AllenSDK cache, or a folder of HDF5 and Matrix Market files. The keywords are the flags of
-    `bigconn import`, which docs/data.md describes; one that the format has no use for is refused.
-    The result's `provenance` says what was assumed, mirrored and left out.
+    The keywords are the flags of `bigconn import`, and docs/data.md gives their rules. One that
+    the format has no use for is refused.
+
+    Parameters
+    ----------
+    source : path or URL
+        An .npz, .mat, HDF5 or .vti file, a sheet that lists volumes, an AllenSDK cache, or a folder
+        of HDF5 and Matrix Market files. Only a single data file may be an fsspec URL.
+    path : path or URL
+        The store to create.
+    side : {"ipsi", "contra"}, optional
+        Which targets to take from matrices that have both. The default is "ipsi".
+    orientation : str, optional
+        Of volumes, BrainGlobe's code for where each axis starts, such as "asr". Of square
+        matrices, "voxels-by-injections" or "injections-by-voxels".
+    atlas : path, optional
+        The Allen cache or BrainGlobe atlas that the data are registered to.
+    resolution : float, optional
+        The voxel size to import at, in µm. Finer volumes are pooled.
+    voxel_size : float, str or three floats, optional
+        The size of a sheet's voxels in µm, in place of what their headers say.
+    labels : path, optional
+        A volume of structure ids for a sheet, with 0 outside the brain.
+    mask : path, optional
+        A volume for a sheet that is 0.5 or more inside the brain.
+    ontology : path, optional
+        The acronyms and parents of `labels`.
+    axes : str, optional
+        The end towards which each axis of the volumes grows, such as "PIR".
+    source_regions, target_regions : str or list, optional
+        Acronyms, names or ids, descendants included. The default is the major divisions, or all
+        of a lab's own brain.
+    target_hemisphere : {"ipsi", "contra", "both"}, optional
+        The default is "both".
+    mirror : bool, optional
+        Keep sources on the right, and flip injections on the left. It is on by default with an
+        atlas that has a midline.
+    ids, exclude_ids : str, list or path, optional
+        Take only these experiments, or all but these. A file may list them.
+    wild_type : bool
+        Take only wild-type mice, and any `cre_lines`.
+    cre_lines : str or list of str, optional
+        Take only these transgenic lines, or "all" of them.
+    max_injection_volume : float, optional
+        Leave out injections larger than this, in mm³.
+    min_share : float
+        Leave out an experiment with less than this share of its site in the source voxels.
+    margin : int
+        Also mask the projection within this many voxels of the site.
+    min_valid : float
+        The least value of the data mask at which a voxel is valid.
+    per_unit_injected : bool
+        Divide each experiment's X and Y by the sum of its X.
+    stop_at_borders : bool
+        Do not smooth between regions.
+    check : path, optional
+        A .png file to create, which shows the sites on the labels with left and right named.
+
+    Returns
+    -------
+    Problem
+        Its `provenance` says what was assumed, mirrored and left out.
     """
-    options = Options(
-        side=side,
-        orientation=orientation,
-        atlas=None if atlas is None else local_path(atlas, "--atlas"),
-        resolution=resolution,
-        voxel_size=lengths(voxel_size),
-        labels=None if labels is None else local_path(labels, "--labels"),
-        mask=None if mask is None else local_path(mask, "--mask"),
-        ontology=None if ontology is None else local_path(ontology, "--ontology"),
-        axes=axes or None,
-        source_regions=listed(source_regions, "source_regions"),
-        target_regions=listed(target_regions, "target_regions"),
-        target_hemisphere=target_hemisphere,
-        mirror=mirror,
-        ids=id_list(ids),
-        exclude_ids=id_list(exclude_ids, "exclude_ids"),
-        wild_type=wild_type,
-        cre_lines=listed(cre_lines, "cre_lines"),
-        min_share=min_share,
-        max_injection_volume=max_injection_volume,
-        margin=margin,
-        min_valid=min_valid,
-        per_unit_injected=per_unit_injected,
-        stop_at_borders=stop_at_borders,
-    )
+    options = read_options(locals())
     if not (destination := Folder.at(path)).is_vacant():
         raise InputError(f"{destination} already exists. Choose another path, or delete it first.")
     picture = None if check is None else check_path(check)

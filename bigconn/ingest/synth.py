@@ -32,7 +32,29 @@ def synth(
     seed: int = 0,
     truth: str = "smooth",
 ) -> Problem:
-    """Store a synthetic problem on an ellipsoid of `voxels`, or on an Allen cache's `atlas`."""
+    """Store a synthetic problem on an ellipsoid of `voxels`, or on an Allen cache's `atlas`.
+
+    Parameters
+    ----------
+    path : path or URL
+        The store to create.
+    injections : int
+        The number of experiments.
+    voxels : int, optional
+        The size of an ellipsoid that is both source and target. Give this or `atlas`.
+    atlas : path, optional
+        An Allen cache. Its major divisions are the targets, and on the right the sources.
+    seed : int
+        The same seed gives the same problem.
+    truth : {"smooth", "lifelike"}
+        A smooth connectome has rank 16. A lifelike one has local spread, topographic pathways, a
+        rank of up to 512, and injections that differ in size and uptake.
+
+    Returns
+    -------
+    Problem
+        `true_factors` gives the connectome that it was made from.
+    """
     if (voxels is None) == (atlas is None):
         raise InputError("Give either --voxels or --atlas.")
     if injections < 1 or seed < 0:
@@ -78,7 +100,18 @@ def synth(
 
 
 def true_factors(problem: PathLike | Problem) -> tuple[np.ndarray, np.ndarray]:
-    """U and V of the connectome that `synth` made a problem from, in the user's order."""
+    """U and V of the connectome that `synth` made a problem from.
+
+    Parameters
+    ----------
+    problem : Problem, path or URL
+        A problem from `synth`.
+
+    Returns
+    -------
+    U, V : ndarray
+        (ny, rank) and (nx, rank), in the user's order. The true W is ``U @ V.T``.
+    """
     problem = open_problem(problem)
     source, target = problem.source.coords, problem.target.coords
     if "truth" not in problem.provenance or source is None or target is None:

@@ -11,9 +11,28 @@ from bigconn.store.problem import Problem
 def toy_problem(
     path: PathLike, *, points: int = 200, injections: int = 5, noise: float = 0.1, seed: int = 0
 ) -> tuple[Problem, np.ndarray]:
-    """Store the paper's test problem. Returns it and the true W (target × source).
+    """Store the paper's test problem.
 
     As in the paper Y is zero inside the sites, which shows what `fit(mask=False)` does wrong.
+
+    Parameters
+    ----------
+    path : path or URL
+        The store to create.
+    points : int
+        The number of points on the line, each a source and a target.
+    injections : int
+        The number of experiments.
+    noise : float
+        The standard deviation of the noise in Y.
+    seed : int
+        The same seed gives the same problem.
+
+    Returns
+    -------
+    problem : Problem
+    W : ndarray
+        The true connectome, target × source.
     """
     if points < 10 or injections < 1 or noise < 0 or seed < 0:
         raise InputError("The toy needs 10 points or more, an injection, and no negative setting.")

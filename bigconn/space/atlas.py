@@ -14,13 +14,27 @@ from bigconn.errors import InputError
 
 @dataclass(frozen=True)
 class Structure:
-    """One node of an ontology."""
+    """One node of an ontology.
+
+    Parameters
+    ----------
+    id : int
+        Its label in an annotation.
+    acronym, name : str
+        Such as "VISp" and "Primary visual area".
+    path : tuple of int
+        The ids from the root down to this structure, itself included.
+    summary : bool
+        Whether regional results are given at this structure by default.
+    rgb : tuple of int, optional
+        Its colour, from 0 to 255.
+    """
 
     id: int
     acronym: str
     name: str
-    path: tuple[int, ...]  # ids from the root down to this structure, itself included
-    summary: bool = True  # whether regional results are given at this structure by default
+    path: tuple[int, ...]
+    summary: bool = True
     rgb: tuple[int, ...] | None = None
 
 
@@ -38,16 +52,29 @@ class Header:
 
 @dataclass(frozen=True)
 class Atlas:
-    """What is known of the space of a problem. Anything may be unknown."""
+    """What is known of the space of a problem. Anything may be unknown.
+
+    Parameters
+    ----------
+    shape : tuple of int, optional
+        The number of voxels along each axis of the grid.
+    voxel_um : tuple of float, optional
+        The size of a voxel along each axis, in µm.
+    axes : str, optional
+        The direction in which each axis grows, a letter of RLAPSI each. The CCF's is "PIR".
+    affine : 4 × 4 nested tuple, optional
+        From a voxel's index to RAS millimetres, where the volumes came with that.
+    structures : tuple of Structure
+        The ontology, in its own order.
+    header : Header, optional
+        That of a lab's label volume. Maps are written with it, so that they overlay the labels.
+    """
 
     shape: tuple[int, ...] | None = None
     voxel_um: tuple[float, ...] | None = None
-    # The direction in which each array axis grows, a letter of RLAPSI each. The CCF's is "PIR".
     axes: str | None = None
-    # Voxel index to RAS millimetres, 4 × 4, where the volumes came with one.
     affine: tuple[tuple[float, ...], ...] | None = None
-    structures: tuple[Structure, ...] = ()  # in ontology order
-    # That of a lab's label volume. Maps are written with it, so that they overlay the labels.
+    structures: tuple[Structure, ...] = ()
     header: Header | None = None
 
     def __repr__(self) -> str:
@@ -74,7 +101,11 @@ class Atlas:
     def find(self, key: str | int) -> Structure:
         """The structure with this acronym or id. Letter case counts only where it must.
 
-        Without an ontology, any whole number stands for the label of that value.
+        Parameters
+        ----------
+        key : str or int
+            An acronym, a name or an id. Without an ontology, any whole number stands for the label
+            of that value.
         """
         text = str(key).strip()
         folded = _folded(text)
@@ -104,7 +135,15 @@ class Atlas:
         raise InputError(f"The ontology has no region {text!r}. {hint}")
 
     def within(self, labels: np.ndarray, structure: Structure) -> np.ndarray:
-        """True for each label that is `structure` or one of its descendants."""
+        """True for each label that is `structure` or one of its descendants.
+
+        Parameters
+        ----------
+        labels : ndarray
+            Structure ids, in any shape.
+        structure : Structure
+            The region, as `find` gives it.
+        """
         family = [item.id for item in self.structures if structure.id in item.path]
         return np.isin(labels, [structure.id, *family])
 
@@ -119,6 +158,11 @@ class Atlas:
         """True for each voxel index (n, d) in the right hemisphere; None if that is unknown.
 
         The midline halves the grid. A plane of voxels that lies on it counts as right.
+
+        Parameters
+        ----------
+        coords : ndarray or None
+            Indices into the grid, a row for each voxel.
         """
         axis = self.lateral_axis
         if axis is None or coords is None or self.axes is None or self.shape is None:
@@ -130,6 +174,11 @@ class Atlas:
         """The regions that hold `labels`, in ontology order, and each label's index among them.
 
         A label's region is the nearest summary structure at or above it, or else the label itself.
+
+        Parameters
+        ----------
+        labels : ndarray
+            (n,) structure ids.
         """
         known = {item.id: item for item in self.structures}
         rank = {key: index for index, key in enumerate(known)}
@@ -144,6 +193,7 @@ class Atlas:
         return regions, np.array([index[item.id] for item in holders], np.int64)[inverse]
 
     def to_json(self) -> dict[str, Any]:
+        """The atlas as JSON values, as a store keeps it."""
         fields = asdict(self)
         if self.header is None:
             del fields["header"]
@@ -151,6 +201,13 @@ class Atlas:
 
     @classmethod
     def from_json(cls, fields: dict[str, Any]) -> "Atlas":
+        """The inverse of `to_json`.
+
+        Parameters
+        ----------
+        fields : dict
+            What `to_json` gave.
+        """
         structures = tuple(Structure(**_frozen(item)) for item in fields["structures"])
         header = Header(**_frozen(fields["header"])) if fields.get("header") else None
         return cls(**_frozen({**fields, "structures": structures, "header": header}))

@@ -81,19 +81,40 @@ class StoredProblem:
 
 
 class Problem:
-    """Tracing experiments and the voxels that they cover. Get one from `open_problem`."""
+    """Tracing experiments and the voxels that they cover. Get one from `open_problem`.
+
+    Parameters
+    ----------
+    path : path or URL
+        The problem store.
+
+    Attributes
+    ----------
+    path : str
+        Where the store lies.
+    identity : str
+        A hash of every stored number. Equal problems have equal identities.
+    injections : list of str
+        A name for each injection.
+    summary : dict
+        Counts that show a mistake in an import at a glance.
+    provenance : dict
+        Where the data came from, what was assumed and what was left out.
+    source, target : StoredVoxels
+        Each side's `coords` and `labels`, in the user's order.
+    nx, ny, k : int
+        The numbers of sources, targets and injections.
+    atlas : Atlas
+        The grid and the ontology.
+    """
 
     def __init__(self, path: PathLike | Folder) -> None:
         self._stored = StoredProblem(Folder.at(path))
         fields, arrays = self._stored.manifest.fields, self._stored.manifest.arrays
         self.path: str = self._stored.manifest.folder.url
-        #: A hash of every stored number. Equal problems have equal identities.
         self.identity: str = fields["identity"]
-        #: A name for each injection.
         self.injections: list[str] = fields["injections"]
-        #: Counts that show a mistake in an import at a glance.
         self.summary: dict[str, Any] = fields["summary"]
-        #: Where the data came from, what was assumed and what was left out.
         self.provenance: dict[str, Any] = fields["provenance"]
         self.source = StoredVoxels(arrays, "source")
         self.target = StoredVoxels(arrays, "target")
@@ -144,5 +165,15 @@ def stored_problem(problem: Problem) -> StoredProblem:
 
 
 def open_problem(path: PathLike | Problem) -> Problem:
-    """Open the problem store at a local path or fsspec URL."""
+    """Open a problem store.
+
+    Parameters
+    ----------
+    path : path, fsspec URL or Problem
+        The store. A `Problem` is returned as it is.
+
+    Returns
+    -------
+    Problem
+    """
     return path if isinstance(path, Problem) else Problem(path)

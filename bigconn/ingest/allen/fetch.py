@@ -1,4 +1,8 @@
-"""Fetching one file over HTTP: with retries, and published only when whole and readable."""
+"""Fetching files over HTTP: with retries, and published only when whole and readable.
+
+urllib3's own retries end once a reply has begun, and this service also fails after that: it cuts
+files short, and sends error pages with status 200. So the loop is here, around the whole attempt.
+"""
 
 import http.client
 import json
@@ -11,11 +15,14 @@ import urllib.error
 import urllib.request
 import uuid
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor, as_completed
 from contextlib import suppress
 from dataclasses import dataclass, field
-from email.utils import parsedate_to_datetime
 from pathlib import Path
 from typing import IO
+
+import urllib3
+from tqdm import tqdm
 
 from bigconn._version import __version__
 from bigconn.errors import BigconnError, InputError
@@ -23,6 +30,9 @@ from bigconn.volumes.files.limits import TooLargeError
 
 log = logging.getLogger(__name__)
 
+Check = Callable[[Path], object]
+
+_FAILURES_IN_A_ROW = 12  # after which the service is taken to be down
 _PASSING_STATUSES = (408, 425, 429)  # and every 5xx
 _LONGEST_WAIT = 120  # seconds
 _PIECE = 2**16  # bytes
@@ -48,7 +58,54 @@ class Fetcher:
     backoff: float  # seconds before the first retry; it doubles each time
     stop: threading.Event = field(default_factory=threading.Event)
 
-    def fetch(self, url: str, path: Path, accept: Callable[[Path], object], limit: int) -> None:
+    def ensure(
+        self, url: str, path: Path, read: Check, limit: int, convert: Check | None = None
+    ) -> bool:
+        """See to it that `path` passes `read`. Returns whether it had to be fetched."""
+        if path.is_file():
+            try:
+                read(path)
+                return False
+            except TooLargeError:
+                raise
+            except (InputError, FetchError):
+                log.warning("%s is broken, and will be fetched again.", path)
+        self._fetch(url, path, convert or read, limit)
+        return True
+
+    def ensure_all(self, urls: dict[Path, str], read: Check, limit: int, jobs: int) -> None:
+        """Fetch every file that can be had, then raise if any could not."""
+        outcomes: list[bool] = []
+        failures: list[FetchError] = []
+        streak = 0
+        pool = ThreadPoolExecutor(jobs)
+        try:
+            tasks = [pool.submit(self.ensure, url, path, read, limit) for path, url in urls.items()]
+            bar = tqdm(as_completed(tasks), "Fetching", len(tasks), unit=" files", disable=None)
+            with bar:
+                for done, task in enumerate(bar, 1):
+                    try:
+                        outcomes.append(task.result())
+                        streak = 0 if outcomes[-1] else streak
+                    except FetchError as error:
+                        failures.append(error)
+                        if (streak := streak + 1) == _FAILURES_IN_A_ROW:
+                            break
+                    if bar.disable and done % max(len(tasks) // 10, 20) == 0:
+                        log.info("%d of %d files", done, len(tasks))
+        finally:
+            self.stop.set()
+            pool.shutdown(cancel_futures=True)
+        fetched = sum(outcomes)
+        log.info("Fetched %d files; %d were there already.", fetched, len(outcomes) - fetched)
+        if failures:
+            lines = "".join(f"\n  {failure}" for failure in failures[:5])
+            raise FetchError(
+                f"{len(urls) - len(outcomes):,} of {len(urls):,} files are still missing. Run the "
+                f"same command again to fetch them, or drop experiments with --exclude-ids.{lines}"
+            )
+
+    def _fetch(self, url: str, path: Path, accept: Check, limit: int) -> None:
         """Put the reply, of at most `limit` bytes, at `path`.
 
         `accept` sees the reply in a scratch file, which it may rewrite. It raises InputError if
@@ -70,9 +127,7 @@ class Fetcher:
         finally:
             scratch.unlink(missing_ok=True)
 
-    def _retried(
-        self, url: str, scratch: Path, accept: Callable[[Path], object], limit: int
-    ) -> None:
+    def _retried(self, url: str, scratch: Path, accept: Check, limit: int) -> None:
         for attempt in range(self.retries + 1):
             try:
                 with scratch.open("wb") as file:
@@ -138,9 +193,6 @@ def _check_kind(path: Path) -> None:
 
 def _seconds(retry_after: str | None) -> float:
     """The wait that a Retry-After header asks for, as a number or as a date."""
-    text = (retry_after or "").strip()
-    with suppress(ValueError):
-        return (
-            int(text) if text.isdecimal() else parsedate_to_datetime(text).timestamp() - time.time()
-        )
+    with suppress(ValueError, urllib3.exceptions.InvalidHeader):
+        return urllib3.Retry().parse_retry_after(retry_after or "")
     return 0
