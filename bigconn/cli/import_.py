@@ -15,8 +15,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add(
         "source",
         metavar="SOURCE",
-        help="an .npz, .mat, .h5 or .vti file, a .csv or .tsv sheet of volumes, an AllenSDK cache, "
-        "or a folder of .h5 and .mtx files",
+        help="an .npz, .mat, .h5 or .vti file, a .csv or .tsv sheet of volumes or table by "
+        "region, an AllenSDK cache, or a folder of .h5 and .mtx files",
     )
     add("problem", metavar="PROBLEM", help="the store to create")
     add("--atlas", metavar="DIR", help="the Allen cache or BrainGlobe atlas that the data lie on")
@@ -31,6 +31,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--check", metavar="OUT.png", help="draw the sites on the labels, with left and right named"
     )
     add("--stop-at-borders", action="store_true", help="do not smooth across region borders")
+    add("--regional", action="store_true", help="read a cache's tables by region, not its volumes")
     add("--json", action="store_true", help="print the summary as JSON, with nothing cut short")
 
     add = parser.add_argument_group("matrices").add_argument
@@ -51,7 +52,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="of the same files, if their headers lack it or are wrong",
     )
 
-    group = parser.add_argument_group("Allen caches and sheets")
+    group = parser.add_argument_group("Allen caches, sheets and tables")
     add = group.add_argument
     add("--source-regions", metavar="A,B", help="acronyms or ids (default: all grey matter)")
     add("--target-regions", metavar="A,B", help="acronyms or ids (default: all grey matter)")

@@ -17,6 +17,12 @@ def print_summary(problem: Problem) -> None:
         "injections": f"{problem.k:,}",
         "masked": f"{100 * counts['masked_share']:.3g}% of the entries of Y",
     }
+    if (right := problem.target.right) is not None:
+        lines = {key.replace("target voxels", "target regions"): lines[key] for key in lines}
+        ipsi = int(right.sum())
+        lines["target regions"] = f"{ipsi:,} ipsilateral and {problem.ny - ipsi:,} contralateral"
+    if counts.get("estimated_sites"):
+        lines["sites"] = "estimated from each injection's point and volume, not measured"
     if "mirrored" in notes:
         count = len(notes["mirrored"])
         lines["mirrored"] = f"{count:,} from the left to the right" if count else "none"

@@ -52,6 +52,7 @@ class Options:
     min_valid: float = 0.5
     per_unit_injected: bool = False
     stop_at_borders: bool = False
+    regional: bool = False
 
     def __post_init__(self) -> None:
         for name, choices in CHOICES.items():

@@ -8,6 +8,7 @@ from bigconn.ingest.allen import cache
 from bigconn.ingest.check import Sketch, check_path, write_check
 from bigconn.ingest.keywords import read_options
 from bigconn.ingest.matrices import containers, named, vti
+from bigconn.ingest.regional import table
 from bigconn.ingest.request import Names, Notes, Options
 from bigconn.ingest.tracing import experiments, sheet
 from bigconn.store.folder import Folder, PathLike
@@ -44,6 +45,7 @@ def import_problem(
     min_valid: float = Options.min_valid,
     per_unit_injected: bool = False,
     stop_at_borders: bool = False,
+    regional: bool = False,
     check: PathLike | None = None,
 ) -> Problem:
     """Store the data in `source` as a problem at `path`, which must not exist.
@@ -54,8 +56,9 @@ def import_problem(
     Parameters
     ----------
     source : path or URL
-        An .npz, .mat, HDF5 or .vti file, a sheet that lists volumes, an AllenSDK cache, or a folder
-        of HDF5 and Matrix Market files. Only a single data file may be an fsspec URL.
+        An .npz, .mat, HDF5 or .vti file, a sheet that lists volumes, a table by region (see
+        docs/tables.md), an AllenSDK cache, or a folder of HDF5 and Matrix Market files. Only a
+        single data file may be an fsspec URL.
     path : path or URL
         The store to create.
     side : {"ipsi", "contra"}, optional
@@ -103,6 +106,8 @@ def import_problem(
         Divide each experiment's X and Y by the sum of its X.
     stop_at_borders : bool
         Do not smooth between regions.
+    regional : bool
+        Read a cache's tables by region, structure_unionizes.csv, in place of its volumes.
     check : path, optional
         A .png file to create, which shows the sites on the labels with left and right named.
 
@@ -137,6 +142,9 @@ def _imported(source: Path, path: PathLike, options: Options, notes: Notes) -> P
         options.allow("an Allen cache", experiments.OPTIONS)
         return cache.import_cache(source, path, options, notes)
     if source.is_file() and ending in _SHEET_ENDINGS:
+        if cells := table.find_cells(source):
+            options.allow("a table by region", table.OPTIONS)
+            return table.import_table(source, cells, path, options, notes)
         options.allow("a sheet", sheet.OPTIONS)
         return sheet.import_sheet(source, path, options, notes)
     if options.resolution and not options.atlas:

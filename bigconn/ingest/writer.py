@@ -17,7 +17,7 @@ from bigconn.space.atlas import Atlas
 from bigconn.space.grids import Grid, finest_grid, hierarchy
 from bigconn.space.laplacian import padded_rows
 from bigconn.space.order import cell_rows
-from bigconn.space.voxels import VoxelSet
+from bigconn.space.voxels import RegionSet, VoxelSet
 from bigconn.store.chunks import ChunkedArray
 from bigconn.store.folder import Folder, PathLike
 from bigconn.store.manifest import write_manifest
@@ -50,11 +50,13 @@ def write_problem(
     atlas: Atlas | None = None,
     provenance: Callable[[], Mapping[str, Any]] = dict,
     warn: Callable[[str], None] | None = None,
+    facts: Mapping[str, Any] | None = None,
 ) -> Problem:
     """Check and store a problem with all its coarse levels, or leave nothing behind.
 
     Memory holds the geometry, one experiment and one chunk. `provenance` is called after the last
-    experiment, and after `warn` has been told of anything that looks like a mistake.
+    experiment, and after `warn` has been told of anything that looks like a mistake. `facts` join
+    the summary, which every fit of the problem keeps.
     """
     destination = Folder.at(path)
     with published(destination) as folder, ExitStack() as stack:
@@ -83,7 +85,7 @@ def write_problem(
             spool.add({"valid": valid[target_order], **_columns(levels, x, y, observed)})
         if not names:
             raise InputError("There is no injection to import. Check the input and the filters.")
-        summary = tally.summary()
+        summary = {**tally.summary(), **(facts or {})}
         if warn and (warning := tally.warning()):
             warn(warning)
         for name, (_, length, kind) in spool.layout.items():
@@ -179,6 +181,8 @@ def _write_voxels(sink: _Sink, side: str, voxels: VoxelSet, order: np.ndarray) -
     component = csgraph.connected_components(voxels.laplacian, directed=False)[1]
     sink.add_whole(f"{side}/order", order.astype(np.int64))
     tables = {"coords": voxels.coords, "labels": voxels.labels, "component": component}
+    if isinstance(voxels, RegionSet):
+        tables |= {"right": voxels.right, "sizes": voxels.sizes}
     for name, values in tables.items():
         if values is not None:
             sink.add_whole(f"{side}/{name}", values[order])

@@ -1,5 +1,6 @@
-"""A set of source or target voxels, in the user's order."""
+"""A set of source or target voxels, or of target regions, in the user's order."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,6 +21,20 @@ class VoxelSet:
 
     def __len__(self) -> int:
         return len(self.position)
+
+
+@dataclass(frozen=True)
+class RegionSet(VoxelSet):
+    """Targets that are whole regions. They have no place, and nothing is smoothed between them."""
+
+    right: np.ndarray  # (n,) True in the right hemisphere, where the sites are
+    sizes: np.ndarray  # (n,) the region's voxels on that side; 0 if the grid misses it
+
+    @classmethod
+    def of(cls, ids: Sequence[int], right: Sequence[bool], sizes: Sequence[int]) -> "RegionSet":
+        n, labels = len(ids), np.array(ids, np.int64)
+        tables = np.array(right, bool), np.array(sizes, np.int64)
+        return cls(sparse.csr_array((n, n)), np.arange(n)[:, None], None, labels, *tables)
 
 
 def voxel_set(

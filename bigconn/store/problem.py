@@ -101,7 +101,8 @@ class Problem:
     provenance : dict
         Where the data came from, what was assumed and what was left out.
     source, target : StoredVoxels
-        Each side's `coords` and `labels`, in the user's order.
+        Each side's `coords` and `labels`, in the user's order. If ``target.are_regions``, the
+        targets have `right` and `sizes` in place of `coords`.
     nx, ny, k : int
         The numbers of sources, targets and injections.
     atlas : Atlas
@@ -129,6 +130,10 @@ class Problem:
             "injections": f"{self.k:,}",
             "masked": f"{self.summary['masked_share']:.2%} of the entries of Y",
         }
+        if self.target.are_regions:
+            facts["voxels"] = f"{self.nx:,} sources; the {self.ny:,} targets are regions"
+        if self.summary.get("estimated_sites"):
+            facts["injections"] += ", with sites estimated from a point and a volume"
         return fact_sheet("Problem", facts)
 
     @property

@@ -25,7 +25,12 @@ class StoredVoxels:
         return self._arrays["order"].shape[0]
 
     def __repr__(self) -> str:
-        return f"StoredVoxels({len(self)} voxels)"
+        return f"StoredVoxels({len(self)} {'regions' if self.are_regions else 'voxels'})"
+
+    @property
+    def are_regions(self) -> bool:
+        """Whether each row is a whole region in one hemisphere, and so has no coordinates."""
+        return "sizes" in self._arrays
 
     @cached_property
     def order(self) -> np.ndarray:
@@ -46,6 +51,17 @@ class StoredVoxels:
     def labels(self) -> np.ndarray | None:
         """(n,) structure ids, if there were any."""
         return self._optional("labels")
+
+    @cached_property
+    def right(self) -> np.ndarray | None:
+        """(n,) for regions, True in the right hemisphere, which is the ipsilateral one."""
+        right = self._optional("right")
+        return None if right is None else right.astype(np.bool_)
+
+    @cached_property
+    def sizes(self) -> np.ndarray | None:
+        """(n,) for regions, their voxels in that hemisphere. One that the grid misses has 0."""
+        return self._optional("sizes")
 
     @cached_property
     def component(self) -> np.ndarray:

@@ -1,0 +1,130 @@
+"""What the headings of a table by region mean."""
+
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+from bigconn.errors import InputError
+from bigconn.ingest.regional.regions import Region
+from bigconn.ingest.tracing.ids import ID_COLUMNS
+from bigconn.space.atlas import Atlas, Structure
+from bigconn.volumes.files.tables import heading
+
+POINT = ("ap_um", "dv_um", "ml_um")
+REQUIRED = (*POINT, "volume_mm3")
+# The headings that each column may have, best first, as `heading` folds them.
+COLUMNS = {
+    "id": ID_COLUMNS,
+    "line": ("line", "cre_line", "transgenic_line", "mouse_line"),
+    **{
+        name: (name, name.replace("um", "μm"), name.replace("_", ""), f"injection_{axis}")
+        for name, axis in zip(POINT, "xyz", strict=True)
+    },
+    "volume_mm3": (
+        *("volume_mm3", "volume_mm³", "volumemm3", "volume_mm_3"),
+        *("injection_volume_mm3", "injection_volume"),
+    ),
+    "injection_structures": ("injection_structures", "injectionstructures", "injection_structure"),
+}
+
+_SIDE = r"(?P<side>ipsi|contra)(?:lateral)?"
+_SIDED = [
+    re.compile(pattern, re.IGNORECASE | re.DOTALL)
+    for pattern in (
+        rf"(?P<name>.*?[^\s_.:(-])[\s_.:(-]+{_SIDE}\)?",
+        rf"{_SIDE}[\s_.:-]+(?P<name>.+)",
+    )
+]
+
+
+def sided(text: str) -> tuple[str, bool] | None:
+    """The name in a heading such as VISp_ipsi, and whether it is ipsilateral."""
+    found = (pattern.fullmatch(text) for pattern in _SIDED if len(text) < 200)
+    match = next(filter(None, found), None)
+    return match and (match["name"], match["side"].casefold() == "ipsi")
+
+
+def fixed_columns(path: Path, headings: Sequence[str]) -> dict[str, int]:
+    """Where the columns that describe the experiment are."""
+    folded, places = list(map(heading, headings)), {}
+    for column, names in COLUMNS.items():
+        if name := next((name for name in names if name in folded), None):
+            if folded.count(name) > 1:
+                raise InputError(f"{path} has two columns named {name}. Keep one.")
+            places[column] = folded.index(name)
+        elif column in REQUIRED:
+            stem, unit = column.split("_")
+            like = (text for text in headings if stem in heading(text).split("_"))
+            if other := next((text for text in like if not sided(text)), None):
+                raise InputError(
+                    f"{path} has the column {other!r}, and no {column}. Give it in "
+                    f"{'µm' if unit == 'um' else 'mm³'}, under the heading {column}."
+                )
+            raise InputError(
+                f"{path} has no column {column}. A table by region needs {', '.join(REQUIRED)}."
+            )
+    return places
+
+
+def region_columns(
+    path: Path, headings: dict[int, str], atlas: Atlas
+) -> tuple[dict[int, Region], list[str]]:
+    """Of these columns, those that are regions, and the headings of the others."""
+    parts = {place: found for place, text in headings.items() if (found := sided(text))}
+    others = [text for place, text in headings.items() if place not in parts and text]
+    for text in others:
+        _refuse_sideless(path, text, atlas)
+    if not parts:
+        raise InputError(f"{path} has no region's column. Head them like VISp_ipsi or VISp_contra.")
+    names, acronyms = {name for name, _ in parts.values()}, {s.acronym for s in atlas.structures}
+    spelt = "".join(names)
+    case_lost = not names <= acronyms and (spelt.islower() or spelt.isupper())
+    regions: dict[int, Region] = {}
+    for place, (name, ipsi) in parts.items():
+        try:
+            regions[place] = Region(_structure(name, atlas, case_lost), ipsi)
+        except InputError as error:
+            raise InputError(f"Column {headings[place]!r} of {path}: {error}") from error
+    _refuse_overlap(path, regions, headings)
+    return regions, others
+
+
+def _structure(name: str, atlas: Atlas, case_lost: bool) -> Structure:
+    """With every heading in one case, cm is the nucleus CM and not the cranial nerves."""
+    if case_lost:
+        alike = [item for item in atlas.structures if item.acronym.casefold() == name.casefold()]
+        divisions = {item.id for item in atlas.divisions}
+        grey = [item for item in alike if divisions & set(item.path)]
+        if len(grey) == 1:
+            return grey[0]
+        if len(alike) > 1:
+            options = " or ".join(f"{item.acronym} (id {item.id})" for item in alike)
+            raise InputError(
+                f"{name!r} could be {options}. Restore its letter case, or use the id."
+            )
+    return atlas.find(name)
+
+
+def _refuse_sideless(path: Path, text: str, atlas: Atlas) -> None:
+    """Passing over VISp or VISp_left would lose a region's data."""
+    match = re.fullmatch(r"(.+?)[\s_.(-]+(left|right|both|[lr]h?|[ic]\w{2,7})\)?", text[:200], re.I)
+    names = {text, match[1]} if match else {text}
+    if any(len(item.acronym) > 1 and item.acronym in names for item in atlas.structures):
+        raise InputError(
+            f"Column {text!r} of {path} names a region, but not its side of the injection. End the "
+            "heading in _ipsi or _contra, or delete the column."
+        )
+
+
+def _refuse_overlap(path: Path, regions: dict[int, Region], headings: dict[int, str]) -> None:
+    first: dict[tuple[int, bool], int] = {}
+    for place, region in regions.items():
+        first.setdefault((region.structure.id, region.ipsi), place)
+    for place, region in regions.items():
+        for holder in region.structure.path:
+            if (other := first.get((holder, region.ipsi), place)) != place:
+                how = "is the same region as" if holder == region.structure.id else "lies within"
+                raise InputError(
+                    f"Column {headings[place]!r} of {path} {how} column {headings[other]!r}, so "
+                    "the two overlap and its axons would count twice. Keep one of them."
+                )

@@ -1,0 +1,193 @@
+"""A table with a row for each experiment, and a column for each region and side."""
+
+import csv
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from bigconn.errors import InputError
+from bigconn.ingest.regional import experiments
+from bigconn.ingest.regional.experiments import Measurement, import_measurements, regional_brain
+from bigconn.ingest.regional.headings import (
+    COLUMNS,
+    POINT,
+    REQUIRED,
+    fixed_columns,
+    region_columns,
+    sided,
+)
+from bigconn.ingest.regional.numbers import decimal_mark, number
+from bigconn.ingest.regional.regions import Region, region_set
+from bigconn.ingest.regional.sites import Injection
+from bigconn.ingest.request import Notes, Options
+from bigconn.ingest.tracing.brain import Brain
+from bigconn.ingest.tracing.records import Record, chosen, mouse_line
+from bigconn.space.atlas import Atlas, Structure, region_names
+from bigconn.store.folder import PathLike
+from bigconn.store.problem import Problem
+from bigconn.volumes.atlases import atlas_reference
+from bigconn.volumes.files import tables
+from bigconn.volumes.files.opening import some
+from bigconn.volumes.files.tables import BLANKS, heading, plain_id
+from bigconn.volumes.files.text import read_text
+
+OPTIONS = (*experiments.OPTIONS, "atlas")
+
+Cells = tuple[list[str], list[tuple[int, list[str]]]]  # headings, and rows with their lines
+
+_MOST_AXON = 1000  # mm³ for each mm³ injected; the Allen Institute's median is 10
+
+
+def find_cells(path: Path) -> Cells | None:
+    """The table in a file, if its header is that of a table by region and not a sheet's."""
+    lines = read_text(path).split("\n")
+    for index, line in enumerate(lines[: tables._HEADER_LINES]):
+        if len(line) > csv.field_size_limit():
+            continue
+        for delimiter in sorted(tables._DELIMITERS, key=line.count, reverse=True):
+            cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+            headings = [cell.strip() for cell in cells]
+            if _is_header(headings):
+                body = "\n".join(lines[index + 1 :])
+                return headings, list(tables._records(path, body, index + 1, delimiter))
+    return None
+
+
+def _is_header(headings: Sequence[str]) -> bool:
+    """Two known columns are enough, so that a message can name the one that is missing."""
+    folded = set(map(heading, headings))
+    known = sum(not folded.isdisjoint(COLUMNS[column]) for column in REQUIRED)
+    of_volumes = any(name.startswith("projection") for name in folded)
+    named = not folded.isdisjoint(COLUMNS["id"])
+    regions = any(map(sided, headings))
+    return (regions and (known > 0 or named) and not of_volumes) or (
+        known > 1 and (regions or not of_volumes)
+    )
+
+
+def import_table(
+    file: Path, cells: Cells, path: PathLike, options: Options, notes: Notes
+) -> Problem:
+    if options.atlas is None:
+        raise InputError(
+            f"{file} is a table by region, which needs the atlas that its points and regions refer "
+            "to. Add --atlas DIR."
+        )
+    headings, rows = cells[0], _whole_rows(file, *cells)
+    fixed = fixed_columns(file, headings)
+    reference = atlas_reference(options.atlas, options.resolution)
+    brain = regional_brain(reference, options, notes)
+    rest = {place: text for place, text in enumerate(headings) if place not in fixed.values()}
+    regions, unused = region_columns(file, rest, brain.atlas)
+    if unused:
+        notes.assumed.append(f"These columns are not used: {some(unused, 20)}.")
+
+    def cell(line: int, place: int) -> tuple[str, str]:
+        return rows[line][place], f"Line {line} of {file}, column {headings[place]},"
+
+    def text(line: int, column: str) -> str:
+        found = rows[line][fixed[column]] if column in fixed else ""
+        return "" if found.casefold() in BLANKS else found
+
+    numeric = [*(fixed[column] for column in REQUIRED), *regions]
+    mark = decimal_mark(cell(line, place) for line in rows for place in numeric)
+    records, found = [], {}
+    for index, line in enumerate(rows, 1):
+        name = plain_id(text(line, "id")) if "id" in fixed else str(index)
+        where = f"Line {line} of {file}" + f" (experiment {name})" * bool(name and "id" in fixed)
+        if not name or name in found:
+            fault = "repeats an earlier id" if name else f"has an empty {headings[fixed['id']]}"
+            raise InputError(f"{where} {fault}. Give each experiment an id of its own.")
+        mouse = mouse_line(text(line, "line")) if text(line, "line") else None
+        found[name] = (line, where)
+        wanted = name not in options.exclude_ids and (not options.ids or name in options.ids)
+        volume = number(*cell(line, fixed["volume_mm3"]), mark) if wanted else np.nan
+        records.append(Record(name, line=mouse, volume=None if np.isnan(volume) else volume))
+
+    measurements = []
+    for record in chosen(records, str(file), options, notes):
+        line, where = found[record.name]
+        values = np.array([number(*cell(line, place), mark) for place in numeric])
+        for column in np.array(REQUIRED)[np.isnan(values[: len(REQUIRED)])]:
+            raise InputError(
+                f"{where} has an empty {column}, so its site is unknown. Fill it in, or leave the "
+                "experiment out with --exclude-ids."
+            )
+        structures = _structures(text(line, "injection_structures"), brain.atlas, where)
+        injection = Injection(tuple(values[: len(POINT)]), values[len(POINT)], structures)
+        measurements.append(Measurement(record.name, where, injection, values[len(REQUIRED) :]))
+    targets = list(regions.values())
+    _check_units(measurements, targets, [headings[place] for place in regions], brain)
+    return import_measurements(measurements, targets, reference, brain, path, options, notes)
+
+
+def _whole_rows(
+    file: Path, headings: list[str], rows: list[tuple[int, list[str]]]
+) -> dict[int, list[str]]:
+    """A row with a cell too few or too many would put values under the wrong regions."""
+    width = max(place for place, text in enumerate(headings, 1) if text)
+    whole = {}
+    for line, row in rows:
+        cells = [cell.strip() for cell in row]
+        if not any(cells) or (cells[0].startswith("#") and not any(cells[1:])):
+            continue
+        if len(cells) < width or any(cells[width:]):
+            remedy = (
+                "Check that the file is whole. Keep an empty cell for a missing value, and start "
+                "a note with #."
+                if len(cells) < width
+                else "Put quotes around a cell that holds the separator, such as a decimal comma."
+            )
+            raise InputError(
+                f"Line {line} of {file} has {len(cells)} cells under {width} headings. {remedy}"
+            )
+        whole[line] = cells
+    if not whole:
+        raise InputError(f"{file} lists no experiment. Add a line for each below the header.")
+    return whole
+
+
+def _structures(text: str, atlas: Atlas, where: str) -> tuple[Structure, ...]:
+    """Ids or acronyms. Both VISp2/3 and "CUL4, 5" hold a mark that also parts a list."""
+    numbers = re.fullmatch(r"[\d\s/|;,.\[\]]*", text)
+    parts = re.split(r"[\s/|;,\[\]]+" if numbers else r"[|;,\[\]'\"]|(?<!2)/|/(?!3\b)", text)
+    try:
+        return tuple(atlas.find(plain_id(name)) for name in region_names(atlas, parts))
+    except InputError as error:
+        raise InputError(f"{where}, column injection_structures: {error}") from error
+
+
+def _check_units(
+    measurements: Sequence[Measurement], regions: list[Region], headings: list[str], brain: Brain
+) -> None:
+    """Refuse values that cannot be mm³ of axon, as far as the atlas and the volumes show."""
+    assert brain.atlas.voxel_um
+    remedy = "Give mm³ of labelled axon: not voxels, µm³, a share, or a value per unit injected."
+    voxel_mm3, sizes = np.prod(brain.atlas.voxel_um) / 1e9, region_set(regions, brain).sizes
+    whole = voxel_mm3 * brain.tissue.sum()
+    # Generous, as borders move between versions of an atlas, and voxels miss thin regions.
+    limits = np.where(sizes > 0, 2 * voxel_mm3 * (sizes + 8) + whole / 2000, whole / 20)
+    for each in measurements:
+        for column in np.flatnonzero((each.axon < 0) | (each.axon > limits)):
+            start = f"{each.where} has {each.axon[column]:g} in column {headings[column]}"
+            if each.axon[column] < 0:
+                raise InputError(f"{start}. Give 0 or more, or an empty cell if it is unknown.")
+            raise InputError(
+                f"{start}, and that whole region has {voxel_mm3 * sizes[column]:.3g} mm³. {remedy}"
+            )
+    if len(measurements) < 3:
+        return
+    totals = np.array([np.nansum(each.axon) for each in measurements])
+    volumes = np.array([each.injection.volume for each in measurements])
+    first = measurements[0]
+    if len(regions) > 1 and any(np.allclose(totals, total, rtol=1e-3) for total in (1, 100)):
+        raise InputError(f"{first.where} sums to {totals[0]:.3g}, as every row does. {remedy}")
+    if (volumes > 0).all() and np.mean(totals > _MOST_AXON * volumes) > 0.5:
+        first = measurements[int(np.argmax(totals > _MOST_AXON * volumes))]
+        raise InputError(
+            f"{first.where} has {np.nansum(first.axon):.3g} mm³ of axon from a volume_mm3 of "
+            f"{first.injection.volume:.3g}, and most rows have over {_MOST_AXON} times their "
+            "volume. Give both in mm³."
+        )
