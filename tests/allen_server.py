@@ -1,6 +1,9 @@
 """A loopback stand-in for the Allen Institute's servers, with scripted faults."""
 
+import csv
+import io
 import json
+import re
 import threading
 import time
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
@@ -12,6 +15,19 @@ REPLIES = {
     "failure": b'{"success": false, "msg": "Data Access error in query"}',
     "empty": b'{"success": true, "msg": []}',
 }
+
+
+UNIONIZES = re.compile(
+    r"model::ProjectionStructureUnionize,rma::criteria,\[section_data_set_id\$in(\d+)\],"
+    r"rma::options\[num_rows\$eq'all'\]\[count\$eqfalse\]"
+)
+
+
+def api_records(table):
+    """The rows of a structure_unionizes.csv, as the API gave them to the AllenSDK."""
+    for row in csv.DictReader(io.StringIO(table.decode())):
+        row["section_data_set_id"] = row.pop("experiment_id")
+        yield {name: json.loads(value.lower()) for name, value in row.items() if name}
 
 
 class AllenServer(ThreadingHTTPServer):
@@ -35,6 +51,8 @@ class AllenServer(ThreadingHTTPServer):
 
     def content(self, name):
         raw = (self.folder / name).read_bytes()
+        if name.endswith(".csv"):
+            return json.dumps({"success": True, "msg": list(api_records(raw))}).encode()
         if not name.endswith(".json"):
             return raw
         entries = json.loads(raw)
@@ -53,6 +71,8 @@ class Handler(BaseHTTPRequestHandler):
         url = urlsplit(self.path)
         query = {key: values[0] for key, values in parse_qs(url.query).items()}
         if url.path == "/api/v2/data/query.json":
+            if match := UNIONIZES.fullmatch(query["q"]):
+                return f"experiment_{match[1]}/structure_unionizes.csv"
             models = {"model::Structure": "structures", "model::ApiConnectivity": "experiments"}
             return models[query["q"].split(",")[0]] + ".json"
         if url.path.startswith("/grid_data/download_file/"):

@@ -4,6 +4,7 @@ import json
 import shlex
 
 import pytest
+import regional_files as regional
 import tracing_files as files
 from allen_server import AllenServer
 from support import refused, run
@@ -175,6 +176,35 @@ def test_the_same_lists_serve_download_and_import(command, cache, tmp_path, caps
     assert import_problem(cache, "a", exclude_ids="bad.json").injections == ["11"]
     with pytest.raises(InputError, match="--exclude-ids lists '21'"):
         import_problem(cache, "b", exclude_ids=[21])
+
+
+def test_tables_by_region_are_fetched_mended_and_imported(
+    server, command, fetch, cache, tmp_path, capsys, monkeypatch
+):
+    monkeypatch.chdir(tmp_path)
+    regional.write_unionizes(server.folder)
+    table = "experiment_12/structure_unionizes.csv"
+    server.faults[table] = [500, "cut unannounced", "html"]
+    assert main(list(map(str, [*command, "--regional", "--backoff", 0.001]))) == 0
+    assert list(map(str, volumes(cache))) == [ANNOTATION] and not server.faults[table]
+    assert main(shlex.split(capsys.readouterr().out.partition("Next: bigconn")[2])) == 0
+    direct = import_problem(server.folder, "direct", regional=True)
+    assert open_problem("problem.zarr").identity == direct.identity and direct.k == 4
+
+    server.requests.clear()
+    (cache / table).write_bytes((cache / table).read_bytes()[:-12])
+    server.faults[table] = ["empty"]
+    with pytest.raises(BigconnError, match="empty list of regions' values"):
+        fetch(regional=True)
+    fetch(regional=True)
+    assert [name for name, _ in server.requests] == [table] * 2
+    assert (cache / table).read_bytes() == (server.folder / table).read_bytes()
+
+
+def test_a_real_table_by_region_is_reproduced(server, fetch, cache, data):
+    server.folder, table = data / "unionize_cache", "experiment_576684233/structure_unionizes.csv"
+    fetch(ids=[576684233], regional=True)
+    assert (cache / table).read_text() == (server.folder / table).read_text()
 
 
 def test_concurrency_is_bounded(server, fetch):

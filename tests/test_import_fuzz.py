@@ -9,9 +9,12 @@ import zlib
 import lab_files as lab
 import numpy as np
 import pytest
+import regional_files as regional
+import tracing_files
 from test_import_text import ID_FILES, ONTOLOGIES, SNAP
 
 from bigconn import Atlas, InputError, import_problem
+from bigconn.ingest.allen.unionize import read_unionizes
 from bigconn.ingest.tracing.ids import id_list
 from bigconn.volumes.files.tables import read_table
 from bigconn.volumes.ontology import read_ontology
@@ -73,6 +76,25 @@ def test_sheets(tmp_path):
         import_problem(path, tmp_path / "out", labels=labels, axes="PIR", wild_type=True)
 
     fuzz(tmp_path, samples, 50, read)
+
+
+def test_tables_by_region(tmp_path, monkeypatch):
+    atlas = tracing_files.write_cache(tmp_path / "atlas")
+    european = regional.TABLE.replace(",", ";").replace(".", ",")
+    samples = [("a.csv", regional.TABLE.encode()), ("a.csv", european.encode("utf-16"))]
+
+    def check(path, source, target, experiments, **_):  # in place of the slow writing
+        for each in experiments:
+            assert each.x.any() and np.isfinite(each.x).all() and len(each.y) == len(target)
+            assert (each.y[~each.invalid] >= 0).all()
+
+    monkeypatch.setattr("bigconn.ingest.regional.experiments.write_problem", check)
+    fuzz(tmp_path, samples, 300, lambda path: import_problem(path, tmp_path / "out", atlas=atlas))
+
+
+def test_unionize_tables(tmp_path):
+    samples = [("a.csv", regional.unionizes(11).encode())]
+    fuzz(tmp_path, samples, 500, lambda path: read_unionizes(path, "11"))
 
 
 def test_id_lists(tmp_path):

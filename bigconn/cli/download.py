@@ -21,6 +21,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     add_filters(parser)
     add("--resolution", type=int, choices=ALLEN_RESOLUTIONS, help="µm (default: %(default)s)")
+    add("--regional", action="store_true", help="fetch tables by region, and not the volumes")
     add("--dry-run", action="store_true", help="print the chosen ids, and fetch no volume")
 
     add = parser.add_argument_group("connection").add_argument
@@ -47,5 +48,5 @@ def run(args: argparse.Namespace) -> None:
     filters = ["source_regions" if args.source_regions else "ids", "exclude_ids", "cre_lines"]
     for name in (*filters, "max_injection_volume"):
         words += [flag(name), str(value)] if (value := getattr(args, name)) else []
-    words += ["--wild-type"] * args.wild_type
+    words += ["--wild-type"] * args.wild_type + ["--regional"] * args.regional
     print(f"Experiments ready: {len(ids):,}. Next: {shlex.join(words)}")

@@ -11,6 +11,7 @@ from urllib.parse import urlsplit
 
 from bigconn.errors import InputError
 from bigconn.ingest.allen import cache as allen
+from bigconn.ingest.allen import unionize
 from bigconn.ingest.allen.fetch import Fetcher, FetchError
 from bigconn.ingest.allen.sdk import cleaned, write_manifest
 from bigconn.ingest.keywords import read_options
@@ -40,6 +41,10 @@ _STRUCTURES = (
     "model::Structure,rma::criteria,[graph_id$in1],rma::include,structure_sets,"
     "rma::options[num_rows$eq'all'][order$eqstructures.graph_order][count$eqfalse]"
 )
+_UNIONIZES = (
+    "model::ProjectionStructureUnionize,rma::criteria,[section_data_set_id$in{}],"
+    "rma::options[num_rows$eq'all'][count$eqfalse]"
+)
 _AGAIN = "Check the network and the address, then run the same command again."
 
 
@@ -53,6 +58,7 @@ def download(
     cre_lines: Names | None = None,
     max_injection_volume: float | None = None,
     resolution: int = 100,
+    regional: bool = False,
     dry_run: bool = False,
     jobs: int = 4,
     timeout: float = 60,
@@ -82,6 +88,8 @@ def download(
         Leave out injections larger than this, in mm³.
     resolution : {10, 25, 50, 100}
         The size of a voxel, in µm.
+    regional : bool
+        Fetch each experiment's table by region in place of its volumes.
     dry_run : bool
         Fetch only the lists of structures and experiments.
     jobs : int
@@ -127,6 +135,12 @@ def download(
     url = f"{archive_url.rstrip('/')}/{_ANNOTATIONS}/{annotation.name}"
     own_grid = partial(annotation_grid, resolution=resolution)
     _insist(fetcher, url, annotation, partial(_check, own_grid), limit)
+    if regional:
+        tables = {
+            allen.unionize_path(cache, name): _query(api, _UNIONIZES.format(name)) for name in names
+        }
+        fetcher.ensure_all(tables, _read_table, MAX_TEXT_BYTES, jobs, _convert_table)
+        return names
     on_grid = partial(match, grid=own_grid(nrrd.open_volume(annotation)))
     wanted_files = {
         allen.volume_path(cache, name, image, resolution): (
@@ -155,24 +169,43 @@ def _insist(fetcher: Fetcher, *request: Any) -> None:
         raise FetchError(f"{error} {_AGAIN}") from error
 
 
+def _query(api: str, query: str) -> str:
+    return f"{api}/api/v2/data/query.json?q={query}"
+
+
+def _entries(reply_file: Path, what: str) -> Any:
+    reply = read_json(reply_file)
+    if not reply["success"]:
+        raise FetchError(f"the server reports a failure, {str(reply['msg'])[:300]!r}")
+    if not reply["msg"]:
+        raise FetchError(f"the server sent an empty list of {what}")
+    return reply["msg"]
+
+
+def _read_table(file: Path) -> None:
+    unionize.read_unionizes(file, file.parent.name.removeprefix("experiment_"))
+
+
+def _convert_table(reply_file: Path) -> None:
+    with parsing(reply_file, "a list of regions' values"):
+        unionize.write_unionizes(reply_file, _entries(reply_file, "regions' values"))
+    _read_table(reply_file)
+
+
 def _listing(fetcher: Fetcher, api: str, path: Path) -> Any:
     """The structures or the experiments, from the cache if it has them."""
     of_structures = path.stem == "structures"
     read: Callable[[Path], Any] = read_ontology if of_structures else allen.read_records
 
     def convert(reply_file: Path) -> None:
-        reply = read_json(reply_file)
         with parsing(reply_file, f"a list of {path.stem}"):
-            if not reply["success"]:
-                raise FetchError(f"the server reports a failure, {str(reply['msg'])[:300]!r}")
-            if not reply["msg"]:
-                raise FetchError(f"the server sent an empty list of {path.stem}")
-            entries = list(map(cleaned, reply["msg"])) if of_structures else reply["msg"]
+            entries = _entries(reply_file, path.stem)
+            entries = list(map(cleaned, entries)) if of_structures else entries
         reply_file.write_text(json.dumps(entries, indent=1))
         if not of_structures:
             read(reply_file)
 
-    url = f"{api}/api/v2/data/query.json?q={_STRUCTURES if of_structures else _EXPERIMENTS}"
+    url = _query(api, _STRUCTURES if of_structures else _EXPERIMENTS)
     _insist(fetcher, url, path, read, MAX_TEXT_BYTES, convert)
     return read(path)
 

@@ -4,11 +4,12 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from bigconn.errors import InputError
-from bigconn.ingest.allen import cache
+from bigconn.ingest.allen import cache, unionize
 from bigconn.ingest.check import Sketch, check_path, write_check
 from bigconn.ingest.keywords import read_options
 from bigconn.ingest.matrices import containers, named, vti
 from bigconn.ingest.regional import table
+from bigconn.ingest.regional.experiments import OPTIONS as REGIONAL_OPTIONS
 from bigconn.ingest.request import Names, Notes, Options
 from bigconn.ingest.tracing import experiments, sheet
 from bigconn.store.folder import Folder, PathLike
@@ -139,6 +140,9 @@ def _imported(source: Path, path: PathLike, options: Options, notes: Notes) -> P
         source = source.parent
     ending = source.suffix.lower()
     if source.is_dir() and cache.is_cache(source):
+        if options.regional:
+            options.allow("an Allen cache with --regional", REGIONAL_OPTIONS)
+            return unionize.import_unionizes(source, path, options, notes)
         options.allow("an Allen cache", experiments.OPTIONS)
         return cache.import_cache(source, path, options, notes)
     if source.is_file() and ending in _SHEET_ENDINGS:
@@ -166,8 +170,8 @@ def _imported(source: Path, path: PathLike, options: Options, notes: Notes) -> P
     else:
         raise InputError(
             f"The format of {source} cannot be told from its ending, {ending!r}. Give an .npz, "
-            ".mat, .h5 or .vti file, a .csv or .tsv sheet that lists volumes, an Allen cache, or "
-            "the folder that holds .h5 and .mtx files."
+            ".mat, .h5 or .vti file, a .csv or .tsv sheet of volumes or table by region, an "
+            "Allen cache, or the folder that holds .h5 and .mtx files."
         )
     if list(arrays) == ["dataset"]:
         raise InputError(f"{source} holds one matrix. Give the folder that has it and the others.")

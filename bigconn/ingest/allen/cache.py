@@ -40,6 +40,10 @@ def is_cache(folder: Path) -> bool:
     )
 
 
+def unionize_path(folder: Path, name: str) -> Path:
+    return folder / f"experiment_{name}" / "structure_unionizes.csv"
+
+
 def volume_path(folder: Path, name: str, image: str, resolution: int) -> Path:
     return folder / f"experiment_{name}" / f"{image}_{resolution}.nrrd"
 
@@ -67,12 +71,19 @@ def folder_ids(folder: Path) -> list[str]:
 
 
 def import_cache(folder: Path, path: PathLike, options: Options, notes: Notes) -> Problem:
+    if not any(folder.glob("experiment_*/*.nrrd")) and any(
+        folder.glob("*/structure_unionizes.csv")
+    ):
+        raise InputError(
+            f"{folder} has tables by region, and no experiment's volumes. Add --regional, or fetch "
+            "the volumes with `bigconn download`."
+        )
     resolution = options.resolution or _usual_resolution(folder, notes)
     reference = atlas_reference(folder, resolution)
     note_ontology(reference.values, reference.structures, notes)
     note_place(reference, notes)
     records = []
-    for record in _chosen(folder, options, notes):
+    for record in chosen_records(folder, options, notes):
         paths = _paths(folder, record.name, resolution, options.resolution is not None)
         lacking = [role for role in paths if not paths[role].is_file()]
         if needed := [paths[role] for role in lacking if role not in _WITHOUT]:
@@ -111,7 +122,7 @@ def _usual_resolution(folder: Path, notes: Notes) -> int:
     return resolution
 
 
-def _chosen(folder: Path, options: Options, notes: Notes) -> list[Record]:
+def chosen_records(folder: Path, options: Options, notes: Notes) -> list[Record]:
     """By id, those that pass the filters. The lists that `download` was given serve here too."""
     names = folder_ids(folder)
     if not names:

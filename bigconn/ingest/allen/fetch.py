@@ -73,14 +73,24 @@ class Fetcher:
         self._fetch(url, path, convert or read, limit)
         return True
 
-    def ensure_all(self, urls: dict[Path, str], read: Check, limit: int, jobs: int) -> None:
+    def ensure_all(
+        self,
+        urls: dict[Path, str],
+        read: Check,
+        limit: int,
+        jobs: int,
+        convert: Check | None = None,
+    ) -> None:
         """Fetch every file that can be had, then raise if any could not."""
         outcomes: list[bool] = []
         failures: list[FetchError] = []
         streak = 0
         pool = ThreadPoolExecutor(jobs)
         try:
-            tasks = [pool.submit(self.ensure, url, path, read, limit) for path, url in urls.items()]
+            tasks = [
+                pool.submit(self.ensure, url, path, read, limit, convert)
+                for path, url in urls.items()
+            ]
             bar = tqdm(as_completed(tasks), "Fetching", len(tasks), unit=" files", disable=None)
             with bar:
                 for done, task in enumerate(bar, 1):

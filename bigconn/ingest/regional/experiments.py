@@ -116,7 +116,7 @@ def _note_gaps(
     gaps = np.argwhere(np.isnan([each.axon for each in measurements]))
     if len(gaps):
         cells = (f"{regions[column]} of {measurements[row].name}" for row, column in gaps)
-        notes.warn(f"Empty values are taken as missing, not as zero: {some(cells, 5)}.")
+        notes.warn(f"These values are empty, and count as missing, not as zero: {some(cells, 5)}.")
     if absent := [region for region, size in zip(regions, sizes, strict=True) if not size]:
         notes.assumed.append(
             f"These regions keep their values, but have no voxel in this atlas: {some(absent)}."

@@ -48,7 +48,9 @@ class Sites:
         self._voxel_um = np.array(grid.voxel_um)
         fine_um = self._voxel_um / blocks.factors
         self._extent = fine_um * blocks.fine
-        self._first = fine_um * blocks.matrix()[:3, 3]  # the centre of the first voxel
+        # In the atlas's own grid, voxel i has its centre at i times the voxel size.
+        self._last = self._extent - fine_um
+        self._first = fine_um * blocks.matrix()[:3, 3]  # the centre of the first pooled voxel
         self.voxel_mm3 = float(self._voxel_um.prod()) / 1e9
         self.brain_mm3 = self.voxel_mm3 * int(brain.tissue.sum())
         self.source_voxels = int(source.sum())
@@ -90,7 +92,7 @@ class Sites:
     def _place(self, point: tuple[float, ...]) -> np.ndarray:
         """µm along the array's axes, from the centre of its first voxel."""
         turned = np.array(self._turn.sizes(point))
-        return np.where(self._turn.flips, self._extent - turned, turned) - self._first
+        return np.where(self._turn.flips, self._last - turned, turned) - self._first
 
     def _listed(self, labels: np.ndarray, injection: Injection) -> np.ndarray:
         ids = {item.id for item in injection.structures}

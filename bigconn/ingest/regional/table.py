@@ -95,11 +95,16 @@ def import_table(
     mark = decimal_mark(cell(line, place) for line in rows for place in numeric)
     records, found = [], {}
     for index, line in enumerate(rows, 1):
-        name = plain_id(text(line, "id")) if "id" in fixed else str(index)
+        name = _plain_id(text(line, "id")) if "id" in fixed else str(index)
         where = f"Line {line} of {file}" + f" (experiment {name})" * bool(name and "id" in fixed)
         if not name or name in found:
             fault = "repeats an earlier id" if name else f"has an empty {headings[fixed['id']]}"
             raise InputError(f"{where} {fault}. Give each experiment an id of its own.")
+        if re.fullmatch(r"\d[.,]\d+e\+\d+", name, re.IGNORECASE):
+            raise InputError(
+                f"{where} has an id that a spreadsheet has rounded. Format the column as text, "
+                "and enter the ids again."
+            )
         mouse = mouse_line(text(line, "line")) if text(line, "line") else None
         found[name] = (line, where)
         wanted = name not in options.exclude_ids and (not options.ids or name in options.ids)
@@ -149,12 +154,24 @@ def _whole_rows(
     return whole
 
 
+def _plain_id(text: str) -> str:
+    """Without what a spreadsheet's format adds to a whole number."""
+    if re.fullmatch(r"[1-9]\d{0,2}([,. '\xa0\u202f])\d{3}(\1\d{3})*", text):
+        return re.sub(r"\D", "", text)
+    return plain_id(re.sub(r"^(\d+),0+$", r"\1", text))
+
+
 def _structures(text: str, atlas: Atlas, where: str) -> tuple[Structure, ...]:
     """Ids or acronyms. Both VISp2/3 and "CUL4, 5" hold a mark that also parts a list."""
-    numbers = re.fullmatch(r"[\d\s/|;,.\[\]]*", text)
-    parts = re.split(r"[\s/|;,\[\]]+" if numbers else r"[|;,\[\]'\"]|(?<!2)/|/(?!3\b)", text)
+    whole = _plain_id(text)
+    if whole.isdecimal() and any(str(item.id) == whole for item in atlas.structures):
+        names = [whole]
+    elif re.fullmatch(r"[\d\s/|;,.\[\]]*", text):
+        names = list(map(plain_id, re.findall(r"[\d.]+", text)))
+    else:
+        names = region_names(atlas, re.split(r"[|;,\[\]'\"]|(?<!2)/|/(?!3\b)", text))
     try:
-        return tuple(atlas.find(plain_id(name)) for name in region_names(atlas, parts))
+        return tuple(map(atlas.find, names))
     except InputError as error:
         raise InputError(f"{where}, column injection_structures: {error}") from error
 
