@@ -151,7 +151,7 @@ def test_id_lists(load, tmp_path, content):
     assert load(ids=str(tmp_path / "ids.txt")).injections == ["12", "14"]
 
 
-@pytest.mark.parametrize(("content", "message"), [("\n", "lists no id"), ("1.2E+01", "'1.2E")])
+@pytest.mark.parametrize(("content", "message"), [("\n", "lists no id"), ("1.2E+03", "'1.2E")])
 def test_bad_id_lists(load, tmp_path, content, message):
     (tmp_path / "ids.txt").write_text(content)
     with pytest.raises(InputError, match=message):
