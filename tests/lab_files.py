@@ -8,6 +8,7 @@ from types import SimpleNamespace
 import nibabel
 import nrrd
 import numpy as np
+import SimpleITK as sitk
 import tifffile
 import zarr
 from nibabel.orientations import apply_orientation, axcodes2ornt, ornt_transform
@@ -117,6 +118,18 @@ def write_zarr(stem, values, at, version=3, leading=0):
     data = np.ascontiguousarray(values[(None,) * leading])
     group.create_array("0", data=data, chunks=(1,) * leading + (8, 64, 64))
     return f"{stem}.ome.zarr"
+
+
+def write_metaimage(stem, values, at, ending=".mha", compressed=True):
+    """As elastix saves its result, through ITK."""
+    image = sitk.GetImageFromArray(values.T)
+    image.SetSpacing([float(at.step)] * 3)
+    if at.affine is not None:
+        lps = np.diag([-1, -1, 1, 1]) @ at.affine
+        image.SetDirection((lps[:3, :3] / at.step).ravel())
+        image.SetOrigin(lps[:3, 3])
+    sitk.WriteImage(image, f"{stem}{ending}", compressed)
+    return f"{stem}{ending}"
 
 
 WRITERS = {

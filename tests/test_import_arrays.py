@@ -92,7 +92,7 @@ def test_pickled_names_are_not_loaded_and_do_not_block(tmp_path, reference):
 def test_the_authors_oldest_layout(tmp_path):
     arrays = {"col_label_list_source": [[385]], "col_label_list_target": [[402], [394]]}
     for data, name, n in (("source_matrix", "Lx", 7), ("target_matrix_ipsi", "Ly_ipsi", 9)):
-        arrays[f"experiment_{data}"] = np.ones((2, n))
+        arrays[f"experiment_{data}"] = np.arange(1.0, 2 * n + 1).reshape(2, n)
         arrays[name] = -sparse.csgraph.laplacian(sparse.eye(n, k=1) + sparse.eye(n, k=-1)).tocsc()
     scipy.io.savemat(tmp_path / "old.mat", arrays)
     problem = import_problem(tmp_path / "old.mat", tmp_path / "out")

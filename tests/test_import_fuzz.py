@@ -4,19 +4,26 @@ import base64
 import random
 import re
 import shutil
+import zipfile
 import zlib
+from pathlib import Path
 
 import lab_files as lab
 import numpy as np
 import pytest
 import regional_files as regional
 import tracing_files
+from test_import_cells import LISTS
+from test_import_columns import IBL, KIM, QUINT, ROWS, repacked, workbook
 from test_import_text import ID_FILES, ONTOLOGIES, SNAP
 
 from bigconn import Atlas, InputError, import_problem
 from bigconn.ingest.allen.unionize import read_unionizes
+from bigconn.ingest.request import Notes
 from bigconn.ingest.tracing.ids import id_list
+from bigconn.ingest.tracing.points import read_points
 from bigconn.volumes.files.tables import read_table
+from bigconn.volumes.formats import open_volume
 from bigconn.volumes.ontology import read_ontology
 
 pytestmark = [pytest.mark.timeout(300), pytest.mark.filterwarnings("error::RuntimeWarning")]
@@ -110,7 +117,8 @@ def test_id_lists(tmp_path):
 
 
 def test_ontologies(tmp_path):
-    samples = [(name, text.encode()) for name, text in (ONTOLOGIES | {"snap.txt": SNAP}).items()]
+    others = {"snap.txt": SNAP, "kim.csv": KIM, "quint.csv": QUINT, "ibl.csv": IBL}
+    samples = [(name, text.encode()) for name, text in (ONTOLOGIES | others).items()]
 
     def read(path):
         atlas = Atlas(structures=read_ontology(path))
@@ -119,6 +127,39 @@ def test_ontologies(tmp_path):
         assert len(atlas.regions(ids)[1]) == len(ids) and atlas.within(ids, atlas.structures[0])[0]
 
     fuzz(tmp_path, samples, 1000, read)
+
+
+def test_lists_of_cells(tmp_path):
+    def read(path):
+        places = read_points(path, LISTS[path.name][1], Notes("")).places
+        assert len(places) and places.shape[1] == 3 and np.isfinite(places).all()
+
+    fuzz(tmp_path, [(name, text.encode()) for name, (text, _) in LISTS.items()], 500, read)
+
+
+def test_workbooks(tmp_path):
+    """Damage to the archive stops at its checksums, so the parts within are damaged too."""
+    whole = workbook(tmp_path / "a.xlsx", lambda book: book["A"].merge_cells("B2:B3"), A=ROWS)
+    raw, parts = whole.read_bytes(), ("worksheets/sheet1.xml", "workbook.xml", "styles.xml")
+    with zipfile.ZipFile(whole) as archive:
+        samples = [(part, archive.read(f"xl/{part}")) for part in parts]
+    (tmp_path / "worksheets").mkdir()
+
+    def read(path):
+        if path != whole:
+            whole.write_bytes(raw)
+            repacked(whole, f"xl/{path.relative_to(tmp_path)}", lambda _: path.read_bytes())
+        read_table(whole, {"id": ["id"]}, ["id"])
+
+    fuzz(tmp_path, [("a.xlsx", raw), *samples], 200, read)
+
+
+def test_metaimages(tmp_path):
+    values, samples = np.arange(24, dtype="u1").reshape(2, 3, 4), []
+    for name, compressed in (("a.mha", False), ("b.mha", True), ("c.mhd", False)):
+        path = lab.write_metaimage(tmp_path / name[0], values, lab.place(), name[1:], compressed)
+        samples.append((name, Path(path).read_bytes()))
+    fuzz(tmp_path, samples, 500, lambda path: open_volume(path).read())
 
 
 def vti(layout, compressed):

@@ -2,6 +2,7 @@
 
 import tracemalloc
 from functools import partial
+from pathlib import Path
 
 import lab_files as lab
 import nibabel
@@ -13,6 +14,8 @@ import tracing_files as files
 
 from bigconn import InputError, import_problem
 from bigconn.query.volumes import read_on_atlas
+from bigconn.volumes import pooling
+from bigconn.volumes.formats import open_volume
 from bigconn.volumes.writing import write_map
 
 
@@ -87,6 +90,56 @@ def test_blocks_that_overhang_keep_the_midline_and_the_overlay(tmp_path):
     assert (results[0][-1][..., :6] == 0).all() and results[0][-1][..., 6:].any()
 
 
+@pytest.mark.parametrize("write", [lab.write_nrrd, lab.write_tiff])
+def test_pooling_by_overlap_equals_pooling_a_subdivided_volume(tmp_path, write):
+    """Cut in four along each axis, voxels of 40 µm fill those of 100 µm evenly."""
+    rng, shape = np.random.default_rng(2), (11, 7, 10)
+    values, labels = rng.random(shape, "f4"), rng.integers(0, 3, shape).astype("u2")
+    cut = pooling.Blocks.of(shape, (2.5,) * 3)
+    assert cut.shape == (5, 3, 4)
+
+    def subdivided(array, outside):
+        padding = [
+            ((10 * n - 4 * size) // 2,) * 2 for n, size in zip(cut.shape, shape, strict=True)
+        ]
+        return blocks(np.pad(lab.finer(array, 4), padding, constant_values=outside), 10)
+
+    pooled = pooling.means(open_volume(Path(write(tmp_path / "a", values, lab.place(40)))), cut)
+    assert np.allclose(pooled, subdivided(values, 0).mean(axis=3, dtype=float), 1e-12)
+    winners = np.apply_along_axis(lambda cell: commonest(cell[cell < 9]), 3, subdivided(labels, 9))
+    volume = open_volume(Path(write(tmp_path / "b", labels, lab.place(40))))
+    assert np.array_equal(pooling.labels(volume, cut), winners)
+
+
+def test_the_rat_atlass_voxels_keep_their_total_in_any_order(tmp_path):
+    step, results = 39.0625, []
+    fine = {name: values for name, values in rough_brain(3).items() if "left" not in name}
+    fine["labels"] += 1  # so that every voxel is a target, up to the faces
+    fine["right_proj"] += 0.25
+    for code in ("PIR", "LAI"):
+        at = lab.place(step, "um", lab.true_affine(fine["labels"].shape, code, step))
+        volumes = {name: lab.turned(values, "PIR", code) for name, values in fine.items()}
+        sheet, labels = lab.write_lab(tmp_path / code, volumes, at=at)
+        options = {"labels": labels, "axes": code, "resolution": 100, "min_valid": 1}
+        problem = import_problem(sheet, tmp_path / code / "out", **options)
+        assert problem.atlas.voxel_um == (100, 100, 100)
+        for matrix, name in (("X", "right_inj"), ("Y", "right_proj")):
+            total = problem.arrays()[matrix].sum(dtype=float) * 100**3
+            assert total == pytest.approx(fine[name].sum(dtype=float) * step**3, rel=1e-6)
+        results.append(lab.anatomical(problem, code))
+    assert np.allclose(*results) and results[0].shape[1:] == (17, 10, 15)
+
+
+def test_a_volume_whose_extent_was_rounded_fits_an_atlas(tmp_path):
+    """At 30 µm, the atlas's 1,400 × 800 µm become 47 × 27 voxels, which is a little more."""
+    site, projection = np.zeros((2, 47, 27, 40), "f4")
+    site[28:32, 15:19, 28:32], projection[30:36, 16:20, 10:30] = 1, 0.5
+    sheet, _ = lab.write_lab(tmp_path, {"a_inj": site, "a_proj": projection}, at=lab.place(30))
+    atlas = lab.write_allen_atlas(tmp_path / "atlas", lab.brain()["labels"])
+    arrays = import_problem(sheet, tmp_path / "a", atlas=atlas, axes="PIR", resolution=100).arrays()
+    assert (arrays["X"].sum(), arrays["Y"].sum()) == pytest.approx((64 * 0.3**3, 240 * 0.3**3))
+
+
 def test_invalid_fine_voxels_stay_out_of_the_mean(tmp_path):
     volumes = {
         name: lab.finer(values, 2) for name, values in lab.brain().items() if "left" not in name
@@ -105,7 +158,7 @@ def test_invalid_fine_voxels_stay_out_of_the_mean(tmp_path):
         import_problem(sheet, tmp_path / "other", labels=labels, resolution=100)
 
 
-def test_pooling_needs_a_size_that_divides(tmp_path):
+def test_pooling_needs_a_finer_size(tmp_path):
     def write(stem, values, at):
         tifffile.imwrite(f"{stem}.tif", lab.finer(values, 2))
         return f"{stem}.tif"
@@ -114,11 +167,11 @@ def test_pooling_needs_a_size_that_divides(tmp_path):
     load = partial(import_problem, sheet, tmp_path / "out", labels=labels, resolution=100)
     with pytest.raises(InputError, match="Add --voxel-size"):
         load()
-    with pytest.raises(InputError, match="whole multiple"):
-        load(voxel_size=30)
+    with pytest.raises(InputError, match="Give 130 or more"):
+        load(voxel_size=[130, 50, 50])
     assert load(voxel_size=[50, 50, 25]).atlas.shape == (14, 8, 6)
-    with pytest.raises(InputError, match=r"annotation at 100 µm\. Give a whole multiple"):
-        import_problem(files.write_cache(tmp_path / "cache"), tmp_path / "a", resolution=150)
+    with pytest.raises(InputError, match=r"annotation at 100 µm\. Give 100 or more"):
+        import_problem(files.write_cache(tmp_path / "cache"), tmp_path / "a", resolution=70)
 
 
 def test_a_map_with_a_corrected_voxel_size_serves_as_a_seed(tmp_path):
@@ -139,16 +192,24 @@ def test_a_fine_cache_is_pooled(tmp_path):
     assert (pooled.identity, pooled.atlas) == (direct.identity, direct.atlas)
 
 
-@pytest.mark.parametrize("kind", ["nrrd", "nifti", "tiff"])
-def test_a_fine_volume_is_never_held_whole(tmp_path, kind):
+@pytest.mark.parametrize(
+    ("write", "resolution"),
+    [
+        (lab.write_nrrd, 100),
+        (lab.write_nifti, 100),
+        (lab.write_tiff, 125),
+        (lab.write_metaimage, 100),
+    ],
+)
+def test_a_fine_volume_is_never_held_whole(tmp_path, write, resolution):
     volumes = {
         name: lab.finer(values, 10) for name, values in lab.brain().items() if "right" in name
     }
-    sheet, _ = lab.write_lab(tmp_path, volumes, lab.WRITERS[kind], lab.place(10))
+    sheet, _ = lab.write_lab(tmp_path, volumes, write, lab.place(10))
     atlas = lab.write_allen_atlas(tmp_path / "atlas", lab.brain()["labels"])
     tracemalloc.start()
     try:
-        import_problem(sheet, tmp_path / "out", atlas=atlas, axes="PIR", resolution=100)
+        import_problem(sheet, tmp_path / "out", atlas=atlas, axes="PIR", resolution=resolution)
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()

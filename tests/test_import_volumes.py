@@ -52,6 +52,32 @@ def nrrd_with(values=VALUES, **header):
     return lambda path: nrrd.write(str(path), values, header)
 
 
+def metaimage(compressed=False, old=b"", new=b""):
+    def save(path):
+        lab.write_metaimage(path.with_suffix(""), VALUES, lab.place(20), path.suffix, compressed)
+        path.write_bytes(path.read_bytes().replace(old, new, 1))
+
+    return save
+
+
+def big_endian(path):
+    """With the fewest lines, another program's header before the data, and a formula."""
+    lines = "NDims = 3", "DimSize = 11 5 6", "ElementType = MET_INT", "ElementByteOrderMSB = True"
+    lines += "ElementToIntensityFunctionSlope = 0.5", "ElementToIntensityFunctionOffset = 7"
+    path.write_text("\r\n".join([*lines, "HeaderSize = -1", "ElementDataFile = a.raw", ""]))
+    stored = ((VALUES.astype("i4") - 7) * 2).astype(">i4")
+    path.with_name("a.raw").write_bytes(b"other" + stored.tobytes("F"))
+
+
+def fiji(stored, **calibration):
+    return lambda path: tifffile.imwrite(path, stored, imagej=True, metadata=calibration)
+
+
+def packed(path):
+    stored = (VALUES.astype("i4") - 7) * 2
+    zarr.create_array(path, data=stored, attributes={"scale_factor": 0.5, "add_offset": 7})
+
+
 IMAGEJ = {"axes": "ZYX", "spacing": 50, "unit": "\\u00B5m"}
 OME = {"axes": "ZYX", "PhysicalSizeZ": 0.05, "PhysicalSizeZUnit": "mm", "PhysicalSizeY": 20}
 SAVERS = {
@@ -68,6 +94,20 @@ SAVERS = {
     "text.nrrd": (nrrd_with(encoding="ascii", spacings=SIZES, units=["microns"] * 3), SIZES),
     "bz.nrrd": (nrrd_with(VALUES.astype(">u2")[..., None], encoding="bzip2"), None),
     "scaled.nii": (scaled, None),
+    "units.nrrd": (nrrd_with(spacings=(0.05, 20, 10), units=["mm", "um", "um"]), SIZES),
+    "units.tif": (
+        tiff(
+            imagej=True, resolution=(0.1, 0.05), metadata=IMAGEJ | {"spacing": 0.05, "zunit": "mm"}
+        ),
+        SIZES,
+    ),
+    "inverted.tif": (fiji(65535 - VALUES, cf=0, c0=65535, c1=-1), None),
+    "floats.tif": (fiji(VALUES.astype("f4"), cf=0, c0=-32768, c1=1), None),
+    "packed.zarr": (packed, None),
+    "elastix.mhd": (metaimage(), (20, 20, 20)),
+    "compressed.mhd": (metaimage(True), (20, 20, 20)),
+    "one.mha": (metaimage(), (20, 20, 20)),
+    "big.mhd": (big_endian, None),
 }
 
 
@@ -77,7 +117,7 @@ def test_files_as_tools_write_them(tmp_path, name):
     save(tmp_path / name)
     volume = open_volume(tmp_path / name)
     assert np.array_equal(volume.read(), VALUES)
-    assert voxel_size(volume.header, volume.shape).voxel_um == sizes
+    assert voxel_size(volume.header, volume.shape).voxel_um == sizes and not volume.warning
 
 
 @pytest.mark.parametrize(("version", "leading"), [(2, 2), (3, 1)])
@@ -121,6 +161,13 @@ def analyze(path):
         ("a.tif", lambda path: Image.new("RGB", (5, 6)).save(path), "one channel"),
         ("a", without(planes, "a/ch1_z4.tif"), "none missing"),
         ("a.hdr", without(analyze, "a.img"), r"a\.img: No such file"),
+        ("a.tif", fiji(VALUES, cf=7, c0=1, c1=1, c2=1, c3=1), "calibration function 7"),
+        ("a.mha", cut(metaimage(), 0.9), "truncated, damaged or not a MetaImage"),
+        ("a.mha", cut(metaimage(True), 0.998), "its end is missing"),
+        ("a.mha", metaimage(old=b"11 5 6", new=b"11 5 5"), "more data than its header says"),
+        ("a.mhd", metaimage(old=b"a.raw", new=b"LIST\na.raw"), "in several files"),
+        ("a.mhd", metaimage(old=b"DimS", new=b"ElementNumberOfChannels = 3\nDimS"), "3 channels"),
+        ("a.mhd", without(metaimage(), "a.raw"), r"a\.raw: No such file"),
         ("a.png", lambda path: Image.new("L", (5, 6)).save(path), "in no format that bigconn"),
         ("a.zarr", pickled, "pickled"),
         ("a.zarr", lambda path: zarr.create_group(path), "no image"),
@@ -131,6 +178,80 @@ def test_the_true_cause_is_named(tmp_path, name, save, message):
     save(tmp_path / name)
     with pytest.raises(InputError, match=message):
         open_volume(tmp_path / name).read()
+
+
+def test_imagejs_calibration_is_applied(tmp_path):
+    signed = VALUES.astype("i4") - 32768
+    fiji(VALUES, cf=0, c0=-32768, c1=1)(tmp_path / "a.tif")
+    fiji(signed.astype("i2"), cf=0, c0=-32768, c1=1)(tmp_path / "b.tif")
+    (tmp_path / "c").mkdir()
+    for index, plane in enumerate(VALUES):
+        fiji(plane, cf=0, c0=-32768, c1=1)(tmp_path / f"c/{index}.tif")
+    for name in ("a.tif", "b.tif", "c"):
+        assert np.array_equal(open_volume(tmp_path / name).read(), signed)
+    fiji(VALUES[3])(tmp_path / "c/3.tif")
+    with pytest.raises(InputError, match=r"3\.tif is unlike 0\.tif"):
+        open_volume(tmp_path / "c").read()
+    fiji(VALUES, cf=1, c0=1, c1=2, c2=0.5)(tmp_path / "d.tif")
+    assert np.allclose(open_volume(tmp_path / "d.tif").read(), 1 + 2.0 * VALUES + VALUES**2.0 / 2)
+
+
+def rotated_zarr(path):
+    lab.write_zarr(path.with_name("a"), VALUES, lab.place())
+    fields = json.loads((path / "zarr.json").read_text())
+    turn = {"type": "rotation", "rotation": [[0, 1, 0], [1, 0, 0], [0, 0, -1]]}
+    fields["attributes"]["ome"]["multiscales"][0]["coordinateTransformations"] = [turn]
+    (path / "zarr.json").write_text(json.dumps(fields))
+
+
+def flipped_analyze(path):
+    image = nibabel.AnalyzeImage(VALUES.astype("i4"), None)
+    image.header["orient"] = b"\3"
+    nibabel.save(image, path)
+
+
+@pytest.mark.parametrize(
+    ("name", "save", "words"),
+    [
+        ("a.tif", tiff(extratags=[(274, "H", 1, 2)]), "TIFF orientation 2"),
+        ("a.nrrd", nrrd_with(spacings=(1, 1, -1)), "negative spacing along axis 2"),
+        (
+            "a.nrrd",
+            nrrd_with(**{"old min": 0, "old max": 0.5}),
+            "quantised from the range 0 to 0.5",
+        ),
+        ("a.ome.zarr", rotated_zarr, "transformation of type rotation"),
+        ("a.hdr", flipped_analyze, "orientation code 3"),
+        ("a.mha", metaimage(old=b"RAI", new=b"ASL"), "AnatomicalOrientation ASL"),
+    ],
+)
+def test_what_is_not_followed_is_warned_of(tmp_path, name, save, words):
+    save(tmp_path / name)
+    (tmp_path / "a.csv").write_text(f"injection,projection\nsite.nrrd,{name}")
+    nrrd_with((VALUES > 58_000).astype("u1"))(tmp_path / "site.nrrd")
+    problem = import_problem(tmp_path / "a.csv", tmp_path / "out", mask=tmp_path / name)
+    assert sum(words in text for text in problem.provenance["warnings"]) == 1
+
+
+def test_an_origin_in_imagej_or_nrrd_is_a_place(tmp_path):
+    moved = IMAGEJ | {"xorigin": -3}
+    tiff(imagej=True, resolution=(0.1, 0.05), metadata=moved)(tmp_path / "a.tif")
+    nrrd_with(spacings=SIZES, **{"axis mins": (0, 0, 30)})(tmp_path / "a.nrrd")
+    for name in ("a.tif", "a.nrrd"):
+        assert [row[3] for row in open_volume(tmp_path / name).header.matrix] == [0, 0, 30, 1]
+
+
+@pytest.mark.parametrize("code", ["PIR", "SLA"])
+def test_elastixs_output_gives_the_store_of_nrrd(tmp_path, code):
+    volumes = {name: lab.turned(values, "PIR", code) for name, values in lab.brain().items()}
+    at, problems = lab.place(0.1, "mm", lab.true_affine((14, 8, 12), code, 0.1)), []
+    for write in (lab.write_nrrd, lab.write_metaimage):
+        sheet, labels = lab.write_lab(tmp_path, volumes, write, at)
+        problems.append(
+            import_problem(sheet, tmp_path / write.__name__, labels=labels, mirror=True)
+        )
+    assert (problems[0].identity, problems[0].atlas) == (problems[1].identity, problems[1].atlas)
+    assert problems[1].provenance["mirrored"] == ["left"] and not problems[1].provenance["warnings"]
 
 
 def test_a_volume_too_large_for_memory_is_not_called_damaged(tmp_path, monkeypatch):

@@ -1,14 +1,18 @@
 """A problem from matrices in memory."""
 
+import os
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from bigconn.errors import InputError
+from bigconn.ingest.matrices.named import settled_atlas
 from bigconn.ingest.matrices.rules import settle
 from bigconn.ingest.matrices.storing import store_matrices
 from bigconn.ingest.request import LAYOUTS, Notes, Options
 from bigconn.space.atlas import Atlas
 from bigconn.store.folder import PathLike
 from bigconn.store.problem import Problem
+from bigconn.volumes.files.opening import local_path
 
 
 def import_arrays(
@@ -27,7 +31,8 @@ def import_arrays(
     orientation: str | None = None,
     stop_at_borders: bool = False,
     injections: Sequence[str] | None = None,
-    atlas: Atlas | None = None,
+    atlas: Atlas | PathLike | None = None,
+    resolution: float | None = None,
     provenance: Mapping[str, Any] | None = None,
 ) -> Problem:
     """Store injections `X` (nx, k) and their projections `Y` (ny, k) as a problem at `path`.
@@ -61,8 +66,11 @@ def import_arrays(
         Do not smooth between voxels with different labels.
     injections : sequence of str, optional
         A name for each injection.
-    atlas : Atlas, optional
-        The grid that the coordinates index, and the ontology of the labels.
+    atlas : Atlas or path, optional
+        The grid that the coordinates index, and the ontology of the labels. The folder of an Allen
+        cache or a BrainGlobe atlas also gives labels to voxels that have none.
+    resolution : float, optional
+        The voxel size of that folder's grid, in µm. The default is its coarsest.
     provenance : mapping, optional
         JSON values to keep with the problem.
 
@@ -77,9 +85,21 @@ def import_arrays(
         **{"Lx": Lx, "Ly": Ly, "missing": missing, "observed": observed, "injections": injections},
     }
     found = {"X": X, "Y": Y} | {role: item for role, item in given.items() if item is not None}
-    options = Options(orientation=orientation, stop_at_borders=stop_at_borders)
+    if not isinstance(atlas, Atlas | str | os.PathLike | None):
+        raise InputError(f"atlas is a {type(atlas).__name__}. Give an Atlas, or an atlas's folder.")
+    folder = None if atlas is None or isinstance(atlas, Atlas) else local_path(atlas, "atlas")
+    if resolution is not None and folder is None:
+        raise InputError("resolution chooses the grid of an atlas's folder. Give one as atlas.")
+    options = Options(
+        orientation=orientation,
+        stop_at_borders=stop_at_borders,
+        atlas=folder,
+        resolution=resolution,
+    )
     notes = Notes("arrays")
     settle(found, {role: role for role in found}, options, notes, square=LAYOUTS[0])
+    if not isinstance(atlas, Atlas | None):
+        atlas = settled_atlas(found, options, notes)
 
     def record() -> dict[str, Any]:
         return {**(provenance or {}), **({"warnings": notes.warnings} if notes.warnings else {})}

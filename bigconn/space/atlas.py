@@ -3,8 +3,9 @@
 import difflib
 import html
 import re
+from collections import Counter
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -68,7 +69,8 @@ class Atlas:
     affine : 4 × 4 nested tuple, optional
         From a voxel's index to RAS millimetres, where the volumes came with that.
     structures : tuple of Structure
-        The ontology, in its own order.
+        The ontology, in its own order. An acronym that several structures share gets each one's
+        id after it, as in "VP_835", so that no table or export confuses them.
     header : Header, optional
         That of a lab's label volume. Maps are written with it, so that they overlay the labels.
     """
@@ -79,6 +81,9 @@ class Atlas:
     affine: tuple[tuple[float, ...], ...] | None = None
     structures: tuple[Structure, ...] = ()
     header: Header | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "structures", _kept_apart(self.structures))
 
     def __repr__(self) -> str:
         return f"Atlas({', '.join(f'{name} {text}' for name, text in self._facts().items())})"
@@ -117,7 +122,12 @@ class Atlas:
         by_id = [item for item in self.structures if item.id == number]
         matches = (
             ((by_acronym or by_id) if isinstance(key, str) else by_id)
-            or [item for item in self.structures if _folded(item.acronym) == folded]
+            or [item for item in self.structures if own_acronym(item) == text]
+            or [
+                item
+                for item in self.structures
+                if folded in (_folded(item.acronym), _folded(own_acronym(item)))
+            ]
             or [item for item in self.structures if _folded(item.name) == folded]
         )
         if len(matches) == 1:
@@ -153,8 +163,8 @@ class Atlas:
     @property
     def divisions(self) -> list[Structure]:
         """The brain's major divisions, if the ontology has the Allen Institute's."""
-        found = [item for item in self.structures if item.acronym in _DIVISIONS]
-        return found if len({item.acronym for item in found}) > len(_DIVISIONS) / 2 else []
+        found = [item for item in self.structures if own_acronym(item) in _DIVISIONS]
+        return found if len(set(map(own_acronym, found))) > len(_DIVISIONS) / 2 else []
 
     @property
     def lateral_axis(self) -> int | None:
@@ -192,9 +202,11 @@ class Atlas:
         known = {item.id: item for item in self.structures}
         rank = {key: index for index, key in enumerate(known)}
         ids, inverse = np.unique(labels, return_inverse=True)
-        holders = []
+        holders, acronyms = [], {item.acronym for item in self.structures}
         for label in ids.tolist():
             own = known.get(label) or _bare(label)
+            if label not in known and own.acronym in acronyms:  # some acronyms are numbers
+                own = replace(own, acronym=f"label_{label}")
             above = (known[key] for key in reversed(own.path) if key in known)
             holders.append(next((item for item in above if item.summary), own))
         regions = sorted(set(holders), key=lambda item: (rank.get(item.id, len(rank)), item.id))
@@ -220,6 +232,22 @@ class Atlas:
         structures = tuple(Structure(**_frozen(item)) for item in fields["structures"])
         header = Header(**_frozen(fields["header"])) if fields.get("header") else None
         return cls(**_frozen({**fields, "structures": structures, "header": header}))
+
+
+def own_acronym(structure: Structure) -> str:
+    """The acronym as the ontology has it, without the id that sets it apart from its like."""
+    return structure.acronym.removesuffix(f"_{structure.id}")
+
+
+def _kept_apart(structures: Sequence[Structure]) -> tuple[Structure, ...]:
+    while True:
+        counts = Counter(acronym for _, acronym in {(item.id, item.acronym) for item in structures})
+        if max(counts.values(), default=1) == 1:
+            return tuple(structures)
+        structures = [
+            replace(item, acronym=f"{item.acronym}_{item.id}") if counts[item.acronym] > 1 else item
+            for item in structures
+        ]
 
 
 def region_names(atlas: Atlas, parts: Sequence[str]) -> list[str]:

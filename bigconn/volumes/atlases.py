@@ -1,6 +1,7 @@
 """Folders that hold an annotated brain and its ontology: the AllenSDK's, and BrainGlobe's."""
 
 import re
+from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 
@@ -58,14 +59,20 @@ def annotation_grid(volume: Volume, resolution: int) -> Grid:
     return Grid(str(volume.path), volume.shape, size, CCF_AXES, place)
 
 
+def poolable(sizes: Iterable[int], resolution: float) -> list[int]:
+    """The voxel sizes that pool to `resolution`, best first: those that divide it, and coarse."""
+    finer = (size for size in sizes if size <= resolution)
+    return sorted(finer, key=lambda size: (resolution % size != 0, -size))
+
+
 def _allen_reference(cache: Path, resolution: float | None) -> Reference:
     annotations = _annotations(cache)
     wanted = resolution or max(annotations, default=100)
-    finer = max((size for size in annotations if wanted % size == 0), default=None)
+    finer = next(iter(poolable(annotations, wanted)), None)
     if finer is None and annotations and wanted not in ALLEN_RESOLUTIONS:
         raise InputError(
             f"--resolution is {wanted:g}, and {cache} has its annotation at {some(annotations)} "
-            "µm. Give a whole multiple of that."
+            f"µm. Give {min(annotations)} or more."
         )
     if finer is None or not (cache / "structures.json").is_file():
         name = "structures.json" if finer else f"{ANNOTATION_FOLDER}/annotation_{wanted:g}.nrrd"
@@ -76,7 +83,7 @@ def _allen_reference(cache: Path, resolution: float | None) -> Reference:
     volume = open_volume(annotations[finer])
     grid = annotation_grid(volume, finer)
     assert grid.header is not None
-    blocks = pooling.Blocks.of(grid.shape, (round(wanted / finer),) * 3, CCF_AXES)
+    blocks = pooling.Blocks.of(grid.shape, pooling.factors(volume, grid.voxel_um, wanted), CCF_AXES)
     place = header("nrrd", grid.header.matrix @ blocks.matrix(), grid.header.unit, True)
     grid = Grid(grid.name, blocks.shape, (float(wanted),) * 3, CCF_AXES, place, blocks)
     structures = read_ontology(cache / "structures.json")

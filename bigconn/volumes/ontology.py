@@ -1,16 +1,17 @@
-"""Ontologies, as the Allen Institute, its SDK, pandas, BrainGlobe, ITK-SNAP or a lab saves one."""
+"""Ontologies, as the makers of atlases, their tools, pandas or a lab saves one."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
 
 from bigconn.errors import InputError
 from bigconn.space.atlas import Structure
-from bigconn.volumes.files.opening import parsing
+from bigconn.volumes.files.opening import parsing, some
 from bigconn.volumes.files.tables import (
     BLANKS,
+    Table,
     find_table,
     heading,
     json_rows,
@@ -24,19 +25,30 @@ Entry = tuple[str, dict[str, str]]  # where it stands, in words, and its cells b
 
 _SUMMARY_SET = 167587189
 _DEEPEST = 1000
+_ALLEN_ROOT = "997"  # tables that derive from the Allen ontology name it, but may not list it
 _COLUMNS = {
-    "id": ("id", "structure_id", "identifier", "idx", "label", "label_id", "index"),
-    "acronym": ("acronym", "abbreviation", "structure_acronym"),
-    "name": ("name", "full_structure_name", "structure_name", "full_name", "safe_name"),
+    "id": (
+        *("id", "structure_id", "structural_id", "region_id", "identifier", "idx", "label"),
+        *("label_id", "index"),
+    ),
+    "acronym": (
+        *("acronym", "abbreviation", "structure_acronym", "region_acronym", "abbr", "abbrev"),
+        "franklin_paxinos_abbreviation",
+    ),
+    "name": (
+        *("name", "full_structure_name", "structure_name", "region_name", "full_name"),
+        *("safe_name", "franklin_paxinos_full_name"),
+    ),
     "parent": (
         *("parent", "parent_id", "parent_structure_id", "parent_identifier"),
-        *("parent_acronym", "parent_label"),
+        *("parent_acronym", "parent_abbreviation", "parent_label", "parent_name"),
     ),
     "path": ("structure_id_path", "root_identifier_path", "id_path"),
     "sets": ("structure_set_ids", "structure_sets"),
-    "order": ("graph_order",),
+    "order": ("graph_order", "structure_order"),
     "rgb": ("rgb_triplet",),
-    "hex": ("color_hex_triplet",),
+    **{colour: (colour, colour[0]) for colour in ("red", "green", "blue")},
+    "hex": ("color_hex_triplet", "hexcolor"),
     "value": ("annotation_value",),
 }
 # The AllenSDK's table for ITK-SNAP, saved by pandas, has the acronym under LABEL.
@@ -44,9 +56,12 @@ _SNAP_COLUMNS = {"id": ("idx",), "acronym": ("label",)}
 _SNAP_LINE = re.compile(r"\s*(\d+)((?:\s+\d+){3})\s+[\d.]+\s+[01]\s+[01]\s+(\S.*)")
 
 
-def read_ontology(path: Path) -> tuple[Structure, ...]:
-    """The structures in ontology order. If none is marked as a summary structure, all are."""
-    entries = _entries(path, read_text(path))
+def read_ontology(path: Path, seen: Callable[[Table], None] | None = None) -> tuple[Structure, ...]:
+    """The structures in ontology order. If none is marked as a summary structure, all are.
+
+    If the file is a table, that is shown to `seen`, which can tell what was not used.
+    """
+    entries = _structures_only(_entries(path, read_text(path), seen))
     ids = [_number(where, cells, "id") for where, cells in entries]
     if not ids or len(set(ids)) < len(ids):
         raise InputError(f"{path} lists no structure, or lists an id twice. List each one once.")
@@ -59,7 +74,7 @@ def read_ontology(path: Path) -> tuple[Structure, ...]:
                 f"{where} has id {key} and the label {cells['value']}. Give a table whose ids are "
                 "the labels."
             )
-        acronym = cells["acronym"] or str(key)
+        acronym = cells["acronym"] or cells["name"] or str(key)
         structure = Structure(
             key, acronym, cells["name"] or acronym, chain, listed or not marked, _colour(cells)
         )
@@ -68,7 +83,7 @@ def read_ontology(path: Path) -> tuple[Structure, ...]:
     return tuple(item for _, item in sorted(structures, key=lambda pair: pair[0]))
 
 
-def _entries(path: Path, text: str) -> list[Entry]:
+def _entries(path: Path, text: str, seen: Callable[[Table], None] | None) -> list[Entry]:
     start = text.lstrip()[:1]
     if path.suffix.lower() == ".json" or re.match(r'\s*(\[\s*)?\{\s*"', text):
         with parsing(path, "a list of structures with ids and acronyms"):
@@ -78,12 +93,36 @@ def _entries(path: Path, text: str) -> list[Entry]:
             nodes = ElementTree.fromstring(text.lstrip()).iter("structure")
             fields = ({part.tag: (part.text or "").strip('"') for part in node} for node in nodes)
             return list(_nested(path, [field | {"children": None} for field in fields]))
-    for columns in (_COLUMNS, _SNAP_COLUMNS):
-        if (rows := find_table(path, text, columns, ["id", "acronym"])) is not None:
+    for columns, word in ((_COLUMNS, "acronym"), (_SNAP_COLUMNS, "acronym"), (_COLUMNS, "name")):
+        if (rows := find_table(path, text, columns, ["id", word])) is not None:
+            if seen:
+                seen(rows)
             return [(f"Line {line} of {path}", _cells(row)) for line, row in rows]
     if (entries := _snap_entries(path, text)) is None:
-        raise no_header(path, text, ["id", "acronym"])
+        raise no_header(path, text, ["id", "acronym or name"])
     return entries
+
+
+def _structures_only(entries: list[Entry]) -> list[Entry]:
+    """One entry for each structure: none for the background or a second side, one for the root."""
+    # The Kim atlas's table has rows that only say what the Allen atlas has and it lacks.
+    entries = [entry for entry in entries if any(entry[1].values())]
+    names = {plain_id(cells["id"]): cells["acronym"] for _, cells in entries}
+    above = {plain_id(cells["parent"]) for _, cells in entries if plain_id(cells["id"]) != "0"}
+    above.update(step for _, cells in entries for step in _numbers(cells["path"])[:-1])
+
+    def is_spare(cells: dict[str, str]) -> bool:
+        key = plain_id(cells["id"])
+        if key == "0":
+            label = heading(cells["acronym"] or cells["name"])
+            return key not in above and label in ("clear_label", "void", "background")
+        return key[:1] == "-" and cells["acronym"] == names.get(key[1:]) != ""
+
+    kept = [(where, cells) for where, cells in entries if not is_spare(cells)]
+    orphans = (cells for _, cells in kept if not cells["path"])
+    if _ALLEN_ROOT not in names and any(plain_id(c["parent"]) == _ALLEN_ROOT for c in orphans):
+        kept.insert(0, ("The root", _cells({"id": _ALLEN_ROOT, "acronym": "root"})))
+    return kept
 
 
 def _cells(given: dict[str, str]) -> dict[str, str]:
@@ -103,10 +142,10 @@ def _nested(path: Path, records: Sequence[Any], parent: str = "") -> Iterator[En
             column: next((str(fields[name]) for name in names if name in fields), "")
             for column, names in _COLUMNS.items()
         }
-        if not found["id"] or not found["acronym"]:
+        if not found["id"] or not (name := found["acronym"] or found["name"]):
             raise ValueError(f"an entry lacks one: {str(record)[:80]}")
         cells = _cells(found | {"parent": found["parent"] or parent})
-        yield f"Structure {cells['acronym'][:40]!r} of {path}", cells
+        yield f"Structure {name[:40]!r} of {path}", cells
         yield from _nested(path, fields.get("children", []), cells["id"])
 
 
@@ -129,14 +168,20 @@ def _paths(entries: Sequence[Entry], ids: Sequence[int]) -> list[tuple[int, ...]
     """Each structure's ids from the root down, by its path or else by its parents."""
     listed, acronyms = set(ids), dict[str, list[int]]()
     for (_, cells), key in zip(entries, ids, strict=True):
-        acronyms.setdefault(cells["acronym"], []).append(key)
+        for name in {cells["acronym"], cells["name"]} - {""}:
+            acronyms.setdefault(name, []).append(key)
     known: dict[int, tuple[int, ...]] = {}
     parents: dict[int, int | None] = {}
     for (where, cells), key in zip(entries, ids, strict=True):
         parent = None
-        if len(named := acronyms.get(cells["parent"], [])) == 1 and not _whole(cells["parent"]):
+        if (named := acronyms.get(cells["parent"])) and not _whole(cells["parent"]):
+            if len(named) > 1:
+                raise InputError(
+                    f"{where} has the parent {cells['parent'][:80]!r}, which is the name of each "
+                    f"of the structures {some(named)}. Give its id."
+                )
             parent = named[0]
-        elif cells["parent"]:
+        elif cells["parent"] and not (cells["path"] and _is_rounded(cells["parent"])):
             parent = _number(where, cells, "parent")
         # A top structure's parent is saved as nothing, as 0, as -1 or as itself.
         is_top = parent is None or parent == key or (parent <= 0 and parent not in listed)
@@ -179,7 +224,16 @@ def _whole(text: str) -> bool:
     return bool(re.fullmatch(r"-?\d{1,18}", plain_id(text)))
 
 
+def _is_rounded(text: str) -> bool:
+    return bool(re.fullmatch(r"-?\d(\.\d+)?e\+\d+", text, re.IGNORECASE)) and not _whole(text)
+
+
 def _number(where: str, cells: dict[str, str], column: str) -> int:
+    if _is_rounded(cells[column]):
+        raise InputError(
+            f"{where} has the {column} {cells[column][:80]!r}, which a spreadsheet has rounded. "
+            "Give the workbook itself, or format the column as whole numbers and save it again."
+        )
     if not _whole(cells[column]):
         raise InputError(
             f"{where} has the {column} {cells[column][:80]!r}. Give whole numbers, and no parent "
@@ -194,7 +248,8 @@ def _numbers(text: str) -> list[str]:
 
 def _colour(cells: dict[str, str]) -> tuple[int, ...] | None:
     """A colour that cannot be read is no reason to refuse a structure."""
-    if len(rgb := tuple(map(int, _numbers(cells["rgb"])))) == 3 and max(rgb) < 256:
+    text = cells["rgb"] or " ".join(plain_id(cells[part]) for part in ("red", "green", "blue"))
+    if len(rgb := tuple(map(int, _numbers(text)))) == 3 and max(rgb) < 256:
         return rgb
     digits = cells["hex"].lstrip("#")
     return (

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import IO, Any
 
@@ -20,6 +20,7 @@ FORMATS = {
     "nifti": "a NIfTI or Analyze volume",
     "tiff": "a TIFF stack",
     "zarr": "an OME-Zarr image",
+    "metaimage": "a MetaImage volume",
 }
 
 
@@ -36,10 +37,18 @@ class Volume:
     axes_source: str = "the header"  # whatever names the axes, in words
     doubt: str = ""  # why the header's matrix cannot be relied on for the axes
     nominal: bool = False  # whether the voxel size is a guess from a name
+    calibration: str = ""  # how the file's own formula changed the stored values, in words
+    caution: str = ""  # what the file says that is not followed, as words that follow its name
 
     def __post_init__(self) -> None:
         if self.dtype.kind not in "biuf":
             raise InputError(f"{self.path} holds values of type {self.dtype}. Give real numbers.")
+
+    @property
+    def warning(self) -> str:
+        """The caution as a sentence, with the remedy; empty if there is none."""
+        remedy = "If that matters, apply it in the program that wrote the file, and save it again."
+        return self.caution and f"{self.path} {self.caution}. {remedy}"
 
     @property
     def slow_axis(self) -> int:
@@ -62,9 +71,13 @@ class Volume:
             if count != self.shape[self.slow_axis]:
                 raise ValueError(f"it has {count} of {self.shape[self.slow_axis]} planes")
 
-    def read(self) -> np.ndarray:
+    def empty(self) -> np.ndarray:
+        """An array for all the values, in which each plane is one run of memory."""
         check_array(str(self.path), self.shape, self.dtype.itemsize)
-        values = np.empty(self.shape, self.dtype.newbyteorder("="), "F" if self.slow_axis else "C")
+        return np.empty(self.shape, self.dtype.newbyteorder("="), "F" if self.slow_axis else "C")
+
+    def read(self) -> np.ndarray:
+        values = self.empty()
         stack = np.moveaxis(values, self.slow_axis, 0)
         for index, plane in enumerate(self.planes()):
             stack[index] = plane
@@ -74,6 +87,32 @@ class Volume:
         """Raise unless the file is whole, in the memory of one plane."""
         for _ in self.planes():
             pass
+
+
+def calibrated(volume: Volume, coefficients: Sequence[float]) -> Volume:
+    """The volume whose values are c₀ + c₁v + c₂v² + … of the stored ones, v."""
+    if list(coefficients) == [0, 1]:
+        return volume
+    if not np.isfinite(coefficients).all():
+        raise ValueError(f"its calibration is {list(coefficients)}")
+    dtype = np.result_type(volume.dtype, np.float32)
+
+    def planes() -> Iterator[np.ndarray]:
+        for plane in volume.source():
+            with np.errstate(all="ignore"):  # whoever reads the values refuses an infinite one
+                values = np.polyval(coefficients[::-1], plane.astype(float)).astype(dtype)
+            yield values
+
+    powers = ("", " v", *(f" v^{power}" for power in range(2, len(coefficients))))
+    formula = " + ".join(f"{c:g}{v}" for c, v in zip(coefficients, powers, strict=True))
+    words = f"A stored value v stands for {formula}, as its file says"
+    return replace(volume, dtype=dtype, source=planes, calibration=words)
+
+
+def backwards(spacing: Any) -> str:
+    """The caution for a negative spacing, in a file that has no other directions."""
+    axes = " and ".join(map(str, np.flatnonzero(np.less(spacing, 0))))
+    return axes and f"has a negative spacing along axis {axes}, yet is read in its stored order"
 
 
 def header(kind: str, matrix: Any, unit: str = "", oriented: bool = False) -> Header:

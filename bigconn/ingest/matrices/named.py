@@ -14,11 +14,13 @@ from bigconn.ingest.matrices.storing import store_matrices
 from bigconn.ingest.request import LAYOUTS, Notes, Options
 from bigconn.ingest.tracing.brain import note_place
 from bigconn.space.atlas import Atlas, Structure
+from bigconn.space.voxels import checked_labels
 from bigconn.store.folder import PathLike
 from bigconn.store.problem import Problem
 from bigconn.store.voxels import SIDES
 from bigconn.volumes.atlases import atlas_reference
 from bigconn.volumes.files.opening import some
+from bigconn.volumes.place.indices import misplacement
 
 OPTIONS = ("side", "orientation", "atlas", "resolution", "stop_at_borders")
 
@@ -37,6 +39,7 @@ _NAMES = {
     "injections": ("injections", "row_label_list"),
     **{f"{side}_{part}": (f"{side}_{part}",) for side in SIDES for part in ("ids", "acro")},
 }
+_MASK_WORDS = "mask|omega|missing|observed|valid(?!at)"
 
 
 def import_matrices(
@@ -54,7 +57,7 @@ def import_matrices(
     try:
         authors = "experiment_source_matrix" in keys["X"].lower()
         settle(found, keys, options, notes, square=LAYOUTS[1] if authors else None)
-        atlas = _atlas(found, options, notes)
+        atlas = settled_atlas(found, options, notes)
         return store_matrices(path, found, options, notes, atlas, notes.provenance)
     except InputError as error:
         raise InputError(f"Cannot import {source}: {error}") from error
@@ -73,15 +76,26 @@ def noted_atlas(options: Options, notes: Notes) -> tuple[Atlas, np.ndarray]:
     return reference.atlas(), reference.values
 
 
-def annotation_labels(annotation: np.ndarray, coords: Any, name: str, notes: Notes) -> np.ndarray:
-    """The atlas's label at each of `coords`, which must be indices into its grid."""
+def annotation_labels(
+    atlas: Atlas,
+    annotation: np.ndarray,
+    coords: Any,
+    name: str,
+    notes: Notes,
+    own: np.ndarray | None = None,
+) -> np.ndarray:
+    """The atlas's label at each of `coords`, its indices, which may have their `own` labels."""
     coords = np.asarray(coords)
     usable = coords.ndim == 2 and coords.shape[1] == 3 and coords.dtype.kind in "iuf"
-    if not usable or not ((coords % 1 == 0) & (coords >= 0) & (coords < annotation.shape)).all():
+    usable = usable and bool(((np.abs(coords) < 2**31) & (coords == coords.round())).all())
+    own = own if own is not None and usable and len(own) == len(coords) else None
+    doubt = misplacement(atlas, annotation, coords, own) if usable else ""
+    if not usable or not ((coords >= 0) & (coords < annotation.shape)).all():
         raise InputError(
             f"--atlas needs {name} to be voxel indices inside its grid, {annotation.shape}. "
-            "Check them and --resolution, or leave --atlas out."
+            + (f"They {doubt}" if doubt else "Check them and --resolution, or leave --atlas out.")
         )
+    notes.warn(doubt and f"{name} {doubt}")
     labels = annotation[tuple(coords.astype(int).T)]
     if outside := int((labels == 0).sum()):
         notes.assumed.append(
@@ -121,7 +135,14 @@ def _keys(arrays: Arrays, source: Path, options: Options, notes: Notes) -> dict[
             "The targets are the ipsilateral ones; --side contra takes the others."
         )
     if unused := [key for key in arrays if key not in keys.values() and not _side(key)]:
-        notes.assumed.append(f"These arrays are not needed: {some(unused)}.")
+        notes.assumed.append(f"These arrays are not needed: {some(unused, 100)}.")
+    others = (key for key in arrays if key not in keys.values() and _side(key) in (None, side))
+    masks = [key for key in others if re.search(_MASK_WORDS, key, re.IGNORECASE)]
+    if masks and side == "ipsi" and not {"missing", "observed"} & set(keys):
+        notes.warn(
+            f"{some(masks)} is not used, though it looks like a mask. Name it missing if it is 1 "
+            "where Y is unknown, or observed if it is 1 where Y is known."
+        )
     return keys
 
 
@@ -136,7 +157,7 @@ def _side(key: str) -> str | None:
     return match[1] if match else None
 
 
-def _atlas(found: Found, options: Options, notes: Notes) -> Atlas:
+def settled_atlas(found: Found, options: Options, notes: Notes) -> Atlas:
     """The atlas that --atlas gives, if any, under the file's own acronyms."""
     acronyms: dict[int, str] = {}
     for side in SIDES:
@@ -150,10 +171,28 @@ def _atlas(found: Found, options: Options, notes: Notes) -> Atlas:
         atlas, annotation = noted_atlas(options, notes)
         for side in SIDES:
             name = f"{side}_coords"
-            labels = annotation_labels(annotation, found.get(name), name, notes)
+            own = _unsigned(found, f"{side}_labels", atlas, notes)
+            labels = annotation_labels(atlas, annotation, found.get(name), name, notes, own)
             found.setdefault(f"{side}_labels", labels)
     known = [
         replace(item, acronym=acronyms.pop(item.id, item.acronym)) for item in atlas.structures
     ]
-    own = [Structure(key, acronym, acronym, (key,)) for key, acronym in acronyms.items()]
-    return replace(atlas, structures=(*known, *own))
+    others = [Structure(key, acronym, acronym, (key,)) for key, acronym in acronyms.items()]
+    return replace(atlas, structures=(*known, *others))
+
+
+def _unsigned(found: Found, role: str, atlas: Atlas, notes: Notes) -> np.ndarray | None:
+    """A side's own labels, if it has any, without the sign by which iblatlas marks the left."""
+    if role not in found:
+        return None
+    labels = checked_labels(found[role], found["X" if "source" in role else "Y"].shape[0], role)
+    ids, negative = [item.id for item in atlas.structures], labels[labels < 0]
+    if len(negative) and np.isin(-negative, ids).all() and not np.isin(negative, ids).any():
+        notes.assumed.append(f"{role} negates some ids, as iblatlas does. The sign is dropped.")
+        found[role] = labels = np.abs(labels)
+    if np.isin(labels, [0, *ids]).mean() < 0.5:
+        notes.warn(
+            f"The atlas lacks most of the ids in {role}. If they are row numbers or of another "
+            "atlas, leave them out, and the atlas's own labels are taken."
+        )
+    return labels

@@ -10,6 +10,7 @@ from bigconn.errors import InputError
 from bigconn.ingest.check import Sketch
 from bigconn.ingest.matrices.rules import LAPLACIAN, Found
 from bigconn.ingest.request import Notes, Options
+from bigconn.ingest.screening import Screening
 from bigconn.ingest.writer import Experiment, write_problem
 from bigconn.space.atlas import Atlas, sizes_text
 from bigconn.space.laplacian import lattice_indices
@@ -55,14 +56,18 @@ def store_matrices(
         _sketch(notes.sketch, source, target, X, names)
 
     def experiments() -> Iterator[Experiment]:
+        screening = Screening()
         for j, name in enumerate(names):
-            site = np.zeros(len(Y), bool) if twin is None else (twin >= 0) & (X[twin, j] > 0)
-            if missing is None:
-                yield Experiment(name, X[:, j], Y[:, j], site)
-            else:
-                hidden = missing[:, j]
-                site = hidden if twin is None else site & hidden
-                yield Experiment(name, X[:, j], Y[:, j], site, hidden & ~site)
+            x, y = X[:, j], Y[:, j]
+            site = np.zeros(len(Y), bool) if twin is None else (twin >= 0) & (x[twin] > 0)
+            hidden = site if missing is None else missing[:, j]
+            site = hidden if twin is None else site & hidden
+            yield Experiment(name, x, y, site, None if missing is None else hidden & ~site)
+            seen = np.where(hidden, 0, y)
+            # Targets far from the site, such as the other hemisphere, may well get nothing.
+            screening.add(name, x, seen, bool(site.any()) and not seen.any())
+        for warning in screening.warnings():
+            notes.warn(warning)
 
     return write_problem(
         path,

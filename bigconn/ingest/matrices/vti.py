@@ -31,7 +31,7 @@ def import_vti(source: Path, path: PathLike, options: Options, notes: Notes) -> 
     if options.source_regions and not options.atlas:
         raise InputError(f"--source-regions needs labels, and {source} has none. Add --atlas DIR.")
     with parsing(source, "a VTK image"):
-        names, X, Y, coords = _read(source)
+        names, X, Y, coords = _read(source, notes)
     if not (kept := (Y > 0).any(axis=1)).any():
         raise InputError(f"No projection in {source} is positive anywhere. Check the file.")
     X, Y, coords = X[kept], Y[kept], coords[kept]
@@ -39,7 +39,7 @@ def import_vti(source: Path, path: PathLike, options: Options, notes: Notes) -> 
     atlas, labels = None, None
     if options.atlas:
         atlas, annotation = noted_atlas(options, notes)
-        labels = annotation_labels(annotation, coords, "The image's points", notes)
+        labels = annotation_labels(atlas, annotation, coords, "The image's points", notes)
         if options.source_regions:
             labels = _nearest_areas(atlas, labels, coords, options.source_regions, notes)
     found: dict[str, Any] = {"X": X, "Y": Y, "injections": names}
@@ -66,7 +66,7 @@ def _nearest_areas(
     return areas
 
 
-def _read(path: Path) -> tuple[list[str], np.ndarray, np.ndarray, np.ndarray]:
+def _read(path: Path, notes: Notes) -> tuple[list[str], np.ndarray, np.ndarray, np.ndarray]:
     """The injections' names, then X, Y and coordinates with a row for each point, in C order."""
     check_array(str(path), [path.stat().st_size], 1)
     # Appended data may be raw bytes, which are no XML.
@@ -90,7 +90,10 @@ def _read(path: Path) -> tuple[list[str], np.ndarray, np.ndarray, np.ndarray]:
     columns = [_values(root, arrays[key], tail, math.prod(shape)) for key in wanted]
     table = np.stack([column.reshape(shape, order="F").ravel() for column in columns], axis=1)
     origin, spacing = (np.array(image.attrib[key].split(), float) for key in ("Origin", "Spacing"))
-    coords = origin + (np.argwhere(np.ones(shape, bool)) + low) * spacing
+    direction = np.array(image.get("Direction", "1 0 0 0 1 0 0 0 1").split(), float).reshape(3, 3)
+    coords = origin + ((np.argwhere(np.ones(shape, bool)) + low) * spacing) @ direction.T
+    if unused := [key for key in arrays if key not in wanted]:
+        notes.assumed.append(f"These arrays are not needed: {some(unused, 100)}.")
     return names, table[:, : len(names)], table[:, len(names) :], coords
 
 

@@ -9,10 +9,11 @@ from scipy import ndimage
 
 from bigconn.errors import InputError
 from bigconn.ingest.request import Notes, Options
-from bigconn.space.atlas import Atlas, Structure, region_names, sizes_text
+from bigconn.space.atlas import Atlas, Structure, own_acronym, region_names, sizes_text
 from bigconn.space.voxels import VoxelSet, voxel_set
 from bigconn.volumes.files.limits import check_voxels
 from bigconn.volumes.files.opening import some
+from bigconn.volumes.numbering import misnumbering
 from bigconn.volumes.place.axes import in_words
 from bigconn.volumes.place.evidence import DIVISIONS
 from bigconn.volumes.place.reference import Reference
@@ -32,7 +33,7 @@ class Brain:
         tissue = annotation != 0
         divisions = {(key, acronym) for acronym, (key, _, _) in DIVISIONS.items()}
         # Another species' ids are the same by chance, under other acronyms.
-        others = {item.id for item in atlas.structures if (item.id, item.acronym) not in divisions}
+        others = {key for key, _ in {(s.id, own_acronym(s)) for s in atlas.structures} - divisions}
         tops = {key for key, _ in divisions} - others
         grey = [item.id for item in atlas.structures if not tops.isdisjoint(item.path)]
         return cls(atlas, annotation, tissue, np.isin(annotation, grey) if grey else tissue, mirror)
@@ -108,8 +109,9 @@ def note_place(reference: Reference, notes: Notes) -> None:
     notes.place["voxel size"] = f"{sizes_text(grid.voxel_um)} µm" if grid.voxel_um else "unknown"
     if grid.blocks and grid.blocks.pools:
         notes.place["voxel size"] += f", pooled from blocks of {sizes_text(grid.blocks.factors)}"
-    if reference.warning:
-        notes.warn(reference.warning)
+    notes.assumed.extend(reference.remarks)
+    for warning in (reference.warning, *reference.cautions):
+        notes.warn(warning)
     if size.corrected:
         notes.warn(f"{name} {size.note}. If that is wrong, add --voxel-size.")
     elif size.note:
@@ -120,11 +122,15 @@ def note_place(reference: Reference, notes: Notes) -> None:
 
 def note_ontology(labels: np.ndarray, structures: Sequence[Structure], notes: Notes) -> None:
     strays = labels[~np.isin(labels, [0, *(item.id for item in structures)])]
+    notes.warn(misnumbering(labels, structures))
     if len(strays):
         notes.assumed.append(
             f"Label ids missing from the ontology are part of no named region: "
             f"{some(np.unique(strays))} ({len(strays):,} voxels)."
         )
+    named = Atlas(structures=tuple(structures)).structures
+    if shared := [item.acronym for item in named if own_acronym(item) != item.acronym]:
+        notes.assumed.append(f"Shared acronyms are told apart by their ids: {some(shared)}.")
     if all(item.summary for item in structures):
         notes.assumed.append("No summary structures are marked: every label is its own region.")
 
@@ -160,7 +166,8 @@ def _lost_descendants(
 
 def _looks_like_child(item: Structure, parent: Structure) -> bool:
     """As VISp2/3 does of VISp, and "Primary visual area, layer 1" of "Primary visual area"."""
-    if item.id == parent.id or item.id in parent.path:
+    # An ontology that has found a place for it, below the top, knows better than its name does.
+    if item.id == parent.id or item.id in parent.path or len(item.path) > 2:
         return False
     rest = item.acronym.removeprefix(parent.acronym)
     layered = rest[:1] == "-" or (rest[:1].isdecimal() and not parent.acronym[-1:].isdecimal())

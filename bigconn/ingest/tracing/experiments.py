@@ -9,9 +9,11 @@ from tqdm import tqdm
 
 from bigconn.errors import InputError
 from bigconn.ingest.request import Notes, Options
+from bigconn.ingest.screening import Screening
 from bigconn.ingest.tracing.brain import Brain
-from bigconn.ingest.tracing.images import Images
+from bigconn.ingest.tracing.images import Density, Images
 from bigconn.ingest.tracing.records import Record, reasons, too_large
+from bigconn.ingest.tracing.values import lost_dose
 from bigconn.ingest.writer import Experiment, write_problem
 from bigconn.store.folder import PathLike
 from bigconn.store.problem import Problem
@@ -21,6 +23,7 @@ OPTIONS = (
     *("ids", "exclude_ids", "wild_type", "cre_lines", "min_share", "max_injection_volume"),
     *("margin", "min_valid", "per_unit_injected", "stop_at_borders"),
 )
+_MOST_LOST = 0.25  # the share of a dose that invalid voxels may hide without a warning
 
 
 def import_tracing(
@@ -33,7 +36,8 @@ def import_tracing(
 ) -> Problem:
     """Store the experiments that pass the filters."""
     source, target = brain.masks(options, notes)
-    reader = _Reader(brain, images, source, target, options, notes)
+    screening = Screening(options.per_unit_injected)
+    reader = _Reader(brain, images, source, target, options, notes, screening)
 
     def nothing_left() -> InputError:
         why = "".join(f"\n  {line}" for line in reasons(notes.left_out))
@@ -48,6 +52,8 @@ def import_tracing(
         images.settle()
         if not kept:
             raise nothing_left()
+        for warning in screening.warnings():
+            notes.warn(warning)
 
     if not records:
         raise nothing_left()
@@ -70,11 +76,12 @@ class _Reader:
     target: np.ndarray
     options: Options
     notes: Notes
+    screening: Screening
 
     def experiment(self, record: Record) -> Experiment | None:
         """One experiment's columns; or None, with a note of why it is left out."""
         name, options, notes = record.name, self.options, self.notes
-        injection, measured = self.images.density(record, "injection")
+        injection, measured, shares, _ = self.images.density(record, "injection")
         imaged = self.images.imaged(record)
         # How much of each voxel the site fills; without a file for that, its signal stands in.
         extent = injection
@@ -93,11 +100,12 @@ class _Reader:
             notes.remark(name, "Invalid voxels of the site count as not injected")
         # The density is of the whole voxel, so it already accounts for injection_fraction.
         injection = np.where(imaged, injection, 0)
-        total = float(injection.sum(dtype=np.float64))
-        if total == 0:
+        if not injection.any():
             notes.leave_out(name, "no valid signal in the injection volume")
             return None
-        if record.volume is None and too_large(name, self._volume(total), options, notes):
+        if record.volume is None and too_large(
+            name, self._volume(injection, record), options, notes
+        ):
             return None
 
         flip: tuple[int, ...] = ()
@@ -123,16 +131,41 @@ class _Reader:
         if flip:
             notes.mirrored.append(name)
 
-        projection, seen = self.images.density(record, "projection")
-        volumes = (projection, _widened(site, options.margin), ~(seen & imaged))
+        lost = lost_dose(injection, shares * imaged, self.brain.tissue)
+        projection = self.images.density(record, "projection")
+        self._note_gaps(record, lost, projection)
+        blank = not projection.values.any(where=~site)
+        whole = (np.flip(volume, flip) for volume in (injection, projection.values))
+        self.screening.add(name, next(whole), next(whole), blank, record.has_cells)
+        volumes = (projection.values, _widened(site, options.margin), ~(projection.valid & imaged))
         y, site, invalid = (np.flip(volume, flip)[self.target] for volume in volumes)
         scale = x.sum(dtype=np.float64) if options.per_unit_injected else 1
         return Experiment(name, x / scale, y / scale, site, invalid)
 
-    def _volume(self, total: float) -> float | None:
-        """The mm³ that an injection fills, from the sum of its density."""
+    def _note_gaps(self, record: Record, lost: float, projection: Density) -> None:
+        name = record.name
+        remedy = (
+            "If sections are missing, fill them from their neighbours, or save only those that "
+            "were imaged, with their true spacing."
+        )
+        if lost > _MOST_LOST:
+            self.notes.warn(
+                f"About {lost:.0%} of the dose of {name} lies in invalid voxels, which count as "
+                f"not injected, so its connections come out {1 / (1 - lost):.1f} times too "
+                f"strong. {remedy}"
+            )
+        elif projection.gaps and "data_mask" not in record.files:
+            self.notes.warn(
+                f"Blank planes recur at even steps {projection.gaps}, of {name}, and count as no "
+                f"signal. {remedy}"
+            )
+
+    def _volume(self, injection: np.ndarray, record: Record) -> float | None:
+        """The mm³ that an injection fills. Its peak, if above 1, stands for a full voxel."""
         if size := self.brain.atlas.voxel_um:
-            return total * float(np.prod(size)) / 1e9
+            shares = injection > 0 if record.has_cells else injection
+            voxels = float(shares.sum(dtype=np.float64)) / max(1, float(shares.max()))
+            return voxels * float(np.prod(size)) / 1e9
         if self.options.max_injection_volume:
             raise InputError(
                 "--max-injection-volume needs a voxel size, and the labels' header gives none. "

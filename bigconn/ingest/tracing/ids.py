@@ -1,5 +1,6 @@
 """Lists of experiment ids, as people, spreadsheets, pandas, NumPy and JSON write them."""
 
+import logging
 import os
 import re
 from collections.abc import Iterable, Mapping
@@ -10,17 +11,20 @@ import numpy as np
 
 from bigconn.errors import InputError
 from bigconn.ingest.request import Names, flag, listed
+from bigconn.ingest.tracing import columns
 from bigconn.store.folder import PathLike
 from bigconn.volumes.files.limits import check_array
 from bigconn.volumes.files.opening import local_path, parsing, some
 from bigconn.volumes.files.tables import find_table, heading, json_rows, json_value, plain_id
-from bigconn.volumes.files.text import read_text
+from bigconn.volumes.files.text import read_pages, read_text
+
+log = logging.getLogger(__name__)
 
 ID_COLUMNS = (
     *("id", "experiment_id", "data_set_id", "ids", "experiment", "experiments"),
     *("experiment_ids", "section_data_set_id", "image_series_id", "name"),
 )
-_FILE_NAME = re.compile(r"\.(txt|csv|tsv|json|npy)$", re.IGNORECASE)
+_FILE_NAME = re.compile(r"\.(txt|csv|tsv|json|npy|xls[xm]?)$", re.IGNORECASE)
 
 
 def id_list(ids: Names | PathLike | None, name: str = "ids") -> tuple[str, ...]:
@@ -68,7 +72,13 @@ def _words(path: Path, text: str) -> list[str]:
         with parsing(path, "a list of ids in JSON"):
             return list(_json_words(json_rows(json_value(path, text)), path))
     if (rows := find_table(path, text, {"id": ID_COLUMNS}, ["id"])) is not None:
+        for warning in columns.doubts(path, rows, columns.IDS):
+            log.warning("%s", warning)
         return [row["id"] for _, row in rows]
+    if len(pages := read_pages(path)) > 1:
+        raise InputError(
+            f"{path} has the worksheets {some(map(repr, pages))}. Head the column of ids `id`."
+        )
     lines = (line.partition("#")[0] for line in text.split("\n"))
     table = [[cell.strip().strip("\"'") for cell in re.split("[,;\t]", line)] for line in lines]
     table = _without_index([row for row in table if any(row)])
@@ -112,15 +122,13 @@ def _json_words(entries: Iterable[Any], path: Path) -> Iterable[str]:
             raise ValueError(f"{str(value)[:40]} is no id")
 
 
-def _column(columns: Mapping[Any, Any], where: str) -> Any:
+def _column(table: Mapping[Any, Any], where: str) -> Any:
     """The column of ids, or the only one."""
-    named = {heading(str(key)): values for key, values in columns.items()}
+    named = {heading(str(key)): values for key, values in table.items()}
     if key := next((key for key in ID_COLUMNS if key in named), None):
         return named[key]
     if len(named) > 1:
         named.pop("index", None)
     if len(named) != 1:
-        raise InputError(
-            f"{where} has the columns {some(columns)}. Name the one with the ids `id`."
-        )
+        raise InputError(f"{where} has the columns {some(table)}. Name the one with the ids `id`.")
     return next(iter(named.values()))

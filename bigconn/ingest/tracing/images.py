@@ -8,7 +8,9 @@ import numpy as np
 
 from bigconn.errors import InputError
 from bigconn.ingest.request import Notes, Options
+from bigconn.ingest.tracing import cells
 from bigconn.ingest.tracing.records import Record
+from bigconn.ingest.tracing.values import Scan
 from bigconn.space.atlas import sizes_text
 from bigconn.volumes import pooling
 from bigconn.volumes.formats import brainglobe, open_volume
@@ -18,13 +20,16 @@ from bigconn.volumes.place.matching import Grid, Match, match, question
 from bigconn.volumes.place.signal import SignalTest
 from bigconn.volumes.place.size import is_unset, voxel_size
 
-_OLD_MISSING_MARKS = (-1, -2, -3)
 _MISSING = "NaN, -1, -2 and -3 mark missing voxels"
+_CLIPPED = "Negative values, as cubic resampling leaves them, are set to 0"
+_MOST_CLIPPED = 0.05  # the share by which clipping may raise a volume's total without a warning
 
 
 class Density(NamedTuple):
     values: np.ndarray  # zero where nothing is valid
     valid: np.ndarray
+    shares: np.ndarray  # how much of each voxel is valid; 0 where it is too little
+    gaps: str = ""  # words for evenly spaced blank planes, if it has them
 
 
 class Images:
@@ -35,6 +40,7 @@ class Images:
     ) -> None:
         """`brain` is a mask against which signal shows a volume's axes. A cache needs none."""
         self._grid, self._mirror, self._options, self._notes = grid, mirror, options, notes
+        self._brain = brain
         self._test = None if brain is None else SignalTest(grid, brain, sides=not options.atlas)
         self._unplaced: Path | None = None  # the first volume whose axes only its signal can show
         self._stated: set[str] = set()  # by the headers of volumes that were left unturned
@@ -65,17 +71,23 @@ class Images:
             shares = pooling.sums(found.volume, found.blocks, planes, 1)[0] / found.blocks.counts()
         else:
             shares = np.stack(list(self._mask_planes(found, record)), found.volume.slow_axis)
-        return found.turn.apply(shares) >= self._options.min_valid
+        return found.turn.apply(shares) >= self._least_valid(found)
 
     def density(self, record: Record, role: str) -> Density:
+        if role == "injection" and record.has_cells:
+            return self._counted(record)
         found = self._matched(record.files[role], record)
-        if found.blocks.pools:
-            values, valid = self._pooled(found, record, role)
-        else:
-            values, valid = self._measured(found.volume.read(), found.volume.path, record)
-        density = Density(found.turn.apply(values), found.turn.apply(valid))
-        self._weigh(found, density.values, record)
-        return density
+        scan = Scan(found.volume)
+        read = self._pooled if found.blocks.pools else self._whole
+        values, shares = read(found, scan, record, role)
+        if again := scan.again(site=role != "projection"):
+            values, shares = read(found, scan := again, record, role)
+        self._note_values(scan, record, role)
+        axis = scan.striped_axis()
+        gaps = "" if axis is None else f"along axis {axis} of {found.volume.path.name}"
+        values, shares = found.turn.apply(values), found.turn.apply(shares)
+        self._weigh(found, values, record)
+        return Density(values, shares.astype(bool, copy=False), shares, gaps)
 
     def settle(self) -> None:
         """Ask, if volumes without axes were laid on an atlas and no signal bore that out."""
@@ -83,6 +95,14 @@ class Images:
             rival = min(map(str, self._test.rivals), key=lambda text: (len(text), text))
             reason = f"it names none, and the signal would lie in the brain as well with {rival}"
             raise question(str(self._unplaced), reason, self._answer)
+
+    def _counted(self, record: Record) -> Density:
+        """Cells are listed in the frame of the projection, and reach the grid as it does."""
+        assert self._brain is not None  # only a sheet lists cells
+        frame = self._matched(record.files["projection"], record)
+        counts = cells.count_cells(record, frame, self._grid, self._brain, self._notes)
+        valid = np.ones(counts.shape, bool)
+        return Density(counts, valid, valid)
 
     def _matched(self, path: Path, record: Record) -> Match:
         options, volume = self._options, open_volume(path)
@@ -129,6 +149,9 @@ class Images:
         size = voxel_size(volume.header, volume.shape)
         if size.corrected and options.atlas and not (options.voxel_size or is_unset(volume.header)):
             remarks.append(f"A header {size.note}")
+        if volume.calibration:
+            remarks.append(volume.calibration)
+        self._notes.warn(volume.warning)
         if found.blocks.pools:
             remarks.append(f"Blocks of {sizes_text(found.blocks.factors)} voxels are averaged")
         for remark in remarks:
@@ -146,22 +169,40 @@ class Images:
             raise question(str(found.volume.path), objection, self._answer + confirm * bool(atlas))
         self._notes.warn(f"{found.volume.path.name} of {record.name} may be turned: {objection}.")
 
-    def _pooled(self, found: Match, record: Record, role: str) -> tuple[np.ndarray, np.ndarray]:
+    def _least_valid(self, found: Match) -> float:
+        return self._options.min_valid * (pooling.NEARLY if found.blocks.pools else 1)
+
+    def _whole(
+        self, found: Match, scan: Scan, record: Record, role: str
+    ) -> tuple[np.ndarray, np.ndarray]:
+        volume = found.volume
+        values = volume.empty()
+        valid = np.empty_like(values, bool)
+        stacks = [np.moveaxis(array, volume.slow_axis, 0) for array in (values, valid)]
+        for index, parts in enumerate(scan.planes()):
+            stacks[0][index], stacks[1][index] = parts
+        return values, valid
+
+    def _pooled(
+        self, found: Match, scan: Scan, record: Record, role: str
+    ) -> tuple[np.ndarray, np.ndarray]:
         """A projection's mean over its valid voxels. In the site, invalid ones count as zero."""
-        volume, masks = found.volume, self._fine_masks(found, record)
+        blocks, masks = found.blocks, self._fine_masks(found, record)
 
         def planes() -> Iterator[tuple[np.ndarray, np.ndarray]]:
-            for plane in volume.planes():
-                values, valid = self._measured(plane, volume.path, record)
+            for values, valid in scan.planes():
                 if masks is not None:
                     valid &= next(masks) >= self._options.min_valid
                     values = values * valid
                 yield values, valid
 
-        totals, valid = pooling.sums(volume, found.blocks, planes(), 2)
-        counts = found.blocks.counts()
-        enough = valid >= self._options.min_valid * counts
-        return totals * enough / (np.maximum(valid, 1) if role == "projection" else counts), enough
+        values, shares = pooling.sums(found.volume, blocks, planes(), 2)
+        shares /= blocks.counts()
+        enough = shares >= self._least_valid(found)
+        values /= blocks.divisors()
+        if role == "projection":
+            np.divide(values, shares, out=values, where=enough)
+        return values * enough, (shares * enough).astype(np.float32)
 
     def _fine_masks(self, found: Match, record: Record) -> Iterator[np.ndarray] | None:
         """The data mask's planes, if it is as fine as a volume that is to be pooled."""
@@ -179,31 +220,27 @@ class Images:
         return self._mask_planes(mask, record)
 
     def _mask_planes(self, found: Match, record: Record) -> Iterator[np.ndarray]:
-        top, least = 0.0, np.inf
-        for plane in found.volume.planes():
-            plane = self._measured(plane, found.volume.path, record)[0]
+        scan, least = Scan(found.volume), np.inf
+        for plane, _ in scan.planes():
             if len(positive := plane[plane > 0]):
-                top, least = max(top, float(positive.max())), min(least, float(positive.min()))
-            # Image editors save masks as 0 and 255.
-            if top > 1.001 and least < top:
-                raise InputError(
-                    f"{found.volume.path} holds values up to {top:g}. A data mask goes from 0 for "
-                    "invalid to 1 for valid: scale it."
-                )
+                least = min(least, float(positive.min()))
             yield np.minimum(plane, 1)
-
-    def _measured(
-        self, values: np.ndarray, path: Path, record: Record
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The values with zeros in place of what is marked as missing, and where they are not."""
-        measured = (values >= 0) & (values < np.inf)
-        if measured.all():
-            return values, measured
-        marks = values[~measured]
-        if len(odd := marks[~(np.isnan(marks) | np.isin(marks, _OLD_MISSING_MARKS))]):
+        # Image editors save masks as 0 and 255. Ringing overshoots 1 further than it does 0.
+        if scan.peak > 1.001 - 4 * scan.lowest and least < scan.peak:
             raise InputError(
-                f"{path} holds {odd[0]:g}. Values must be finite and nonnegative, or NaN, -1, -2 "
-                "or -3 for missing. Clip or mark the others."
+                f"{found.volume.path} holds values up to {scan.peak:g}. A data mask goes from 0 "
+                "for invalid to 1 for valid: scale it."
             )
-        self._notes.remark(record.name, _MISSING)
-        return np.where(measured, values, 0), measured
+        self._note_values(scan, record, "data_mask")
+
+    def _note_values(self, scan: Scan, record: Record, role: str) -> None:
+        if scan.marked:
+            self._notes.remark(record.name, _MISSING)
+        if scan.lowest < 0:
+            self._notes.remark(record.name, _CLIPPED)
+        if role != "data_mask" and scan.clipped > _MOST_CLIPPED * (scan.total - scan.clipped):
+            self._notes.warn(
+                f"The negative values of {scan.volume.path}, down to {scan.lowest:.3g}, amount to "
+                f"{scan.clipped / scan.total:.0%} of its signal, and are set to 0. Resample it "
+                "linearly: in elastix, set FinalBSplineInterpolationOrder to 1."
+            )

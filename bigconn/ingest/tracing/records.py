@@ -10,6 +10,7 @@ from typing import Any
 from bigconn.errors import InputError
 from bigconn.ingest.request import Notes, Options, flag
 from bigconn.volumes.files.opening import some
+from bigconn.volumes.files.tables import TABLE_ENDINGS
 
 WILD_TYPE = ""
 # Words for wild type, and the usual background strains, without their punctuation.
@@ -26,6 +27,16 @@ class Record:
     volume: float | None = None  # of the injection, mm³
     structure: int | None = None  # the primary injection structure
     axes: str | None = None  # of its volumes, where the user gives them
+    cell_units: str = ""  # of the places in its list of cells, where the user gives them
+
+    @property
+    def has_cells(self) -> bool:
+        """Whether the injection is a list of labelled cells, and no volume."""
+        return is_cell_list(self.files["injection"])
+
+
+def is_cell_list(path: Path) -> bool:
+    return path.suffix.lower() in (".xml", *TABLE_ENDINGS)
 
 
 def mouse_line(text: str) -> str:

@@ -7,33 +7,40 @@ from pathlib import Path
 
 from bigconn.errors import InputError
 from bigconn.ingest.request import LAYOUTS, Notes, Options
-from bigconn.ingest.tracing import experiments
+from bigconn.ingest.tracing import columns, experiments
 from bigconn.ingest.tracing.brain import Brain, note_ontology, note_place
 from bigconn.ingest.tracing.ids import ID_COLUMNS
 from bigconn.ingest.tracing.images import Images
-from bigconn.ingest.tracing.records import Record, chosen, mouse_line
+from bigconn.ingest.tracing.records import Record, chosen, is_cell_list, mouse_line
+from bigconn.space.atlas import Structure
 from bigconn.store.folder import PathLike
 from bigconn.store.problem import Problem
 from bigconn.volumes.atlases import atlas_reference
-from bigconn.volumes.files.tables import BLANKS, plain_id, read_table
+from bigconn.volumes.files.tables import BLANKS, Table, plain_id, read_table
 from bigconn.volumes.formats import open_volume
 from bigconn.volumes.ontology import read_ontology
-from bigconn.volumes.place.axes import is_code
+from bigconn.volumes.place.axes import from_origin, is_code
 from bigconn.volumes.place.reference import Reference, read_reference
 
 _WITH_ATLAS = (*experiments.OPTIONS, "atlas", "mask", "axes", "orientation", "voxel_size")
 OPTIONS = (*_WITH_ATLAS, "labels", "ontology")
 
-_FILES = {
-    "injection": ("injection", "injection_density", "injection_file", "injection_path"),
-    "projection": ("projection", "projection_density", "projection_file", "projection_path"),
+_ROLES = {
+    "injection": ("injection", "injection_density", "cells"),
+    "projection": ("projection", "projection_density"),
     "injection_fraction": ("injection_fraction", "site"),
-    "data_mask": ("data_mask", "valid"),
+    "data_mask": ("data_mask", "valid", "valid_mask"),
+}
+_ENDINGS = ("", "_file", "_path", "_filename", "_file_name", "_filepath", "_file_path", "_image")
+_FILES = {
+    role: [name + end for name in names for end in _ENDINGS] for role, names in _ROLES.items()
 }
 _COLUMNS = {
     "id": ID_COLUMNS,
-    "line": ("line", "cre_line", "transgenic_line"),
+    "line": ("line", "cre_line", "transgenic_line", "mouse_line"),
     "axes": ("axes",),
+    "orientation": ("orientation",),
+    "cell_units": ("cell_units", "cell_unit", "units", "unit"),
     **_FILES,
 }
 _REQUIRED = ("injection", "projection")
@@ -43,8 +50,8 @@ def import_sheet(sheet: Path, path: PathLike, options: Options, notes: Notes) ->
     if options.orientation in LAYOUTS:
         raise InputError(f"--orientation {options.orientation} is for matrices. Leave it out.")
     notes.warn(options.axes_warning())
-    records = chosen(_records(sheet, options), str(sheet), options, notes)
-    reference = _reference(sheet, options)
+    records = chosen(_records(sheet, options, notes), str(sheet), options, notes)
+    reference = _reference(sheet, options, notes)
     brain = _brain(reference, options)
     if brain.labels is not None and brain.atlas.structures:
         note_ontology(brain.labels, brain.atlas.structures, notes)
@@ -64,9 +71,14 @@ def import_sheet(sheet: Path, path: PathLike, options: Options, notes: Notes) ->
     return experiments.import_tracing(records, brain, images, path, options, notes)
 
 
-def _records(sheet: Path, options: Options) -> list[Record]:
+def _records(sheet: Path, options: Options, notes: Notes) -> list[Record]:
     records: dict[str, Record] = {}
     rows = read_table(sheet, _COLUMNS, _REQUIRED)
+    if not any(is_code(row["orientation"]) for _, row in rows):  # it may say "coronal"
+        rows.set_aside("orientation")
+    if not any(is_cell_list(Path(row["injection"])) for _, row in rows):
+        rows.set_aside("cell_units")
+    columns.note_unused(sheet, rows, columns.SHEET, notes)
     for line, row in rows:
         where = f"Line {line} of {sheet}"
         cells = {role: row[role] for role in _FILES if row[role].casefold() not in BLANKS}
@@ -79,17 +91,34 @@ def _records(sheet: Path, options: Options) -> list[Record]:
         unwanted = name in options.exclude_ids or (options.ids and name not in options.ids)
         files = {} if unwanted else {role: _file(sheet, cells[role], where) for role in cells}
         mouse = None if row["line"].casefold() in BLANKS else mouse_line(row["line"])
-        axes = None if row["axes"].casefold() in BLANKS else row["axes"]
-        # In lower case it could be a code of BrainGlobe's, which means the opposite.
-        if axes and not (is_code(axes) and axes.isupper()):
-            raise InputError(
-                f"{where} has the axes {axes!r}. Give in capitals the end towards which each axis "
-                "grows, such as PIR; BrainGlobe's asr is PIL."
-            )
-        records[name] = Record(name, files, mouse, axes=axes)
+        units = "" if row["cell_units"].casefold() in BLANKS else row["cell_units"]
+        records[name] = Record(name, files, mouse, axes=_axes(row, where), cell_units=units)
     if not records:
         raise InputError(f"{sheet} lists no experiment. Add a line for each below the header.")
     return list(records.values())
+
+
+def _axes(row: dict[str, str], where: str) -> str | None:
+    """The two codes share their letters and mean the opposite, so each must keep to its case."""
+    axes, origin = (
+        None if row[c].casefold() in BLANKS else row[c] for c in ("axes", "orientation")
+    )
+    if axes and not (is_code(axes) and axes.isupper()):
+        raise InputError(
+            f"{where} has the axes {axes!r}. Give in capitals the end towards which each axis "
+            "grows, such as PIR; BrainGlobe's asr is PIL."
+        )
+    if origin and not (is_code(origin) and origin.islower()):
+        raise InputError(
+            f"{where} has the orientation {origin!r}. Give in lower case the end at which each "
+            "axis starts, such as BrainGlobe's asr. A code such as RAS, which names where each "
+            "ends, goes in a column `axes`."
+        )
+    if origin and axes not in (None, from_origin(origin)):
+        raise InputError(
+            f"{where} has the axes {axes} and the orientation {origin}, which disagree. Give one."
+        )
+    return from_origin(origin) if origin else axes
 
 
 def _file(sheet: Path, cell: str, where: str) -> Path:
@@ -105,7 +134,15 @@ def _file(sheet: Path, cell: str, where: str) -> Path:
     )
 
 
-def _reference(sheet: Path, options: Options) -> Reference:
+def _ontology(path: Path, notes: Notes) -> tuple[Structure, ...]:
+    def seen(table: Table) -> None:
+        has_tree = not {"parent", "path"}.isdisjoint(table.names)
+        columns.note_unused(path, table, {} if has_tree else columns.ONTOLOGY, notes)
+
+    return read_ontology(path, seen)
+
+
+def _reference(sheet: Path, options: Options, notes: Notes) -> Reference:
     if options.atlas:
         options.allow("a sheet with --atlas", _WITH_ATLAS)
         return atlas_reference(options.atlas, options.resolution)
@@ -116,7 +153,7 @@ def _reference(sheet: Path, options: Options) -> Reference:
         )
     return read_reference(
         open_volume(path),
-        read_ontology(options.ontology) if options.ontology else (),
+        _ontology(options.ontology, notes) if options.ontology else (),
         labelled=options.labels is not None,
         axes=options.given_axes,
         voxel_um=options.voxel_size,

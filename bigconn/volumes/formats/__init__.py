@@ -4,10 +4,11 @@ from pathlib import Path
 
 from bigconn.errors import InputError
 from bigconn.volumes.files.opening import parsing
-from bigconn.volumes.formats import brainglobe, nifti, nrrd, tiff, zarr
+from bigconn.volumes.formats import brainglobe, metaimage, nifti, nrrd, tiff, zarr
 from bigconn.volumes.volume import FORMATS, Volume
 
-_READERS = {"nrrd": nrrd, "nifti": nifti, "tiff": tiff, "zarr": zarr}
+_READERS = {"nrrd": nrrd, "nifti": nifti, "tiff": tiff, "zarr": zarr, "metaimage": metaimage}
+ENDINGS = tuple(ending for reader in _READERS.values() for ending in reader.ENDINGS)
 _MAGIC = {"nrrd": (b"NRRD",), "tiff": (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")}
 
 
@@ -30,6 +31,7 @@ def _kind(path: Path) -> str:
     if not kinds:
         raise InputError(
             f"{path} is in no format that bigconn reads, going by its name and first bytes. Save "
-            "it as NRRD, NIfTI (.nii or .nii.gz), Analyze (.hdr and .img), TIFF or OME-Zarr."
+            "it as NRRD, NIfTI (.nii or .nii.gz), Analyze (.hdr and .img), MetaImage (.mha or "
+            ".mhd), TIFF or OME-Zarr."
         )
     return kinds[0]

@@ -33,7 +33,9 @@ def open_volume(path: Path) -> Volume:
 
     dtype = scaled(np.zeros(1, stored.dtype)).dtype
     place, doubt = _header(nibabel, image)
-    return Volume(path, shape, dtype, place, planes, doubt=doubt)
+    code = image.header["orient"].tobytes()[0] if "orient" in image.header else 0
+    caution = f"has Analyze's orientation code {code}, which is not followed" * (0 < code < 6)
+    return Volume(path, shape, dtype, place, planes, doubt=doubt, caution=caution)
 
 
 def _header(nibabel: Any, image: Any) -> tuple[Header, str]:

@@ -13,7 +13,8 @@ import numpy as np
 
 from bigconn.space.atlas import Header
 from bigconn.volumes.files.limits import check_array
-from bigconn.volumes.volume import LPS, Volume, header, raw_planes, spaced, three_axes
+from bigconn.volumes.place.size import common_unit
+from bigconn.volumes.volume import LPS, Volume, backwards, header, raw_planes, spaced, three_axes
 
 ENDINGS = (".nrrd", ".nhdr")
 _DECOMPRESSORS: dict[str, Any] = {"gzip": gzip, "gz": gzip, "bzip2": bz2, "bz2": bz2}
@@ -46,7 +47,15 @@ def open_volume(path: Path) -> Volume:
         yield from np.moveaxis(nrrd.read(str(path))[0].reshape(shape), 2, 0)
 
     streams = (library or fields["encoding"] == "raw") and not skips
-    return Volume(path, shape, dtype, _header(fields), streamed if streams else whole)
+    source = streamed if streams else whole
+    return Volume(path, shape, dtype, _header(fields), source, caution=_caution(fields, dtype))
+
+
+def _caution(fields: dict[str, Any], dtype: np.dtype) -> str:
+    low, high = (fields.get(f"old {end}", fields.get(f"old{end}")) for end in ("min", "max"))
+    if dtype.kind != "f" and low is not None and high is not None:
+        return f"was quantised from the range {low:g} to {high:g}, yet its integers are read"
+    return backwards(fields.get("spacings", ()))
 
 
 def _dtype(fields: dict[str, Any]) -> np.dtype:
@@ -61,12 +70,16 @@ def _dtype(fields: dict[str, Any]) -> np.dtype:
 
 
 def _header(fields: dict[str, Any]) -> Header:
-    unit = (fields.get("space units") or fields.get("units") or [""])[0]
+    unit, scales = common_unit(fields.get("space units") or fields.get("units") or [""])
     if "space directions" not in fields:
-        return spaced("nrrd", fields.get("spacings"), unit)
+        if "spacings" not in fields:
+            return spaced("nrrd")
+        origin = np.nan_to_num(fields.get("axis mins", fields.get("axismins", np.zeros(3)))[:3])
+        return spaced("nrrd", fields["spacings"][:3] * scales, unit, origin * scales)
     matrix = np.eye(4)
     matrix[:3, :3] = np.array(fields["space directions"][:3], float).T
     matrix[:3, 3] = fields.get("space origin", 0)
+    matrix[:3] *= scales[:, None]
     space = fields.get("space", "").upper()
     letters = ("".join(word[:1] for word in space.split("-")) if "-" in space else space)[:3]
     return header("nrrd", _TO_RAS.get(letters, LPS) @ matrix, unit, letters in _TO_RAS)

@@ -14,10 +14,11 @@ from bigconn.errors import InputError
 from bigconn.space.atlas import Header, sizes_text
 from bigconn.volumes.files.limits import check_array
 from bigconn.volumes.files.opening import optional, parsing
-from bigconn.volumes.place.size import MICROMETRES
-from bigconn.volumes.volume import Volume, raw_planes, spaced
+from bigconn.volumes.place.size import MICROMETRES, common_unit, micrometres
+from bigconn.volumes.volume import Volume, calibrated, raw_planes, spaced
 
 ENDINGS = (".tif", ".tiff")
+_UNCALIBRATED = 20  # ImageJ's number for that; 0 to 3 are its polynomials
 
 
 def open_volume(path: Path) -> Volume:
@@ -26,6 +27,7 @@ def open_volume(path: Path) -> Volume:
     with _opened(path) as file:
         series = file.series[0]
         shape, dtype, place = tuple(series.shape), series.dtype, _header(file)
+        formula, caution = _calibration(file, path), _caution(file)
         # A file that was written a plane at a time has a series for each.
         loose = len(shape) == 2 and len(file.pages) > 1
         if loose:
@@ -54,7 +56,7 @@ def open_volume(path: Path) -> Volume:
                 check_array(str(path), shape, dtype.itemsize)
                 yield from series.asarray().reshape(shape)
 
-    return Volume(path, shape, dtype, place, planes)
+    return calibrated(Volume(path, shape, dtype, place, planes, caution=caution), formula)
 
 
 def _folder(path: Path) -> Volume:
@@ -78,18 +80,23 @@ def _folder(path: Path) -> Volume:
         )
     with parsing(files[0], "a TIFF file"), _opened(files[0]) as file:
         shape, dtype = tuple(file.series[0].shape), file.series[0].dtype
+        formula, caution = _calibration(file, files[0]), _caution(file)
 
     def planes() -> Iterator[np.ndarray]:
         for name in files:
             with parsing(name, "a TIFF file"), _opened(name) as file:
                 page = file.pages[0]
-                if (len(file.pages), page.shape, page.dtype) != (1, shape, dtype):
-                    raise InputError(f"{name} is unlike {files[0].name} in size or type. Mend it.")
+                own = (len(file.pages), page.shape, page.dtype, _calibration(file, name))
+                if own != (1, shape, dtype, formula):
+                    raise InputError(
+                        f"{name} is unlike {files[0].name} in size, type or calibration. Mend it."
+                    )
                 yield _decoded(page, name, 0)
 
     if len(shape) != 2:
         raise InputError(f"{files[0]} is not a single plane. Name that file, not its folder.")
-    return Volume(path, (len(files), *shape), dtype, spaced("tiff"), planes)
+    volume = Volume(path, (len(files), *shape), dtype, spaced("tiff"), planes, caution=caution)
+    return calibrated(volume, formula)
 
 
 class _Complaints(logging.Handler):
@@ -136,6 +143,29 @@ def _decoded(page: Any, path: Path, index: int) -> np.ndarray:
         ) from None
 
 
+def _calibration(file: Any, path: Path) -> list[float]:
+    """ImageJ's polynomial from stored values to true ones. It saves signed 16-bit data so."""
+    fields, dtype = file.imagej_metadata or {}, file.series[0].dtype
+    function = fields.get("cf", _UNCALIBRATED)
+    if function == _UNCALIBRATED or dtype.itemsize > 2:  # ImageJ calibrates 8 and 16 bits only
+        return [0, 1]
+    if function not in range(4):
+        raise InputError(
+            f"{path} has ImageJ's calibration function {function}, which is no polynomial. Apply "
+            "it in Fiji, with Image > Type > 32-bit, and save the stack again."
+        )
+    formula = np.poly1d([float(fields[f"c{power}"]) for power in range(function + 1, -1, -1)])
+    if dtype == np.int16:  # which ImageJ makes unsigned before it calibrates
+        formula = formula(np.poly1d([1, 2**15]))
+    return [float(formula[power]) for power in range(function + 2)]
+
+
+def _caution(file: Any) -> str:
+    code = int(file.pages.first.tags.valueof("Orientation", 1))
+    words = f"has the TIFF orientation {code}, by which a viewer turns or mirrors each plane"
+    return f"{words}, yet is read in its stored order" * (1 < code <= 8)
+
+
 def _header(file: Any) -> Header:
     """A plain TIFF's resolution is in dots an inch of paper, so only ImageJ and OME are read."""
     if file.is_ome:
@@ -155,7 +185,11 @@ def _header(file: Any) -> Header:
             float(fields["spacing"]),
             *(length / dots if dots else 0 for dots, length in pairs),
         ]
-        units = {str(fields.get(key, fields.get("unit", ""))) for key in ("unit", "yunit", "zunit")}
-        if len(units) == 1 and units.isdisjoint({"pixel", "pixels", "inch"}):
-            return spaced("tiff", sizes, units.pop().replace("\\u00B5", "µ"))
+        named = (fields.get(key, fields.get("unit", "")) for key in ("zunit", "yunit", "unit"))
+        units = [str(unit).replace("\\u00B5", "µ") for unit in named]
+        alike = len(set(units)) == 1 and units[0] not in ("pixel", "pixels", "inch")
+        if alike or all(map(micrometres, units)):
+            unit, scales = common_unit(units)
+            zero = [float(fields.get(f"{axis}origin", 0)) for axis in "zyx"]  # in voxels
+            return spaced("tiff", scales * sizes, unit, -scales * sizes * zero)
     return spaced("tiff")

@@ -12,7 +12,7 @@ from bigconn.space.atlas import Header, sizes_text
 from bigconn.volumes.files.limits import check_array
 from bigconn.volumes.place.axes import is_code
 from bigconn.volumes.place.size import MICROMETRES
-from bigconn.volumes.volume import Volume, spaced
+from bigconn.volumes.volume import Volume, backwards, calibrated, spaced
 
 ENDINGS = ()  # a store is a folder, known by what it holds
 _SLAB_BYTES = 2**27
@@ -61,24 +61,29 @@ def open_volume(path: Path, level: int = 0) -> Volume:
 
     words = (str((axis.get("orientation") or {}).get("value")) for axis in axes)
     code = "".join(_ENDS.get(word.rpartition("-to-")[2], "?") for word in words)
-    place = _header(scales, level, axes)
-    return Volume(
-        path, shape, node.dtype, place, planes, code if is_code(code) else None, "the metadata"
-    )
+    place, caution = _header(scales, level, axes)
+    named = code if is_code(code) else None
+    volume = Volume(path, shape, node.dtype, place, planes, named, "the metadata", caution=caution)
+    packing = (node.attrs.get("add_offset", 0), node.attrs.get("scale_factor", 1))  # xarray's
+    return calibrated(volume, [float(number) for number in packing])
 
 
 def _ome(group: Any) -> Any:
     return group.attrs.get("ome", group.attrs)
 
 
-def _header(scales: dict[str, Any], level: int, axes: list[dict[str, Any]]) -> Header:
-    spacing, origin = np.ones(3), np.zeros(3)
+def _header(scales: dict[str, Any], level: int, axes: list[dict[str, Any]]) -> tuple[Header, str]:
+    """The header, and a caution about what it leaves out."""
+    spacing, origin, caution = np.ones(3), np.zeros(3), ""
     for holder in (scales["datasets"][level], scales):
         for step in holder.get("coordinateTransformations", []):
+            if step.get("type") != "identity" and not {"scale", "translation"} & set(step):
+                caution = f"has a transformation of type {step.get('type')}, which is not applied"
             factor = np.array(step.get("scale", [1, 1, 1])[-3:], float)
             spacing, origin = spacing * factor, origin * factor
             origin += step.get("translation", [0, 0, 0])[-3:]
     units = [MICROMETRES.get(axis.get("unit", "")) for axis in axes]
+    caution = caution or backwards(spacing)
     if len(units) < 3 or None in units:
-        return spaced("zarr", spacing, "", origin)
-    return spaced("zarr", spacing * np.array(units), "µm", origin * np.array(units))
+        return spaced("zarr", spacing, "", origin), caution
+    return spaced("zarr", spacing * np.array(units), "µm", origin * np.array(units)), caution

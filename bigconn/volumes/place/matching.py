@@ -16,7 +16,7 @@ from bigconn.volumes.place.axes import (
     stated_axes,
 )
 from bigconn.volumes.place.size import is_unset, spacing, voxel_size
-from bigconn.volumes.pooling import Blocks
+from bigconn.volumes.pooling import Blocks, ratios
 from bigconn.volumes.volume import LPS, Volume, header
 
 _SLACK = 0.51  # voxels by which two headers may differ, as tools disagree on a voxel's corner
@@ -162,7 +162,7 @@ class _Pair:
         grid = self.grid
         axes = grid.axes or (stated_axes(grid.header) if grid.header else None)
         shape = turn.sizes(self.volume.shape)
-        blocks = Blocks.of(shape, factors, grid.blocks.axes if grid.blocks else axes)
+        blocks = Blocks.of(shape, factors, grid.blocks.axes if grid.blocks else axes, grid.shape)
         return Match(self.volume, blocks.turned(turn.inverse()), turn, basis)
 
     def required(self, turn: Turn, basis: str, axes: str | None = None) -> Match:
@@ -217,30 +217,30 @@ class _Pair:
     def question(self, reason: str) -> InputError:
         return question(str(self.volume.path), reason, self.answer)
 
-    def _factors(self, turn: Turn) -> tuple[int, ...] | str:
+    def _factors(self, turn: Turn) -> tuple[float, ...] | str:
         """How many of the volume's voxels make one of the grid's along each axis, or why none."""
         grid, shape = self.grid, turn.sizes(self.volume.shape)
         sizes = self.voxel_um and turn.sizes(self.voxel_um)
         like_labels = grid.blocks is not None and shape == grid.blocks.fine
         if grid.blocks and like_labels and (grid.size_given or not sizes):
             return grid.blocks.factors
-        factors: tuple[int, ...] = (1, 1, 1)
+        factors: tuple[float, ...] = (1, 1, 1)
         multiple = shape[0] // grid.shape[0]
         # A map of ours carries the labels' own spacing, even where the user has corrected that.
         steps = turn.sizes(spacing(self.volume.header).tolist())
         ours = not grid.blocks and grid.header and np.allclose(steps, spacing(grid.header))
         if sizes and grid.voxel_um and not ours:
-            ratios = np.divide(grid.voxel_um, sizes)
-            if self.pool:
-                factors = tuple(np.maximum(np.rint(ratios), 1).astype(int).tolist())
-            if not np.allclose(ratios, factors, 1e-3):
+            factors = ratios(grid.voxel_um, sizes)
+            if grid.blocks and like_labels and np.allclose(factors, grid.blocks.factors, 1e-3):
+                factors = grid.blocks.factors
+            if min(factors) < 1 or (max(factors) > 1 and not self.pool):
                 return (
                     f"has another resolution: voxels of {sizes_text(sizes)} µm, not "
-                    f"{sizes_text(grid.voxel_um)} µm" + " or a whole part of that" * self.pool
+                    f"{sizes_text(grid.voxel_um)} µm" + " or less" * self.pool
                 )
         elif self.pool and not sizes and shape == tuple(multiple * n for n in grid.shape):
             factors = (multiple,) * 3
-        if Blocks.of(shape, factors).shape != grid.shape:
-            wanted = np.multiply(grid.shape, factors).tolist()
+        if Blocks.of(shape, factors, near=grid.shape).shape != grid.shape:
+            wanted = np.multiply(grid.shape, factors).round().tolist()
             return f"has shape {sizes_text(shape)}, not {sizes_text(wanted)}"
         return factors

@@ -7,13 +7,14 @@ import numpy as np
 
 from bigconn.errors import InputError
 from bigconn.space.atlas import Atlas, Header, Structure, sizes_text
-from bigconn.volumes import pooling
+from bigconn.volumes import numbering, pooling
 from bigconn.volumes.place import evidence
 from bigconn.volumes.place.axes import (
     CCF_AXES,
     CCF_EXTENT_UM,
     CODES,
     ENDS,
+    OPPOSITE,
     is_blank,
     is_plain,
     lateral_axis,
@@ -40,6 +41,8 @@ class Reference:
     obstacle: str = ""  # why the hemispheres cannot be told apart, with the remedy
     warning: str = ""
     own: bool = False  # a lab's own file, whose header its maps must carry
+    remarks: tuple[str, ...] = ()  # on how its values were read
+    cautions: tuple[str, ...] = ()  # on what its file says and is not followed
 
     def atlas(self) -> Atlas:
         """What a problem keeps. `Atlas.axes` also promises a midline in the middle of the grid."""
@@ -76,6 +79,8 @@ def read_reference(
     values = pooling.labels(volume, blocks) if labelled else pooling.inside(volume, blocks)
     if not values.any():
         raise InputError(f"{volume.path} leaves no voxel in the brain. Check it.")
+    if negated := numbering.negated_side(values, structures):
+        values = np.abs(values)
     sizes = size.voxel_um and tuple(
         float(f"{length:.6g}") for length in np.multiply(size.voxel_um, factors)
     )
@@ -90,7 +95,26 @@ def read_reference(
     )
     reference = Reference(grid, values, structures, size, basis, own=True)
     _check_width(reference)
-    return _weighed(reference, volume)
+    return _annotated(_weighed(reference, volume), volume, negated)
+
+
+def _annotated(reference: Reference, volume: Volume, negated: tuple[int, bool] | None) -> Reference:
+    """With words for what else the file says. `negated` is the side whose ids were negative."""
+    name, axes = volume.path.name, reference.grid.axes
+    remarks = [f"{volume.calibration}: {name}."] if volume.calibration else []
+    cautions = [volume.warning] if volume.caution else []
+    if negated:
+        remarks.append(
+            f"{name} negates the ids of one side, as iblatlas does. The sign is dropped."
+        )
+        axis, first = negated
+        if axes and axes[axis] != "LR"[first]:
+            end = ENDS[axes[axis].translate(OPPOSITE) if first else axes[axis]]
+            cautions.append(
+                f"iblatlas negates ids on the left, but the axes {axes} put the negative ids of "
+                f"{name} at the {end} end. Check --axes, and the picture from --check."
+            )
+    return replace(reference, remarks=tuple(remarks), cautions=tuple(cautions))
 
 
 def _pooled(old: Header, blocks: pooling.Blocks) -> Header:

@@ -36,7 +36,19 @@ def is_unset(header: Header) -> bool:
 
 
 def unit_um(header: Header) -> float | None:
-    return MICROMETRES.get(header.unit.strip().lower().removesuffix("s"))
+    return micrometres(header.unit)
+
+
+def micrometres(unit: str) -> float | None:
+    return MICROMETRES.get(unit.strip().lower().removesuffix("s"))
+
+
+def common_unit(units: Sequence[str]) -> tuple[str, np.ndarray]:
+    """One unit for three axes that each name their own, and the factors that lead to it."""
+    sizes = [micrometres(unit) for unit in units[:3]]
+    if len(sizes) < 3 or None in sizes or len(set(sizes)) == 1:
+        return units[0], np.ones(3)
+    return "um", np.array(sizes)
 
 
 def voxel_size(header: Header, shape: Sequence[int]) -> Size:
