@@ -15,6 +15,7 @@ from support import run
 
 from bigconn import InputError, import_problem, info, open_problem, verify
 from bigconn.cli.main import main
+from bigconn.ingest.regional.numbers import number
 
 AXON = np.array([[float(v or "nan") for v in list(r.values())[7:]] for r in regional.ROWS.values()])
 HEADER, *LINES = TABLE.splitlines()
@@ -86,6 +87,23 @@ def test_commands_declare_the_estimate(atlas, clean, tmp_path, capsys):
     assert "target/sizes" in verify(tmp_path / "out")[0]
 
 
+@pytest.mark.parametrize(
+    ("text", "marks", "value"),
+    [
+        ("5,590", ".", 5590),
+        ("5,590", ",", 5.59),
+        ("5.590", ",", 5590),
+        ("5.590", "", 5.59),
+        ("0,590", ".", 0.59),
+        ("5.590,5", "", 5590.5),
+        ("5\xa0590,5", ",", 5590.5),
+        ("2,6E−05", ",", 2.6e-5),
+    ],
+)
+def test_the_rest_of_a_table_decides_a_doubtful_number(text, marks, value):
+    assert number(text, set(marks)) == value
+
+
 def test_one_row_and_one_column_without_id_line_or_structures(load):
     problem = load("ap_um,dv_um,ml_um,volume_mm3,385_contra\n130,110,660,0.004,0.002\n")
     assert problem.injections == ["1"] and problem.arrays()["Y"].tolist() == [[2]]
@@ -145,6 +163,7 @@ def rewritten(change):
 SAVED = {
     "decimal commas": TABLE.replace(",", ";").replace(".", ","),
     "quoted decimal commas": re.sub(r"(\d)\.([\de-]+)", r'"\1,\2"', TABLE),
+    "both marks": TABLE.replace("0.022", '"0,022"'),
     "tabs, titles and notes": "Axons, by region\n\n" + TABLE.replace(",", "\t") + "\n# the end\n",
     "lower case": TABLE.lower().replace("cm_", "599_"),
     "pandas": "\n".join(f"{n - 1 if n else ''},{row}" for n, row in enumerate([HEADER, *LINES])),
@@ -190,7 +209,7 @@ REFUSED = [
     (TABLE.replace("0.022", "-0.022"), "Line 3 .* -0.022 in column MOp_ipsi"),
     (TABLE.replace("0.022", "2%"), "Line 3 .* column MOp_ipsi, has '2%'"),
     (TABLE.replace("0.022", "inf"), "Line 3 .* column MOp_ipsi, has 'inf'"),
-    (TABLE.replace("0.022", '"0,022"'), "Line 3 .* column MOp_ipsi, .* not both"),
+    (TABLE.replace("0.022", '"0,022"').replace("390", "3.900"), "Line 3 .* ap_um, .* thousands"),
     (TABLE.replace("0.022", "0,022"), "Line 3 .* 14 cells under 13"),
     (TABLE.replace("0.022,", ""), "Line 3 .* 12 cells under 13"),
     (TABLE.replace(",985,", ",986,"), "Line 3 .* injection_structures: .* no region '986'"),
@@ -283,7 +302,7 @@ def test_the_real_table_and_its_likely_mistakes(data, load):
     text, options = (data / "tables/wild_type.csv").read_text(), {"atlas": data / "allen_cache"}
     header, *rows = csv.reader(text.splitlines())
     options["resolution"] = 200
-    problem = load(text.lower(), **options)
+    problem = load(text.lower().replace("ssp-", "ssp."), **options)
     assert (problem.k, len(problem.provenance["mirrored"])) == (373, 24)
     names = [problem.atlas.find(int(label)).acronym for label in problem.target.labels]
     assert names == [name.rpartition("_")[0] for name in header[7:]]  # CM, and not cm

@@ -6,8 +6,10 @@ from pathlib import Path
 
 from bigconn.errors import InputError
 from bigconn.ingest.regional.regions import Region
+from bigconn.ingest.request import Notes
 from bigconn.ingest.tracing.ids import ID_COLUMNS
 from bigconn.space.atlas import Atlas, Structure
+from bigconn.volumes.files.opening import some
 from bigconn.volumes.files.tables import heading
 
 POINT = ("ap_um", "dv_um", "ml_um")
@@ -67,42 +69,62 @@ def fixed_columns(path: Path, headings: Sequence[str]) -> dict[str, int]:
 
 
 def region_columns(
-    path: Path, headings: dict[int, str], atlas: Atlas
-) -> tuple[dict[int, Region], list[str]]:
-    """Of these columns, those that are regions, and the headings of the others."""
+    path: Path, headings: dict[int, str], atlas: Atlas, notes: Notes
+) -> dict[int, Region]:
+    """Of these columns, those that are regions. The others are noted as not used."""
     parts = {place: found for place, text in headings.items() if (found := sided(text))}
     others = [text for place, text in headings.items() if place not in parts and text]
     for text in others:
         _refuse_sideless(path, text, atlas)
     if not parts:
         raise InputError(f"{path} has no region's column. Head them like VISp_ipsi or VISp_contra.")
-    names, acronyms = {name for name, _ in parts.values()}, {s.acronym for s in atlas.structures}
-    spelt = "".join(names)
-    case_lost = not names <= acronyms and (spelt.islower() or spelt.isupper())
-    regions: dict[int, Region] = {}
+    if others:
+        notes.assumed.append(f"These columns are not used: {some(others, 20)}.")
+    names, regions = _Names(atlas, {name for name, _ in parts.values()}), {}
     for place, (name, ipsi) in parts.items():
         try:
-            regions[place] = Region(_structure(name, atlas, case_lost), ipsi)
+            regions[place] = Region(names.structure(name), ipsi)
         except InputError as error:
             raise InputError(f"Column {headings[place]!r} of {path}: {error}") from error
+    if names.guessed:
+        notes.assumed.append(
+            "Where a heading's letter case does not tell, it is the grey matter's region and not "
+            f"the fibre tract: {some(sorted(names.guessed))}."
+        )
     _refuse_overlap(path, regions, headings)
-    return regions, others
+    return regions
 
 
-def _structure(name: str, atlas: Atlas, case_lost: bool) -> Structure:
-    """With every heading in one case, cm is the nucleus CM and not the cranial nerves."""
-    if case_lost:
-        alike = [item for item in atlas.structures if item.acronym.casefold() == name.casefold()]
-        divisions = {item.id for item in atlas.divisions}
-        grey = [item for item in alike if divisions & set(item.path)]
-        if len(grey) == 1:
+class _Names:
+    """Finds regions whose headings a tool has changed, such as ssp_n or SSp.n for SSp-n."""
+
+    def __init__(self, atlas: Atlas, names: set[str]) -> None:
+        self._atlas, self._divisions = atlas, {item.id for item in atlas.divisions}
+        self._alike: dict[str, list[Structure]] = {}
+        for item in atlas.structures:
+            self._alike.setdefault(heading(item.acronym), []).append(item)
+        # With every heading in one case, cm may be the nucleus CM and not the cranial nerves.
+        acronyms, spelt = {item.acronym for item in atlas.structures}, "".join(names)
+        lost = not names <= acronyms and (spelt.islower() or spelt.isupper())
+        self._exact = set() if lost else acronyms
+        choices = filter(None, (self._alike.get(heading(name)) for name in names))
+        self._all_grey = all(any(map(self._is_grey, alike)) for alike in choices)
+        self.guessed: set[str] = set()
+
+    def structure(self, name: str) -> Structure:
+        alike = self._alike.get(heading(name), [])
+        if name in self._exact or not alike:
+            return self._atlas.find(name)
+        if len(alike) == 1:
+            return alike[0]
+        if self._all_grey and len(grey := list(filter(self._is_grey, alike))) == 1:
+            self.guessed.add(grey[0].acronym)
             return grey[0]
-        if len(alike) > 1:
-            options = " or ".join(f"{item.acronym} (id {item.id})" for item in alike)
-            raise InputError(
-                f"{name!r} could be {options}. Restore its letter case, or use the id."
-            )
-    return atlas.find(name)
+        options = " or ".join(f"{item.acronym} (id {item.id})" for item in alike)
+        raise InputError(f"{name!r} could be {options}. Restore its letter case, or use the id.")
+
+    def _is_grey(self, item: Structure) -> bool:
+        return not self._divisions.isdisjoint(item.path)
 
 
 def _refuse_sideless(path: Path, text: str, atlas: Atlas) -> None:

@@ -5,56 +5,56 @@ import re
 from collections.abc import Iterable
 
 from bigconn.errors import InputError
-from bigconn.volumes.files.tables import BLANKS
+from bigconn.volumes.files.tables import BLANKS, plain_id
 
-Cell = tuple[str, str]  # its text, and its place in words
-
-_GROUPED = r"[+-]?[1-9]\d{0,2}(?:%s\d{3})+"
+_SPACES = " '’\xa0\u202f"  # which may part thousands, as may the mark that is not the decimal one
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}", re.ASCII)
 _PATTERNS = {
     mark: re.compile(
-        rf"(?:(?:{_GROUPED % groups}|[+-]?\d+)(?:[{mark}]\d*)?|[+-]?[{mark}]\d+)(?:[eE][+-]?\d+)?",
+        rf"[+-]?(([1-9]\d{{0,2}}([{other}{_SPACES}]\d{{3}})+|\d+)([{mark}]\d*)?|[{mark}]\d+)"
+        r"([eE][+-]?\d+)?",
         re.ASCII,
     )
-    for mark, groups in ((".", "[, '’\xa0\u202f]"), (",", "[. '’\xa0\u202f]"))
+    for mark, other in (".,", ",.")
 }
+_GROUPING = {mark: str.maketrans(mark, ".", other + _SPACES) for mark, other in (".,", ",.")}
 
 
-def decimal_mark(cells: Iterable[Cell]) -> str:
-    """The mark that a table uses. A cell such as 1,234 could have either, so the others decide."""
-    shown: dict[str, Cell] = {}
-    doubts: dict[str, Cell] = {}
-    for text, where in cells:
-        mark = max(".,", key=text.rfind)
-        if _EITHER.fullmatch(text):
-            doubts.setdefault(mark, (text, where))
-        elif mark in text and mark not in shown and _PATTERNS[mark].fullmatch(text):
-            shown[mark] = (text, where)
-    if len(shown) > 1:
-        (first, here), (second, there) = shown.values()
-        raise InputError(
-            f"{there} has {second!r}, while {here[0].lower()}{here[1:]} has {first!r}. Use a "
-            "decimal point or a decimal comma, not both."
-        )
-    if not shown and "," in doubts:
-        text, where = doubts[","]
-        raise InputError(
-            f"{where} has {text!r}, whose comma could mark decimals or thousands. Write it with a "
-            "decimal point, or without the comma."
-        )
-    return next(iter(shown), ".")
+def decimal_marks(texts: Iterable[str]) -> set[str]:
+    """The marks that these cells are seen to use. A cell such as 1,234 could have either."""
+    return {
+        mark
+        for text in texts
+        for mark in ".,"
+        if mark in text and not _EITHER.fullmatch(text) and _PATTERNS[mark].fullmatch(text)
+    }
 
 
-def number(text: str, where: str, mark: str) -> float:
-    """A cell's value; NaN if it is empty."""
+def number(text: str, marks: set[str]) -> float:
+    """A cell's value, or NaN if it is empty. `marks` are those of its table."""
     if text.casefold() in BLANKS:
         return math.nan
-    plain = text.replace("−", "-")
-    if _PATTERNS[mark].fullmatch(plain):
-        value = float(re.sub(rf"[^\deE+\-{mark}]", "", plain).replace(",", "."))
-        if math.isfinite(value):
-            return value
+    plain, readings = text.replace("−", "-"), ".,"
+    if _EITHER.fullmatch(plain):
+        if len(marks) > 1 or (not marks and "," in plain):
+            raise InputError(
+                f"{text!r}, whose mark could be for decimals or thousands. Use one decimal mark in "
+                "the whole table, and none for thousands."
+            )
+        readings = "".join(marks) or "."
+    for mark in readings:
+        if _PATTERNS[mark].fullmatch(plain):
+            if math.isfinite(value := float(plain.translate(_GROUPING[mark]))):
+                return value
+            break
     raise InputError(
-        f"{where} has {text[:40]!r}, which is no number. Give the number alone, or leave the cell "
-        "empty if it is unknown."
+        f"{text[:40]!r}, which is no number. Give the number alone, or leave the cell empty if it "
+        "is unknown."
     )
+
+
+def ungrouped_id(text: str) -> str:
+    """An id without what a spreadsheet's format adds to a whole number."""
+    if re.fullmatch(rf"[1-9]\d{{0,2}}([.,{_SPACES}])\d{{3}}(\1\d{{3}})*", text):
+        return re.sub(r"\D", "", text)
+    return plain_id(re.sub(r"^(\d+),0+$", r"\1", text))

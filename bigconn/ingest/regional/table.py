@@ -18,7 +18,7 @@ from bigconn.ingest.regional.headings import (
     region_columns,
     sided,
 )
-from bigconn.ingest.regional.numbers import decimal_mark, number
+from bigconn.ingest.regional.numbers import decimal_marks, number, ungrouped_id
 from bigconn.ingest.regional.regions import Region, region_set
 from bigconn.ingest.regional.sites import Injection
 from bigconn.ingest.request import Notes, Options
@@ -29,7 +29,6 @@ from bigconn.store.folder import PathLike
 from bigconn.store.problem import Problem
 from bigconn.volumes.atlases import atlas_reference
 from bigconn.volumes.files import tables
-from bigconn.volumes.files.opening import some
 from bigconn.volumes.files.tables import BLANKS, heading, plain_id
 from bigconn.volumes.files.text import read_text
 
@@ -80,22 +79,25 @@ def import_table(
     reference = atlas_reference(options.atlas, options.resolution)
     brain = regional_brain(reference, options, notes)
     rest = {place: text for place, text in enumerate(headings) if place not in fixed.values()}
-    regions, unused = region_columns(file, rest, brain.atlas)
-    if unused:
-        notes.assumed.append(f"These columns are not used: {some(unused, 20)}.")
+    regions = region_columns(file, rest, brain.atlas, notes)
 
-    def cell(line: int, place: int) -> tuple[str, str]:
-        return rows[line][place], f"Line {line} of {file}, column {headings[place]},"
+    numeric = [*(fixed[column] for column in REQUIRED), *regions]
+    marks = decimal_marks(row[place] for row in rows.values() for place in numeric)
+
+    def value(line: int, place: int) -> float:
+        try:
+            return number(rows[line][place], marks)
+        except InputError as error:
+            where = f"Line {line} of {file}, column {headings[place]}"
+            raise InputError(f"{where}, has {error}") from None
 
     def text(line: int, column: str) -> str:
         found = rows[line][fixed[column]] if column in fixed else ""
         return "" if found.casefold() in BLANKS else found
 
-    numeric = [*(fixed[column] for column in REQUIRED), *regions]
-    mark = decimal_mark(cell(line, place) for line in rows for place in numeric)
     records, found = [], {}
     for index, line in enumerate(rows, 1):
-        name = _plain_id(text(line, "id")) if "id" in fixed else str(index)
+        name = ungrouped_id(text(line, "id")) if "id" in fixed else str(index)
         where = f"Line {line} of {file}" + f" (experiment {name})" * bool(name and "id" in fixed)
         if not name or name in found:
             fault = "repeats an earlier id" if name else f"has an empty {headings[fixed['id']]}"
@@ -108,13 +110,13 @@ def import_table(
         mouse = mouse_line(text(line, "line")) if text(line, "line") else None
         found[name] = (line, where)
         wanted = name not in options.exclude_ids and (not options.ids or name in options.ids)
-        volume = number(*cell(line, fixed["volume_mm3"]), mark) if wanted else np.nan
+        volume = value(line, fixed["volume_mm3"]) if wanted else np.nan
         records.append(Record(name, line=mouse, volume=None if np.isnan(volume) else volume))
 
     measurements = []
     for record in chosen(records, str(file), options, notes):
         line, where = found[record.name]
-        values = np.array([number(*cell(line, place), mark) for place in numeric])
+        values = np.array([value(line, place) for place in numeric])
         for column in np.array(REQUIRED)[np.isnan(values[: len(REQUIRED)])]:
             raise InputError(
                 f"{where} has an empty {column}, so its site is unknown. Fill it in, or leave the "
@@ -154,16 +156,9 @@ def _whole_rows(
     return whole
 
 
-def _plain_id(text: str) -> str:
-    """Without what a spreadsheet's format adds to a whole number."""
-    if re.fullmatch(r"[1-9]\d{0,2}([,. '\xa0\u202f])\d{3}(\1\d{3})*", text):
-        return re.sub(r"\D", "", text)
-    return plain_id(re.sub(r"^(\d+),0+$", r"\1", text))
-
-
 def _structures(text: str, atlas: Atlas, where: str) -> tuple[Structure, ...]:
     """Ids or acronyms. Both VISp2/3 and "CUL4, 5" hold a mark that also parts a list."""
-    whole = _plain_id(text)
+    whole = ungrouped_id(text)
     if whole.isdecimal() and any(str(item.id) == whole for item in atlas.structures):
         names = [whole]
     elif re.fullmatch(r"[\d\s/|;,.\[\]]*", text):
