@@ -164,7 +164,7 @@ SAVED = {
     "decimal commas": TABLE.replace(",", ";").replace(".", ","),
     "quoted decimal commas": re.sub(r"(\d)\.([\de-]+)", r'"\1,\2"', TABLE),
     "both marks": TABLE.replace("0.022", '"0,022"'),
-    "tabs, titles and notes": "Axons, by region\n\n" + TABLE.replace(",", "\t") + "\n# the end\n",
+    "tabs, titles and notes": "Axons, by region\n\n" + TABLE.replace(",", "\t") + "\n# the\tend\n",
     "lower case": TABLE.lower().replace("cm_", "599_"),
     "pandas": "\n".join(f"{n - 1 if n else ''},{row}" for n, row in enumerate([HEADER, *LINES])),
     "order and extras": rewritten(lambda row: [*row[7:], "x", *row[6::-1], ""]),
@@ -217,6 +217,8 @@ REFUSED = [
     (TABLE.replace("\n12,", "\n,"), "Line 3 .* empty id"),
     (TABLE.replace("\n12,", "\n1.00141E+08,"), "Line 3 .* rounded"),
     ("ap_um;dv_um;ml_um;volume_mm3;MOp_ipsi\n1,300;110;660;1;2", "decimals or thousands"),
+    (TABLE.replace("\n14,", "\nMean,"), "Line 5 .* sum up the other rows"),
+    (TABLE.replace("Cux2", '"Cux2').replace("KL100", 'KL100"'), "Line 3 .* swallow"),
     (HEADER, "lists no experiment"),
 ]
 
@@ -241,6 +243,12 @@ def test_a_fault_is_named_by_its_row_or_column(load, tmp_path, text, message):
 def test_options_that_cannot_apply_are_refused(load, options, message):
     with pytest.raises(InputError, match=message):
         load(**options)
+
+
+def test_amounts_that_are_odd_but_possible_get_a_warning(load):
+    little = load(scaled(1e-3, range(7, 13))).provenance["warnings"]
+    much = load(TABLE.replace("0.005,", "0.00005,")).provenance["warnings"]
+    assert "sum to under 0.05" in little[0] and "as their volume_mm3: 12." in much[0]
 
 
 def test_a_row_without_values_is_left_out_and_a_faulty_one_can_be_excluded(load):

@@ -2,7 +2,7 @@
 
 import csv
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -19,10 +19,9 @@ from bigconn.ingest.regional.headings import (
     sided,
 )
 from bigconn.ingest.regional.numbers import decimal_marks, number, ungrouped_id
-from bigconn.ingest.regional.regions import Region, region_set
 from bigconn.ingest.regional.sites import Injection
+from bigconn.ingest.regional.units import check_units
 from bigconn.ingest.request import Notes, Options
-from bigconn.ingest.tracing.brain import Brain
 from bigconn.ingest.tracing.records import Record, chosen, mouse_line
 from bigconn.space.atlas import Atlas, Structure, region_names
 from bigconn.store.folder import PathLike
@@ -36,7 +35,7 @@ OPTIONS = (*experiments.OPTIONS, "atlas")
 
 Cells = tuple[list[str], list[tuple[int, list[str]]]]  # headings, and rows with their lines
 
-_MOST_AXON = 1000  # mm³ for each mm³ injected; the Allen Institute's median is 10
+_SUMS = ("total", "totals", "grand total", "sum", "mean", "average", "median")
 
 
 def find_cells(path: Path) -> Cells | None:
@@ -55,15 +54,12 @@ def find_cells(path: Path) -> Cells | None:
 
 
 def _is_header(headings: Sequence[str]) -> bool:
-    """Two known columns are enough, so that a message can name the one that is missing."""
+    """Two of its columns are enough, so that a message can name one that is missing."""
     folded = set(map(heading, headings))
     known = sum(not folded.isdisjoint(COLUMNS[column]) for column in REQUIRED)
     of_volumes = any(name.startswith("projection") for name in folded)
-    named = not folded.isdisjoint(COLUMNS["id"])
-    regions = any(map(sided, headings))
-    return (regions and (known > 0 or named) and not of_volumes) or (
-        known > 1 and (regions or not of_volumes)
-    )
+    regions = sum(sided(text) is not None for text in headings)
+    return (known > 1 and regions > 0) or (not of_volumes and known + regions > 1)
 
 
 def import_table(
@@ -99,14 +95,7 @@ def import_table(
     for index, line in enumerate(rows, 1):
         name = ungrouped_id(text(line, "id")) if "id" in fixed else str(index)
         where = f"Line {line} of {file}" + f" (experiment {name})" * bool(name and "id" in fixed)
-        if not name or name in found:
-            fault = "repeats an earlier id" if name else f"has an empty {headings[fixed['id']]}"
-            raise InputError(f"{where} {fault}. Give each experiment an id of its own.")
-        if re.fullmatch(r"\d[.,]\d+e\+\d+", name, re.IGNORECASE):
-            raise InputError(
-                f"{where} has an id that a spreadsheet has rounded. Format the column as text, "
-                "and enter the ids again."
-            )
+        _check_id(name, found, where)
         mouse = mouse_line(text(line, "line")) if text(line, "line") else None
         found[name] = (line, where)
         wanted = name not in options.exclude_ids and (not options.ids or name in options.ids)
@@ -126,8 +115,24 @@ def import_table(
         injection = Injection(tuple(values[: len(POINT)]), values[len(POINT)], structures)
         measurements.append(Measurement(record.name, where, injection, values[len(REQUIRED) :]))
     targets = list(regions.values())
-    _check_units(measurements, targets, [headings[place] for place in regions], brain)
+    check_units(measurements, {headings[place]: regions[place] for place in regions}, brain, notes)
     return import_measurements(measurements, targets, reference, brain, path, options, notes)
+
+
+def _check_id(name: str, earlier: Collection[str], where: str) -> None:
+    if not name or name in earlier:
+        fault = "repeats an earlier id" if name else "has an empty id"
+        raise InputError(
+            f"{where} {fault}. Give each experiment an id of its own, or delete the line if it "
+            "is none."
+        )
+    if name.casefold() in _SUMS:
+        raise InputError(f"{where} seems to sum up the other rows. Delete it, or rename it.")
+    if re.fullmatch(r"\d[.,]\d+e\+\d+", name, re.IGNORECASE):
+        raise InputError(
+            f"{where} has an id that a spreadsheet has rounded. Format the column as text, and "
+            "enter the ids again."
+        )
 
 
 def _whole_rows(
@@ -138,8 +143,15 @@ def _whole_rows(
     whole = {}
     for line, row in rows:
         cells = [cell.strip() for cell in row]
-        if not any(cells) or (cells[0].startswith("#") and not any(cells[1:])):
+        if not any(cells) or (
+            cells[0].startswith("#") and (len(cells) < width or not any(cells[1:]))
+        ):
             continue
+        if any("\n" in cell and len(re.findall("[,;|\t]", cell)) > len(REQUIRED) for cell in cells):
+            raise InputError(
+                f"Line {line} of {file} has a cell that would swallow the rows after it. Close "
+                'its quote ("), or put the cell on one line.'
+            )
         if len(cells) < width or any(cells[width:]):
             remedy = (
                 "Check that the file is whole. Keep an empty cell for a missing value, and start "
@@ -169,37 +181,3 @@ def _structures(text: str, atlas: Atlas, where: str) -> tuple[Structure, ...]:
         return tuple(map(atlas.find, names))
     except InputError as error:
         raise InputError(f"{where}, column injection_structures: {error}") from error
-
-
-def _check_units(
-    measurements: Sequence[Measurement], regions: list[Region], headings: list[str], brain: Brain
-) -> None:
-    """Refuse values that cannot be mm³ of axon, as far as the atlas and the volumes show."""
-    assert brain.atlas.voxel_um
-    remedy = "Give mm³ of labelled axon: not voxels, µm³, a share, or a value per unit injected."
-    voxel_mm3, sizes = np.prod(brain.atlas.voxel_um) / 1e9, region_set(regions, brain).sizes
-    whole = voxel_mm3 * brain.tissue.sum()
-    # Generous, as borders move between versions of an atlas, and voxels miss thin regions.
-    limits = np.where(sizes > 0, 2 * voxel_mm3 * (sizes + 8) + whole / 2000, whole / 20)
-    for each in measurements:
-        for column in np.flatnonzero((each.axon < 0) | (each.axon > limits)):
-            start = f"{each.where} has {each.axon[column]:g} in column {headings[column]}"
-            if each.axon[column] < 0:
-                raise InputError(f"{start}. Give 0 or more, or an empty cell if it is unknown.")
-            raise InputError(
-                f"{start}, and that whole region has {voxel_mm3 * sizes[column]:.3g} mm³. {remedy}"
-            )
-    if len(measurements) < 3:
-        return
-    totals = np.array([np.nansum(each.axon) for each in measurements])
-    volumes = np.array([each.injection.volume for each in measurements])
-    first = measurements[0]
-    if len(regions) > 1 and any(np.allclose(totals, total, rtol=1e-3) for total in (1, 100)):
-        raise InputError(f"{first.where} sums to {totals[0]:.3g}, as every row does. {remedy}")
-    if (volumes > 0).all() and np.mean(totals > _MOST_AXON * volumes) > 0.5:
-        first = measurements[int(np.argmax(totals > _MOST_AXON * volumes))]
-        raise InputError(
-            f"{first.where} has {np.nansum(first.axon):.3g} mm³ of axon from a volume_mm3 of "
-            f"{first.injection.volume:.3g}, and most rows have over {_MOST_AXON} times their "
-            "volume. Give both in mm³."
-        )
