@@ -8,7 +8,7 @@ from xml.etree import ElementTree
 import numpy as np
 
 from bigconn.errors import InputError
-from bigconn.ingest.regional.numbers import decimal_mark, number
+from bigconn.ingest.regional.numbers import decimal_marks, number
 from bigconn.ingest.request import Notes
 from bigconn.ingest.tracing import columns
 from bigconn.volumes.files.opening import parsing, some
@@ -93,13 +93,15 @@ def _table_points(path: Path, text: str, notes: Notes) -> tuple[Points, list[str
     stated = [ending for ending in endings if ending in _UNITS]
     stated += sorted({row["unit"] for _, row in rows})
     columns.note_unused(path, table, columns.CELLS, notes)
-    cells = [(row[axis], f"Line {line} of {path}") for line, row in rows for axis in axes]
-    mark = decimal_mark(cells)
-    places = np.reshape([number(*cell, mark) for cell in cells], (-1, 3))
-    if len(gaps := np.flatnonzero(np.isnan(places).any(axis=1))):
-        raise InputError(
-            f"Line {rows[gaps[0]][0]} of {path} lacks a coordinate. Fill it in, or delete the line."
-        )
+    marks = decimal_marks(row[axis] for _, row in rows for axis in axes)
+    places = np.zeros((len(rows), 3))
+    for place, (line, row) in zip(places, rows, strict=True):
+        try:
+            place[:] = [number(row[axis], marks) for axis in axes]
+        except InputError as error:
+            raise InputError(f"Line {line} of {path} has {error}") from None
+        if np.isnan(place).any():
+            raise InputError(f"Line {line} of {path} lacks a coordinate. Fill it in, or delete it.")
     return Points(path, places, axes), stated, usual
 
 
