@@ -6,7 +6,7 @@ Each message of a sum carries the length of the longest chain of messages that i
 import sys
 
 from bigconn.blocks import sides
-from bigconn.runtime.dask.seat import Seat
+from bigconn.runtime.dask.endpoint import Endpoint
 
 seen = {"files": 0, "chains": []}
 
@@ -19,18 +19,18 @@ def take() -> dict:
 
 
 def dask_setup(worker) -> None:
-    send, receive, tree_sum, depth = Seat.send, Seat.receive, sides.tree_sum, 0
+    send, receive, allreduce, depth = Endpoint.send, Endpoint.receive, sides.allreduce, 0
 
-    def stamped_receive(seat, member):
+    def stamped_receive(endpoint, process):
         nonlocal depth
-        stamp, message = receive(seat, member)
+        stamp, message = receive(endpoint, process)
         depth = max(depth, stamp)
         return message
 
     def followed_sum(*arguments):
         nonlocal depth
         depth = 0
-        total = tree_sum(*arguments)
+        total = allreduce(*arguments)
         seen["chains"].append(depth)
         return total
 
@@ -38,6 +38,6 @@ def dask_setup(worker) -> None:
         if event == "open" and arguments[1] == "w":
             seen["files"] += 1
 
-    Seat.send = lambda seat, member, message: send(seat, member, (depth + 1, message))
-    Seat.receive, sides.tree_sum = stamped_receive, followed_sum
+    Endpoint.send = lambda endpoint, process, message: send(endpoint, process, (depth + 1, message))
+    Endpoint.receive, sides.allreduce = stamped_receive, followed_sum
     sys.addaudithook(audit)

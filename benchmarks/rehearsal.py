@@ -5,6 +5,7 @@ import re
 import subprocess
 import time
 from collections import Counter
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,11 +14,15 @@ from daemons import Cluster, cluster
 from harness import Context
 
 import bigconn
-from bigconn.jobs.arrange import Arranger, Venue
-from bigconn.jobs.costs import REFERENCE_RATE, Costs, Hands, Sizes
+from bigconn.jobs.arrange import Arranger
+from bigconn.jobs.costs import REFERENCE_RATE, Allocation, Costs, Sizes
 from bigconn.store.problem import stored_problem
 
 _RANK, _FIRST = 128, 3
+# Processor seconds, measured on the benchmark machine.
+_A_COMMAND = {"driver": 1.0e-3, "scheduler": 0.8e-3}
+_A_SECOND = {"driver": 5.5e-3, "scheduler": 24e-3}
+_A_HEARTBEAT = 6e-4
 
 
 def _socket_bytes() -> Counter[int]:
@@ -36,7 +41,7 @@ def _clocks(running: Cluster) -> dict[str, float]:
 
 
 def _counts(running: Cluster) -> dict[str, Any]:
-    time.sleep(0.5)  # for members that are still taking in the last sum
+    time.sleep(0.5)  # for processes that are still taking in the last sum
     return {
         "tasks": running.client.run_on_scheduler(lambda dask_scheduler: dask_scheduler.n_tasks),
         "probes": list(running.client.run(probe.take).values()),
@@ -46,16 +51,17 @@ def _counts(running: Cluster) -> dict[str, Any]:
 
 def _rehearsed(context: Context, workers: int) -> dict[str, Any]:
     problem = bigconn.open_problem(context.synthetic(262_144, 50))
-    sizes, hands, count = Sizes(_RANK, problem.k, 4), Hands(workers, 1, 1, True), 10
+    sizes, count = Sizes(_RANK, problem.k, 4), 10
+    alloc = Allocation(workers, 1, 1, True, 2 * 10**9)
     arranger = Arranger(stored_problem(problem), sizes)
-    rows = arranger.best(venue := Venue(hands, 2 * 10**9)).block_rows[0][1]
-    roomy = arranger.best(venue, arranger.uniform(rows))
+    rows = arranger.best(alloc).block_rows[0][1]
+    roomy = arranger.best(alloc, arranger.uniform(rows))
     # Just too little memory to hold the blocks, so that there are files to count.
-    limit = int(venue.limit_for(roomy.peak_memory)) - 1000
-    chosen = arranger.best(Venue(hands, limit), arranger.uniform(rows))
-    if (chosen.members, chosen.holdings) != (workers, "scratch"):
+    limit = int(alloc.limit_for(roomy.peak_memory)) - 1000
+    chosen = arranger.best(replace(alloc, memory_limit=limit), arranger.uniform(rows))
+    if (chosen.processes, chosen.holdings) != (workers, "scratch"):
         raise SystemExit(
-            f"The plan has {chosen.members} workers, with blocks in {chosen.holdings}."
+            f"The plan has {chosen.processes} workers, with blocks in {chosen.holdings}."
         )
     marks: list[dict[str, Any]] = []
     with cluster(workers, context.fresh("scratch"), "--preload", "probe") as running:
@@ -113,12 +119,16 @@ def _rehearsed(context: Context, workers: int) -> dict[str, Any]:
 
 def _modelled(costs: Costs, seconds: float) -> dict[str, float]:
     """Heartbeats and polls go by the clock, so the model is told how long an iteration took."""
+    workers = costs.alloc.processes
+    # Dask spaces the workers' heartbeats out as they grow in number.
+    interval = 0.5 if workers <= 10 else 1 if workers < 50 else max(2, workers / 200 + 1)
+    beats = _A_HEARTBEAT * workers / interval
     return {
-        "driver_cpu": costs.head_seconds("driver", seconds),
-        "scheduler_cpu": costs.head_seconds("scheduler", seconds),
+        "driver_cpu": _A_COMMAND["driver"] + seconds * _A_SECOND["driver"],
+        "scheduler_cpu": _A_COMMAND["scheduler"] + seconds * (_A_SECOND["scheduler"] + beats),
         "busiest_worker_bytes": costs.network_bytes,
         "tasks": 0,
-        "files": costs.files * costs.hands.members,
+        "files": costs.files * costs.alloc.processes,
         "chain": costs.chain,
     }
 
@@ -142,13 +152,13 @@ def projection(context: Context) -> dict[str, Any]:
     )
     rows = []
     for workers, threads in ((2, 5), (8, 12), (32, 31), (64, 15), (125, 8), (1000, 1)):
-        chosen = arranger.best(Venue(Hands(workers, 1, threads, True), 4 * 10**9 * max(threads, 4)))
+        chosen = arranger.best(Allocation(workers, 1, threads, True, 4 * 10**9 * max(threads, 4)))
         finest = chosen.levels[0]
         rows.append(
             {
                 "workers": workers,
                 "threads": threads,
-                "workers_used": chosen.members,
+                "workers_used": chosen.processes,
                 "holdings": chosen.holdings,
                 "peak_memory": chosen.peak_memory,
                 "network_bytes": finest.network_bytes,

@@ -4,6 +4,7 @@ import ctypes
 import functools
 import math
 import os
+import signal
 import sys
 import time
 from collections.abc import Iterator
@@ -17,6 +18,8 @@ from bigconn.errors import InputError
 
 CGROUPS = Path("/sys/fs/cgroup")
 MEMBERSHIP = Path("/proc/self/cgroup")
+#: With which a user or a batch system asks a process to stop. Windows has no SIGUSR1.
+STOP_SIGNALS = [each for each in signal.Signals if each.name in ("SIGINT", "SIGTERM", "SIGUSR1")]
 
 
 def memory_allowed() -> int:

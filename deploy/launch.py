@@ -119,7 +119,7 @@ def dask_environment() -> dict[str, str]:
         "COMM__TLS__CA_FILE": str(folder / "ca.crt"),
         "SCHEDULER__HTTP__ROUTES": "[]",
         "WORKER__HTTP__ROUTES": "[]",
-        "SCHEDULER__REUSE_BROADCAST_COMM": "True",  # or every order costs a TLS handshake
+        "SCHEDULER__REUSE_BROADCAST_COMM": "True",  # or every command costs a TLS handshake
         "SCHEDULER__WORKER_TTL": "120s",
         "WORKER__PROFILE__ENABLED": "False",
     }

@@ -11,7 +11,7 @@ from pathlib import Path
 
 from bigconn.blocks.sides import Side
 from bigconn.blocks.workspace import DiskWorkspace
-from bigconn.runtime.dask.seat import Seat
+from bigconn.runtime.dask.endpoint import Endpoint
 from bigconn.store import folder
 from bigconn.store.drivers import LocalDriver
 
@@ -80,15 +80,15 @@ def holdings(method, workspace, factor, block):
             chunk.write_bytes(bytes(chunk.stat().st_size))
 
 
-def messages(method, seat, *args):
+def messages(method, endpoint, *args):
     match strikes("lost message", "duplicated message", "late message"):
         case "lost message":
             return True
         case "duplicated message":
-            method(seat, *args)
-            seat._loop.call_later(0.02, method, seat, *args)
+            method(endpoint, *args)
+            endpoint._loop.call_later(0.02, method, endpoint, *args)
         case "late message":
-            seat._loop.call_later(0.1, method, seat, *args)
+            endpoint._loop.call_later(0.1, method, endpoint, *args)
             return True
 
 
@@ -111,7 +111,7 @@ def install_storage_faults(patch):
 def dask_setup(worker):
     install_storage_faults(setattr)
     before(setattr, DiskWorkspace, "get_block", holdings)
-    before(setattr, Seat, "_post", messages)
+    before(setattr, Endpoint, "_send_to", messages)
     before(setattr, Side, "pieces", blocks)
     sys.addaudithook(lambda event, args: event == "open" and opened.append(str(args[0])))
 

@@ -70,5 +70,5 @@ def hold_blocks(monkeypatch, holdings):
         everything = property(lambda arrangement: len(arrangement.levels))
         monkeypatch.setattr(arrange.Arrangement, "in_memory_from", everything)
     if holdings == "fit's folder":
-        keeping = plan.Keeping
-        monkeypatch.setattr(plan, "Keeping", lambda level, scratch: keeping(level, None))
+        storage = plan.BlockStorage
+        monkeypatch.setattr(plan, "BlockStorage", lambda level, scratch: storage(level, None))

@@ -20,7 +20,7 @@ from support import finishes_as_if_undisturbed, hold_blocks, same_factors
 
 import bigconn
 from bigconn.jobs import costs
-from bigconn.jobs.placement import Placement
+from bigconn.jobs.deployment import Deployment
 
 OPTIONS = {"rank": 5, "lam": 2, "tol": 0, "max_iter": 50, "levels": 1, "block_rows": 40}
 FLAGS = ["--rank=5", "--lambda=2", "--tol=0", "--max-iter=50", "--levels=1", "--block-rows=40"]
@@ -85,7 +85,7 @@ def test_iterations_cost_a_shared_cluster_no_task_and_it_is_left_clean(
         )
         gc.collect()
         wait_until(lambda: not on_scheduler(client, "len(s.tasks)"))
-        assert on_scheduler(client, "s.n_tasks") == 5  # a survey and a seat each, and theirs
+        assert on_scheduler(client, "s.n_tasks") == 5  # a probe and a long task each, and theirs
         assert on_scheduler(client, "sorted(s.task_prefixes)") == ["bigconn", "theirs"]
         assert on_scheduler(client, cache) >= 999
     assert same_factors(fit, bigconn.fit(problem, cluster.folder / "b", **options))
@@ -103,7 +103,7 @@ def test_workers_and_scheduler_keep_nothing_of_an_iteration(problem, cluster, mo
 
         options = OPTIONS | {"max_iter": 900, "block_rows": 100}
         bigconn.fit(problem, cluster.folder / "fit", client=client, callback=look, **options)
-    # Dask's own monitors gain a few objects a second, and an order holds the objectives so far.
+    # Dask's own monitors gain a few objects a second, and a command holds the objectives so far.
     assert len(seen[0]) == 3 and (np.diff(seen, axis=0) / 600).max() < 4
 
 
@@ -159,8 +159,8 @@ def test_a_killed_drivers_workers_let_go_of_its_blocks(problem, cluster):
 
 def test_tasks_that_are_slow_run_once_and_those_that_hang_run_elsewhere(cluster, caplog):
     cluster.workers(2, preload="faults")
-    placement = Placement(scheduler=cluster.address, task_timeout=1)
-    with placement.opened(lambda: False) as runner:
+    deployment = Deployment(scheduler=cluster.address, task_timeout=1)
+    with deployment.opened(lambda: False) as runner:
         assert runner.map(partial(faults.toil, cluster.folder / "slow", 4), [0]) == [0]
         assert (cluster.folder / "slow").read_text() == "0" and "No answer" not in caplog.text
         assert runner.map(partial(faults.hang_once, cluster.folder / "hung"), [7]) == [7]
@@ -173,7 +173,7 @@ def test_tasks_that_are_slow_run_once_and_those_that_hang_run_elsewhere(cluster,
 
 
 @pytest.mark.parametrize("fault", ["slow block", "hung block"])
-def test_a_slow_member_is_waited_for_and_a_hung_one_is_not(problem, expected, cluster, fault):
+def test_a_slow_process_is_waited_for_and_a_hung_one_is_not(problem, expected, cluster, fault):
     cluster.workers(2, preload="faults")
     path = cluster.folder / "fit"
     with Client(cluster.address, set_as_default=False) as client:

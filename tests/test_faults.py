@@ -15,7 +15,7 @@ from support import hold_blocks, same_factors
 import bigconn
 from bigconn.jobs import costs, driver, recovery
 from bigconn.runtime.dask import worker
-from bigconn.runtime.dask.courier import DaskCourier
+from bigconn.runtime.dask.group import DaskGroup
 from bigconn.store.drivers import LocalDriver
 
 OPTIONS = {"rank": 4, "lam": 2, "tol": 0, "max_iter": 30, "levels": 2, "block_rows": 24}
@@ -60,21 +60,23 @@ class Saboteur:
             self.deck = self.rng.sample(kinds := ON_DISK + IN_WORKERS + OTHERS, len(kinds))
         if self.deck[-1] in ON_DISK and self.holdings == "memory":
             self.deck.insert(0, self.deck.pop())
-        elif seats := self.seats():
-            self.inject(self.deck.pop(), *self.rng.choice(seats))
+        elif endpoints := self.endpoints():
+            self.inject(self.deck.pop(), *self.rng.choice(endpoints))
 
-    def seats(self):
+    def endpoints(self):
         def held(dask_worker):
-            depot = dask_worker.extensions.get("bigconn")
-            berths = depot._berths.items() if depot else ()
-            live = [(name, b.seat) for name, b in berths if b.seat and not b.seat._closed]
+            extension = dask_worker.extensions.get("bigconn")
+            drivers = extension._drivers.items() if extension else ()
+            live = [
+                (name, b.endpoint) for name, b in drivers if b.endpoint and not b.endpoint._closed
+            ]
             keys = [task.key for task in dask_worker.state.long_running]
-            return live and keys and (keys[0], live[0][0], live[0][1].team, live[0][1]._me)
+            return live and keys and (keys[0], live[0][0], live[0][1].group, live[0][1]._me)
 
         answers = self.client.run(held, on_error="ignore")
-        return sorted((address, *seat) for address, seat in answers.items() if seat)
+        return sorted((address, *endpoint) for address, endpoint in answers.items() if endpoint)
 
-    def inject(self, kind, address, key, runner, team, me):
+    def inject(self, kind, address, key, runner, group, me):
         skip, repeats = self.rng.randrange(8), self.rng.choice([1, 2, faults.OUTLASTING])
         alive = [each for each in self.processes if each.poll() is None]
         if kind == "driver's storage":
@@ -86,7 +88,7 @@ class Saboteur:
             owner = self.client.id
             self.client.run_on_scheduler(cancel)
         elif kind == "duplicated task":
-            again = partial(worker.sit, runner, team, me)
+            again = partial(worker.serve, runner, group, me)
             self.twin = self.client.submit(again, workers=[address], pure=False)
         elif kind == "join" and len(alive) < 4:
             self.processes.append(self.cluster.worker(preload="faults"))
@@ -111,8 +113,8 @@ def test_seeded_faults_end_in_the_undisturbed_factors(problem, cluster, no_waits
             with pytest.MonkeyPatch.context() as patch:
                 hold_blocks(patch, saboteur.holdings)
                 patch.setattr(costs, "_A_MESSAGE", 0)  # so that coarse levels are shared too
-                patch.setattr(driver, "_TENURE", 1)
-                patch.setattr(DaskCourier, "errand_seconds", 0.04 * (fits % 2))
+                patch.setattr(driver, "_REGROUP_RATIO", 1)
+                patch.setattr(DaskGroup, "batch_seconds", 0.04 * (fits % 2))
                 # Windows of 20 iterations. The driver sends these figures, so the workers agree.
                 patch.setattr("bigconn.jobs.job.level_flops", lambda *_: [10**8] * 2)
                 if not fits:

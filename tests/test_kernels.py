@@ -6,10 +6,10 @@ from reference import Dense, Extended, laplacian
 from support import random_arrays, random_voxels
 
 import bigconn
-from bigconn.blocks import layout
-from bigconn.blocks.crew import Crew, NoPost
-from bigconn.blocks.layout import Layout, Split
-from bigconn.blocks.sides import Bench
+from bigconn.blocks import partition
+from bigconn.blocks.communicator import Communicator, Transport
+from bigconn.blocks.partition import Partition, Split
+from bigconn.blocks.sides import LevelContext
 from bigconn.blocks.threads import Threads
 from bigconn.blocks.workspace import DiskWorkspace, MemoryWorkspace
 from bigconn.solve import grams, step
@@ -27,10 +27,10 @@ SHAPES = [((30,), (41,)), ((7, 6), (5, 9)), ((6, 5, 4), (7, 6, 5))]
 def blockwise(problem, U, V, rows, workspace, fit=None):
     """The solver and its iterate at the given factors, for the paper's model or that of `fit`."""
     settings = Settings(RANK, LAM, 0, 1, "float64", True, None, None)
-    blocks = Layout(Split(problem.nx, rows, 1), Split(problem.ny, rows, 1))
-    bench = Bench(Crew(NoPost(), 0, 1), Threads(), Threads(), workspace)
+    blocks = Partition(Split(problem.nx, rows, 1), Split(problem.ny, rows, 1))
+    context = LevelContext(Communicator(Transport(), 0, 1), Threads(), Threads(), workspace)
     model = (fit.settings, stored_fit(fit).local()) if fit else (settings,)
-    solver = LowRank(Objective(stored_problem(problem), *model), [blocks], [bench], None)
+    solver = LowRank(Objective(stored_problem(problem), *model), [blocks], [context], None)
     level = solver.level(0)
     U, V = U[problem.target.order], V[problem.source.order]
     factors = [
@@ -70,7 +70,7 @@ def test_objective_and_gradients_equal_the_dense_ones(tmp_path, monkeypatch, see
         dense = Extended(problem, fit)
         assert dense.K.any()
     G = dense.gradient(U @ V.T)
-    monkeypatch.setattr(layout, "TILE_ENTRIES", 1)  # several tiles
+    monkeypatch.setattr(partition, "TILE_ENTRIES", 1)  # several tiles
     monkeypatch.setattr(grams, "_STAIR_ROWS", 2)
     monkeypatch.setattr(grams, "_LOOP_RANK", RANK - seed % 2)  # by BLAS, and by the loop
     for workspace in (MemoryWorkspace(), DiskWorkspace(Folder.at(tmp_path / "work"))):

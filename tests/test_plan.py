@@ -8,9 +8,9 @@ from support import refused, run, same_factors
 
 import bigconn
 from bigconn import resources
-from bigconn.jobs.placement import Placement
+from bigconn.jobs.deployment import Deployment
 from bigconn.jobs.plan import Planner
-from bigconn.jobs.survey import Survey
+from bigconn.jobs.sampler import HaloSampler
 from bigconn.space.blocks import stencil_arrays
 from bigconn.store.chunks import ChunkedArray
 from bigconn.store.problem import stored_problem
@@ -92,7 +92,7 @@ def test_a_survey_finds_the_halos_that_blocks_have(brain, rows):
         stencil_arrays(grid.padded_rows, 30000, rows, block, "float32")["width"][0] / rows
         for block in range(30000 // rows)
     ]
-    found = Survey(grid).blocking(rows)
+    found = HaloSampler(grid).blocking(rows)
     assert max(sizes) <= found.halo <= 1.15 * max(sizes)
     assert found.mean_halo == pytest.approx(sum(sizes) / len(sizes), rel=0.1)
 
@@ -107,8 +107,8 @@ def test_a_plan_for_many_workers_reads_little_more_than_one_for_few(brain, monke
     monkeypatch.setattr(ChunkedArray, "read_chunk", counted)
     problem, counts = bigconn.open_problem(brain.path), []
     for workers in (8, 1000):
-        hosts = Placement(workers, None, "2GB").imagined_hosts()
-        Planner(problem, 400, "float32").scheme(hosts)
+        hosts = Deployment(workers, None, "2GB").imagined_hosts()
+        Planner(problem, 400, "float32").assign(hosts)
         counts.append(len(reads) - sum(counts))
     assert 0 < counts[1] <= counts[0] + len(set(reads))
 

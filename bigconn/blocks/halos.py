@@ -1,4 +1,4 @@
-"""Where each of a member's blocks finds its halo, and the strips that travel between members."""
+"""Where each of a process's blocks finds its halo, and the strips that travel between processes."""
 
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
@@ -7,29 +7,29 @@ from itertools import accumulate
 
 import numpy as np
 
-from bigconn.blocks.crew import Crew
-from bigconn.blocks.layout import Split
+from bigconn.blocks.communicator import Communicator
+from bigconn.blocks.partition import Split
 from bigconn.blocks.workspace import Generation, Strip, Workspace
 
 #: A message holds whole strips, and ends with the one that takes it past this.
-PARCEL_BYTES = 2**22
+PACKET_BYTES = 2**22
 
 Pair = tuple[int, int]  # the block that writes a strip, and the one that reads it
 
 
 class Halos:
-    """Strips are kept in bundles: one beside each own block, and one for each parcel received."""
+    """Strips are kept in bundles: one beside each own block, and one for each packet received."""
 
     def __init__(
         self,
-        crew: Crew,
+        comm: Communicator,
         split: Split,
         workspace: Workspace,
         row_bytes: int,
         tables: Mapping[int, np.ndarray],
     ) -> None:
         """`tables` has each own block's `Stencil.strips`."""
-        self._crew, self._workspace = crew, workspace
+        self._comm, self._workspace = comm, workspace
         self._strips: dict[Pair, Strip] = {}
         self._wanted: dict[int, list[tuple[int, int]]] = {}  # by reader: writers, and near rows
         outgoing: dict[int, dict[Pair, int]] = defaultdict(dict)
@@ -39,16 +39,16 @@ class Halos:
             self._place(f"strips.{block}", {(block, other): owed for other, owed, _, _ in rows})
             self._wanted[block] = [(other, near) for other, _, near, _ in rows]
             for other, owed, near, far in rows:
-                if (member := split.owner(other)) != crew.me:
-                    outgoing[member][block, other] = owed
-                    incoming[member][other, block] = near + far
-        most = max(1, PARCEL_BYTES // row_bytes)
-        self._outgoing = {member: list(_parcels(due, most)) for member, due in outgoing.items()}
+                if (process := split.owner(other)) != comm.me:
+                    outgoing[process][block, other] = owed
+                    incoming[process][other, block] = near + far
+        most = max(1, PACKET_BYTES // row_bytes)
+        self._outgoing = {process: list(_packets(due, most)) for process, due in outgoing.items()}
         self._incoming: dict[int, dict[str, list[int]]] = defaultdict(dict)
-        for member, due in incoming.items():
-            for index, parcel in enumerate(_parcels(due, most)):
-                self._place(bundle := f"parcel.{member}.{index}", parcel)
-                self._incoming[member][bundle] = list(parcel.values())
+        for process, due in incoming.items():
+            for index, packet in enumerate(_packets(due, most)):
+                self._place(bundle := f"packet.{process}.{index}", packet)
+                self._incoming[process][bundle] = list(packet.values())
 
     def keep(self, factor: Generation, block: int, rows: np.ndarray) -> None:
         """Store the rows that a block owes to its neighbours."""
@@ -62,7 +62,7 @@ class Halos:
         def unpack(bundle: str, sizes: list[int], rows: np.ndarray) -> None:
             self._workspace.put_strips(factor, bundle, np.require(rows, None, "A"), sizes)
 
-        self._crew.trade(
+        self._comm.alltoall(
             {m: [partial(pack, list(p)) for p in each] for m, each in self._outgoing.items()},
             {m: [partial(unpack, *p) for p in each.items()] for m, each in self._incoming.items()},
         )
@@ -85,14 +85,14 @@ class Halos:
             self._strips[pair] = Strip(bundle, index, start, rows)
 
 
-def _parcels(sizes: Mapping[Pair, int], most: int) -> Iterator[dict[Pair, int]]:
+def _packets(sizes: Mapping[Pair, int], most: int) -> Iterator[dict[Pair, int]]:
     """Sender and receiver each work this out for themselves, and agree."""
-    parcel: dict[Pair, int] = {}
+    packet: dict[Pair, int] = {}
     rows = 0
     for pair in sorted(sizes):
-        parcel[pair] = sizes[pair]
+        packet[pair] = sizes[pair]
         if (rows := rows + sizes[pair]) >= most:
-            yield parcel
-            parcel, rows = {}, 0
-    if parcel:
-        yield parcel
+            yield packet
+            packet, rows = {}, 0
+    if packet:
+        yield packet

@@ -1,4 +1,4 @@
-"""One side of the problem at one level, as one member of a crew holds it."""
+"""One side of the problem at one level, as one process holds it."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -7,11 +7,11 @@ from typing import TypeVar
 
 import numpy as np
 
-from bigconn.blocks.crew import Crew
+from bigconn.blocks.communicator import Communicator
 from bigconn.blocks.halos import Halos
-from bigconn.blocks.layout import Split
+from bigconn.blocks.partition import Split
 from bigconn.blocks.threads import Threads
-from bigconn.blocks.tree import Terms, tree_sum
+from bigconn.blocks.tree import Terms, allreduce
 from bigconn.blocks.workspace import Arrays, Generation, Workspace
 from bigconn.errors import StorageError
 from bigconn.space.blocks import Stencil, stencil_arrays
@@ -23,10 +23,10 @@ T = TypeVar("T")
 
 
 @dataclass(frozen=True)
-class Bench:
-    """What one member has to work with at one level."""
+class LevelContext:
+    """What one process has to work with at one level."""
 
-    crew: Crew
+    comm: Communicator
     threads: Threads  # over blocks
     lanes: Threads  # for work between passes over the blocks: one for every core that it has
     workspace: Workspace
@@ -37,7 +37,7 @@ class Side:
 
     def __init__(
         self,
-        bench: Bench,
+        context: LevelContext,
         split: Split,
         grid: StoredGrid,
         rank: int,
@@ -46,8 +46,8 @@ class Side:
     ) -> None:
         """`data` gives the arrays to keep beside a block, from its first row and its end."""
         self.split, self.grid, self.rank, self.dtype = split, grid, rank, dtype
-        self._bench, self._workspace = bench, bench.workspace
-        self._owned = split.owned(bench.crew.me)
+        self._context, self._workspace = context, context.workspace
+        self._owned = split.owned(context.comm.me)
         self.name = self._workspace.new("blocks")
 
         def prepare(block: int) -> np.ndarray:
@@ -56,9 +56,9 @@ class Side:
             self._workspace.put(self.name, f"data.{block}", data(*self._bounds(block)))
             return stencil["strips"]
 
-        tables = dict(zip(self._owned, bench.threads.map(prepare, self._owned), strict=True))
+        tables = dict(zip(self._owned, context.threads.map(prepare, self._owned), strict=True))
         row_bytes = rank * np.dtype(dtype).itemsize
-        self._halos = Halos(bench.crew, split, self._workspace, row_bytes, tables)
+        self._halos = Halos(context.comm, split, self._workspace, row_bytes, tables)
 
     def read(self, array: ChunkedArray, block: int) -> np.ndarray:
         """A block's rows of a stored array that is in this side's order."""
@@ -92,14 +92,14 @@ class Side:
             self._workspace.put_block(factor, block, rows)
             self._halos.keep(factor, block, rows[self.stencil(block).sent])
 
-        self._bench.threads.map(write, self._owned)
+        self._context.threads.map(write, self._owned)
         self._halos.exchange(factor)
         return factor
 
     def total(self, leaf: Callable[[int], Terms], nbytes: int = 0) -> Terms:
-        """The sum of `leaf` over all blocks; see `tree_sum`."""
-        bench = self._bench
-        return tree_sum(bench.crew, self.split, bench.threads, bench.workspace, leaf, nbytes)
+        """The sum of `leaf` over all blocks; see `allreduce`."""
+        context = self._context
+        return allreduce(context.comm, self.split, context.threads, context.workspace, leaf, nbytes)
 
     def copied_up(
         self,
@@ -107,32 +107,32 @@ class Side:
         give: Callable[[int], np.ndarray] | None,
         finish: Callable[[int, np.ndarray, np.ndarray], np.ndarray],
     ) -> Generation:
-        """A generation from a coarser level's, whose blocks may lie on other members.
+        """A generation from a coarser level's, whose blocks may lie on other processes.
 
-        `give` reads one of those, on a member that has some. `finish` makes a block's rows from
+        `give` reads one of those, on a process that has some. `finish` makes a block's rows from
         its number, the coarse row of each of its voxels, and those rows' values.
         """
-        crew, fetched = self._bench.crew, self._generation(below)
+        comm, fetched = self._context.comm, self._generation(below)
         parents = partial(self.read, self.grid.parent)
         needed = {i for block in self._owned for i in np.unique(parents(block) // below.rows)}
-        wants = crew.gather(sorted(map(int, needed)))
+        wants = comm.allgather(sorted(map(int, needed)))
         incoming: dict[int, list[Callable[[np.ndarray], None]]] = {}
         outgoing: dict[int, list[Callable[[], np.ndarray]]] = {}
-        for member, blocks in enumerate(wants):
+        for process, blocks in enumerate(wants):
             for block in blocks:
-                if member == crew.me != below.owner(block):
+                if process == comm.me != below.owner(block):
                     keep = partial(self._workspace.put_block, fetched, block)
                     incoming.setdefault(below.owner(block), []).append(keep)
-                elif give and below.owner(block) == crew.me != member:
-                    outgoing.setdefault(member, []).append(partial(give, block))
-        crew.trade(outgoing, incoming)
+                elif give and below.owner(block) == comm.me != process:
+                    outgoing.setdefault(process, []).append(partial(give, block))
+        comm.alltoall(outgoing, incoming)
 
         def make(block: int) -> np.ndarray:
             parent = parents(block)
             owner, offset = np.divmod(parent, below.rows)
             rows = np.empty((len(parent), self.rank), self.dtype)
             for index in np.unique(owner).tolist():
-                own = below.owner(index) == crew.me
+                own = below.owner(index) == comm.me
                 coarse = give(index) if give and own else self.rows(fetched, index)
                 rows[owner == index] = coarse[offset[owner == index]]
             return finish(block, parent, rows)
@@ -142,14 +142,17 @@ class Side:
         return factor
 
     def save(self, factor: Generation, folder: Folder) -> ChunkedArray:
-        """Copy a generation to a durable array. If one member cannot, all raise its error."""
-        array, bench = ChunkedArray(folder, factor.shape, self.dtype, self.split.rows), self._bench
+        """Copy a generation to a durable array. If one process cannot, all raise its error."""
+        array, context = (
+            ChunkedArray(folder, factor.shape, self.dtype, self.split.rows),
+            self._context,
+        )
 
         def write(block: int) -> int:
             return array.write_chunk(block, self.rows(factor, block))
 
-        self._together(lambda: bench.crew.me == 0 and bool(array.create()))
-        runs = self._together(lambda: bench.threads.map(write, self._owned))
+        self._together(lambda: context.comm.me == 0 and bool(array.create()))
+        runs = self._together(lambda: context.threads.map(write, self._owned))
         return replace(array, checksums=tuple(checksum for run in runs for checksum in run))
 
     def drop(self, factor: Generation) -> None:
@@ -162,7 +165,7 @@ class Side:
         except StorageError as error:
             outcome = error
         results = []
-        for each in self._bench.crew.gather(outcome):
+        for each in self._context.comm.allgather(outcome):
             if isinstance(each, StorageError):
                 raise each
             results.append(each)

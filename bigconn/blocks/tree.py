@@ -1,8 +1,8 @@
 """Sums over all blocks, by one fixed binary tree, so that no bit depends on who owns a block.
 
-A member first adds up the subtrees that lie within its run. Above those, each sum is cut into
-panels, and at every height a member hands half of its panels to a partner and takes the partner's
-share of the other half. So it sends about one sum in all, however many members there are. The
+A process first adds up the subtrees that lie within its run. Above those, each sum is cut into
+panels, and at every height a process hands half of its panels to a partner and takes the partner's
+share of the other half. So it sends about one sum in all, however many processes there are. The
 finished panels are then spread to everyone.
 """
 
@@ -14,8 +14,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from bigconn.blocks.crew import Crew
-from bigconn.blocks.layout import Split
+from bigconn.blocks.communicator import Communicator
+from bigconn.blocks.partition import Split
 from bigconn.blocks.threads import Threads
 from bigconn.blocks.workspace import Workspace
 
@@ -34,35 +34,35 @@ def panel_count(split: Split, nbytes: int) -> int:
     return 1 << max(1, min(split.owners, nbytes // PANEL_BYTES)).bit_length() - 1
 
 
-def tree_sum(
-    crew: Crew,
+def allreduce(
+    comm: Communicator,
     split: Split,
     threads: Threads,
     workspace: Workspace,
     leaf: Callable[[int], Terms],
     nbytes: int,
 ) -> Terms:
-    """The sum of every block's `leaf`, for every member. It may add into a leaf's arrays.
+    """The sum of every block's `leaf`, for every process. It may add into a leaf's arrays.
 
-    `nbytes` is about a leaf's size, and the same on every member. Adding in pairs loses less
+    `nbytes` is about a leaf's size, and the same on every process. Adding in pairs loses less
     precision than making a leaf does, so the sums keep the leaves' dtypes.
     """
     subtrees = _Subtrees(split, workspace)
-    threads.map(lambda block: subtrees.add(block, leaf(block)), split.owned(crew.me))
+    threads.map(lambda block: subtrees.add(block, leaf(block)), split.owned(comm.me))
     workspace.drop(subtrees.name)
     panels = panel_count(split, nbytes)
-    rounds, holders = _schedule(split, panels, crew.me)
+    rounds, holders = _schedule(split, panels, comm.me)
     held: dict[Piece, Terms] = {}
     for height, each in enumerate(rounds):
         held |= subtrees.panels(height, panels)
-        for member, pieces in each.sends.items():
-            crew.post.send(member, {piece: held.pop(piece) for piece in pieces})
-        for member in each.senders:
-            held |= crew.post.receive(member)
+        for process, pieces in each.sends.items():
+            comm.transport.send(process, {piece: held.pop(piece) for piece in pieces})
+        for process in each.senders:
+            held |= comm.transport.receive(process)
         held = _paired(held)
     held |= subtrees.panels(len(rounds), panels)
     finished = {panel: terms for (_, panel), terms in held.items()}
-    parts = zip(*crew.spread(finished, holders), strict=True)
+    parts = zip(*comm.allgather_items(finished, holders), strict=True)
     return [
         np.concatenate(part) if panels > 1 else np.require(part[0], None, "A") for part in parts
     ]
@@ -94,7 +94,7 @@ def _is_within_a_run(split: Split, node: Node) -> bool:
 
 
 class _Subtrees:
-    """Adds up one member's blocks as they come, from any thread."""
+    """Adds up one process's blocks as they come, from any thread."""
 
     def __init__(self, split: Split, workspace: Workspace) -> None:
         self._split, self._workspace, self.name = split, workspace, workspace.new("partial")
@@ -149,7 +149,7 @@ class _Round:
 
 @lru_cache(maxsize=16)
 def _schedule(split: Split, panels: int, me: int) -> tuple[list[_Round], list[int]]:
-    """One member's messages at each height, and the member that finishes each panel."""
+    """One process's messages at each height, and the process that finishes each panel."""
     top, mine, bits = _height(split), split.owned(me), panels.bit_length() - 1
     # Panels part company as soon as sums leave their runs, and take their bits in turn from there.
     first = min(top - bits, (split.run - 1).bit_length())

@@ -5,7 +5,7 @@ import json
 from collections.abc import Mapping
 from typing import Any
 
-from bigconn.jobs.placement import TASK_TIMEOUT, WORKER_TIMEOUT
+from bigconn.jobs.deployment import TASK_TIMEOUT, WORKER_TIMEOUT
 from bigconn.solve.stopping import DEFAULT_TOL
 
 

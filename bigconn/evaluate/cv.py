@@ -14,7 +14,7 @@ from bigconn.evaluate.schedule import Schedule
 from bigconn.evaluate.search import SIGMAS
 from bigconn.evaluate.studies import GridStudy, SearchStudy
 from bigconn.jobs.checks import checked_count, checked_limit, checked_number, checked_rank
-from bigconn.jobs.placement import TASK_TIMEOUT, WORKER_TIMEOUT, Placement
+from bigconn.jobs.deployment import TASK_TIMEOUT, WORKER_TIMEOUT, Deployment
 from bigconn.jobs.settings import unit_lambda
 from bigconn.jobs.signals import stoppable
 from bigconn.solve.stopping import DEFAULT_TOL
@@ -99,7 +99,7 @@ def cross_validate(
         extended = SearchStudy(problem, rising, solver, outer, inner_folds)
     meter.expect(sum(study.fits for study in (*studies, extended) if study))
     every = checked_limit(checkpoint_every, "--checkpoint-every")
-    placement = Placement(
+    deployment = Deployment(
         workers, threads, memory_limit, scheduler, client, worker_timeout, task_timeout, scratch
     )
     folder = Folder.at(default_directory(problem) if directory is None else directory)
@@ -111,7 +111,7 @@ def cross_validate(
     with (
         stoppable() as signals,
         Claim(folder) as claim,
-        placement.opened(signals) as runner,
+        deployment.opened(signals) as runner,
     ):
         runner.expect((folder, f"claims/{claim.token}.json"), (Folder(problem.path), "zarr.json"))
         schedule = Schedule(problem, folder, runner, every, meter)

@@ -8,9 +8,8 @@ from bigconn.errors import InputError
 from bigconn.evaluate.measures import Errors
 from bigconn.evaluate.meter import Meter
 from bigconn.evaluate.trials import Trial
-from bigconn.jobs.arrange import Venue
-from bigconn.jobs.costs import Hands
-from bigconn.jobs.plan import Planner, venue_of
+from bigconn.jobs.costs import Allocation
+from bigconn.jobs.plan import Planner, allocation_of
 from bigconn.runtime.local import LocalRunner
 from bigconn.runtime.runner import Host, Runner
 from bigconn.store.folder import Folder
@@ -39,14 +38,14 @@ class Schedule:
     def allows(self, rank: int | str, dtype: str) -> bool:
         """Whether there is the memory for a fit of this rank."""
         try:
-            Planner(self.problem, rank, dtype).scheme(self.runner.hosts(wait=True))
+            Planner(self.problem, rank, dtype).assign(self.runner.hosts(wait=True))
         except InputError:
             return False
         return True
 
     def _run(self, due: list[Trial]) -> None:
         hosts = self.runner.hosts(wait=True)
-        slot = _slot(venue_of(hosts))
+        slot = _slot(allocation_of(hosts))
         alone = {size: self._fits(slot, *size) for size in set(map(_size, due))}
         if small := [trial for trial in due if alone[_size(trial)]]:
             # A worker cannot see this process's signals; there the driver just stops waiting.
@@ -63,7 +62,7 @@ class Schedule:
         if rank is None:
             return True
         try:
-            plan = Planner(self.problem, rank, dtype).scheme([slot]).plan
+            plan = Planner(self.problem, rank, dtype).assign([slot]).plan
         except InputError:
             return False
         return plan.mode == "memory" and plan.flops <= _SMALL_FLOPS
@@ -73,11 +72,11 @@ def _size(trial: Trial) -> tuple[int | str | None, str]:
     return trial.rank, (trial.named or {}).get("dtype") or "float32"
 
 
-def _slot(venue: Venue) -> Host:
+def _slot(allocation: Allocation) -> Host:
     """One task's share of a process, as a host of its own with the same headroom."""
-    alone = Venue(Hands(1, 1, 1, remote=False), 0)
+    alone = Allocation(1, 1, 1, remote=False)
     return Host(
-        "a task", 1, 1, int(alone.limit_for(venue.budget / venue.hands.threads)), None, False
+        "a task", 1, 1, int(alone.limit_for(allocation.budget / allocation.threads)), None, False
     )
 
 

@@ -12,11 +12,11 @@ from bigconn.errors import InputError, Interrupted
 from bigconn.fitting.replicates import check_replicates, replicate
 from bigconn.jobs.checks import checked_count, checked_limit, checked_number
 from bigconn.jobs.controls import VERDICTS, Controls
+from bigconn.jobs.deployment import TASK_TIMEOUT, WORKER_TIMEOUT, Deployment
 from bigconn.jobs.destination import TRIALS, delete_fit, holds_a_fit, refuse_strangers
 from bigconn.jobs.display import in_notebook, progress_display
 from bigconn.jobs.driver import Progress
 from bigconn.jobs.job import Job
-from bigconn.jobs.placement import TASK_TIMEOUT, WORKER_TIMEOUT, Placement
 from bigconn.jobs.request import Request, requested
 from bigconn.jobs.settings import smoothing_of, unit_lambda
 from bigconn.jobs.signals import stoppable
@@ -111,7 +111,7 @@ def fit(
         mask=mask,
         injections=injections,
     )
-    placement = Placement(
+    deployment = Deployment(
         workers, threads, memory_limit, scheduler, client, worker_timeout, task_timeout, scratch
     )
     folder = Folder.at(path)
@@ -130,7 +130,7 @@ def fit(
         )
     _warn_of_circumstances(problem)
     with stoppable() as signals, ExitStack() as stack:
-        connect, hosts, choice = partial(placement.opened, signals), placement.own_hosts(), None
+        connect, hosts, choice = partial(deployment.opened, signals), deployment.own_hosts(), None
         is_kernel = (named.model if new else _stored_model(folder)) == "kernel"
         if new and occupied and (named.is_open or is_kernel):
             delete_fit(folder)

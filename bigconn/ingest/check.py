@@ -18,7 +18,7 @@ _VIEWS = (("From above", 0, 2, 1), ("From behind", 1, 2, 0), ("From the left", 1
 
 
 @dataclass
-class Sketch:
+class SitePreview:
     """Sites are where their files put them, before any mirroring."""
 
     labels: np.ndarray | None = None  # 3-D, 0 outside the brain
@@ -43,7 +43,7 @@ def check_path(path: PathLike) -> Folder:
     return place
 
 
-def write_check(place: Folder, sketch: Sketch, provenance: dict[str, Any]) -> None:
+def write_check(place: Folder, sketch: SitePreview, provenance: dict[str, Any]) -> None:
     from matplotlib.figure import Figure
     from matplotlib.layout_engine import ConstrainedLayoutEngine
     from matplotlib.patches import Patch

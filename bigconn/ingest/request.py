@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from bigconn.errors import InputError
-from bigconn.ingest.check import Sketch
+from bigconn.ingest.check import SitePreview
 from bigconn.volumes.place.axes import OPPOSITE, from_origin, in_words, is_code
 
 log = logging.getLogger(__name__)
@@ -125,7 +125,7 @@ class Notes:
     remarks: dict[str, list[str]] = field(default_factory=dict)  # remark: injections that it fits
     place: dict[str, str] = field(default_factory=dict)  # the axes and the voxel size, in words
     warnings: list[str] = field(default_factory=list)  # those of `assumed` that may be mistakes
-    sketch: Sketch | None = None  # what --check will draw
+    sketch: SitePreview | None = None  # what --check will draw
 
     def provenance(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "sketch"}

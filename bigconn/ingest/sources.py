@@ -5,7 +5,7 @@ from pathlib import Path
 
 from bigconn.errors import InputError
 from bigconn.ingest.allen import cache
-from bigconn.ingest.check import Sketch, check_path, write_check
+from bigconn.ingest.check import SitePreview, check_path, write_check
 from bigconn.ingest.matrices import containers, named, vti
 from bigconn.ingest.request import Names, Notes, Options, lengths, listed
 from bigconn.ingest.tracing import experiments, sheet
@@ -88,7 +88,7 @@ def import_problem(
     with local_copy(source) as local:
         if not origin.is_local and local.suffix.lower() in _SHEET_ENDINGS:
             raise InputError(f"{name} is a sheet, which must be on a local disk with its volumes.")
-        notes = Notes(name, options.given(), sketch=Sketch() if picture else None)
+        notes = Notes(name, options.given(), sketch=SitePreview() if picture else None)
         problem = _imported(local, path, options, notes)
     if picture and notes.sketch:
         write_check(picture, notes.sketch, problem.provenance)

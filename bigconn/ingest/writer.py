@@ -14,7 +14,7 @@ from bigconn._version import __version__
 from bigconn.errors import InputError
 from bigconn.ingest.summary import Tally
 from bigconn.space.atlas import Atlas
-from bigconn.space.grids import Grid, finest_grid, hierarchy
+from bigconn.space.grids import LevelGrid, finest_grid, hierarchy
 from bigconn.space.laplacian import padded_rows
 from bigconn.space.order import cell_rows
 from bigconn.space.voxels import VoxelSet
@@ -130,7 +130,7 @@ def _checked(experiment: Experiment, nx: int, ny: int, dtype: str) -> tuple[np.n
 
 
 def _columns(
-    levels: list[tuple[Grid, Grid]], x: np.ndarray, y: np.ndarray, observed: np.ndarray
+    levels: list[tuple[LevelGrid, LevelGrid]], x: np.ndarray, y: np.ndarray, observed: np.ndarray
 ) -> dict[str, np.ndarray]:
     """One experiment's column of X, Y and M at every level."""
     columns = {"levels/0/X": x, "levels/0/Y": y, "levels/0/M": observed}
@@ -185,7 +185,7 @@ def _write_voxels(sink: _Sink, side: str, voxels: VoxelSet, order: np.ndarray) -
     return component
 
 
-def _write_grid(sink: _Sink, prefix: str, grid: Grid, coarser: Grid) -> None:
+def _write_grid(sink: _Sink, prefix: str, grid: LevelGrid, coarser: LevelGrid) -> None:
     width = max(1, int(np.diff(grid.laplacian.indptr).max()))
     neighbours, weights = padded_rows(grid.laplacian, 0, len(grid), width)
     tables = {

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 from functools import lru_cache
 
 from bigconn.errors import InputError
-from bigconn.jobs.costs import RESERVED, Blocking, Costs, Hands, SideCosts, Sizes
-from bigconn.jobs.survey import Survey
+from bigconn.jobs.costs import RESERVED, Allocation, Blocking, Costs, SideCosts, Sizes
+from bigconn.jobs.sampler import HaloSampler
 from bigconn.resources import cores_allowed, format_size
 from bigconn.space.order import cell_rows
 from bigconn.store.problem import StoredProblem
@@ -16,32 +16,14 @@ BlockRows = list[list[int]]  # source and target, for each level
 
 #: A worker is not left idle to gain on an iteration that is quicker than this, in seconds.
 QUICK = 0.05
-# Dask pauses a worker at 80% of its limit, and blocks cannot spill.
-_USABLE = {True: 0.6, False: 0.8}
 _LEAST_BLOCK_ENTRIES = 2**15
 _LEAST_ROWS = 256
 _WORTHWHILE = 1.1
 
 
 @dataclass(frozen=True)
-class Venue:
-    """What there is to run on."""
-
-    hands: Hands
-    memory_limit: int  # of each process
-    scratch: bool = True
-
-    @property
-    def budget(self) -> float:
-        return _USABLE[self.hands.remote] * self.memory_limit
-
-    def limit_for(self, peak: float) -> float:
-        return peak / _USABLE[self.hands.remote]
-
-
-@dataclass(frozen=True)
 class Arrangement:
-    venue: Venue
+    alloc: Allocation
     levels: list[Costs]
 
     @property
@@ -49,18 +31,18 @@ class Arrangement:
         return [[each.source.split.rows, each.target.split.rows] for each in self.levels]
 
     @property
-    def members(self) -> int:
-        return self.levels[0].hands.members
+    def processes(self) -> int:
+        return self.levels[0].alloc.processes
 
     @property
     def in_memory_from(self) -> int:
         """The finest level that is held in memory; the number of levels if none is."""
         count = len(self.levels)
-        return next((i for i in range(count) if self._peak(i) <= self.venue.budget), count)
+        return next((i for i in range(count) if self._peak(i) <= self.alloc.budget), count)
 
     @property
     def holdings(self) -> str:
-        on_disk = "scratch" if self.venue.scratch else "fit's folder"
+        on_disk = "scratch" if self.alloc.scratch else "fit's folder"
         return on_disk if self.in_memory_from else "memory"
 
     @property
@@ -69,13 +51,13 @@ class Arrangement:
 
     @property
     def disk_bytes(self) -> int:
-        """That a member holds on a disk. While a level is refined, the one below is still there."""
+        """Of each process. While a level is refined, the one below is still there."""
         return _most_of_two([each.held_bytes for each in self.levels[: self.in_memory_from]])
 
     @property
     def seconds(self) -> float:
         """An iteration at the finest level, on the reference core."""
-        return max(self.levels[0].seconds(self.holdings), QUICK * self.venue.hands.remote)
+        return max(self.levels[0].seconds(self.holdings), QUICK * self.alloc.remote)
 
     def _peak(self, in_memory_from: int) -> int:
         held = _most_of_two([each.held_bytes for each in self.levels[in_memory_from:]])
@@ -88,79 +70,83 @@ class Arranger:
     def __init__(self, problem: StoredProblem, sizes: Sizes) -> None:
         self._problem, self._sizes = problem, sizes
         self._voxels = [(len(level.source), len(level.target)) for level in problem.levels]
-        self._surveys = Survey(problem.levels[0].source), Survey(problem.levels[0].target)
+        self._samplers = (
+            HaloSampler(problem.levels[0].source),
+            HaloSampler(problem.levels[0].target),
+        )
         self._cores = cores_allowed()
 
     def uniform(self, rows: int) -> BlockRows:
         return [[min(n, rows) for n in pair] for pair in self._voxels]
 
-    def best(self, venue: Venue, blocks: BlockRows | None = None) -> Arrangement | None:
+    def best(self, alloc: Allocation, blocks: BlockRows | None = None) -> Arrangement | None:
         """The quickest that fits, with the given blocks or else any. It may leave workers idle."""
-        options = list(self._options(venue, blocks))
+        options = list(self._options(alloc, blocks))
         least = min((each.seconds for each in options), default=0)
         return next((each for each in reversed(options) if each.seconds <= least), None)
 
-    def worth_having(self, venue: Venue, blocks: BlockRows | None = None) -> int | None:
+    def worth_having(self, alloc: Allocation, blocks: BlockRows | None = None) -> int | None:
         """The fewest such workers that come within 10% of the time that any number would take."""
         most = math.ceil(max(self._voxels[0]) / (min(blocks[0]) if blocks else _LEAST_ROWS / 2))
-        hands = replace(venue.hands, members=2 * most)
-        options = list(self._options(replace(venue, hands=hands), blocks))
+        options = list(self._options(replace(alloc, processes=2 * most), blocks))
         least = min((each.seconds for each in options), default=0)
-        return next((each.members for each in options if each.seconds <= _WORTHWHILE * least), None)
+        return next(
+            (each.processes for each in options if each.seconds <= _WORTHWHILE * least), None
+        )
 
-    def refusal(self, venue: Venue, blocks: BlockRows | None = None) -> InputError:
+    def refusal(self, alloc: Allocation, blocks: BlockRows | None = None) -> InputError:
         """Names a memory limit that would do, and a rank that would."""
-        one = replace(venue, hands=replace(venue.hands, members=1))
-        least = venue.limit_for(min(each.peak_memory for each in self._tries(one, blocks)))
+        one = replace(alloc, processes=1)
+        least = alloc.limit_for(min(each.peak_memory for each in self._tries(one, blocks)))
 
         def fits(rank: int) -> bool:
             lower = Arranger(self._problem, replace(self._sizes, rank=rank))
-            lower._surveys = self._surveys
+            lower._samplers = self._samplers
             return lower.best(one, blocks) is not None
 
         ranks = (int(self._sizes.rank * 0.8**step) for step in range(1, 60))
-        rank = next((r for r in ranks if r >= 1 and venue.budget > RESERVED and fits(r)), None)
+        rank = next((r for r in ranks if r >= 1 and alloc.budget > RESERVED and fits(r)), None)
         return InputError(
-            f"Rank {self._sizes.rank} does not fit in {format_size(venue.memory_limit)} of memory"
-            f"{' a worker' if venue.hands.remote else ''}. It would with --memory-limit "
+            f"Rank {self._sizes.rank} does not fit in {format_size(alloc.memory_limit)} of memory"
+            f"{' a worker' if alloc.remote else ''}. It would with --memory-limit "
             f"{math.ceil(least / 1e7) * 10}MB" + (f", or at rank {rank}." if rank else ".")
         )
 
-    def _options(self, venue: Venue, blocks: BlockRows | None) -> Iterator[Arrangement]:
+    def _options(self, alloc: Allocation, blocks: BlockRows | None) -> Iterator[Arrangement]:
         """By rising count. The counts tried do not depend on the most, so more is never slower."""
-        for members in _counts(venue.hands.members):
-            tries = self._tries(replace(venue, hands=replace(venue.hands, members=members)), blocks)
-            if fitting := next((each for each in tries if each.peak_memory <= venue.budget), None):
+        for processes in _counts(alloc.processes):
+            tries = self._tries(replace(alloc, processes=processes), blocks)
+            if fitting := next((each for each in tries if each.peak_memory <= alloc.budget), None):
                 yield fitting
 
-    def _tries(self, venue: Venue, blocks: BlockRows | None) -> Iterator[Arrangement]:
+    def _tries(self, alloc: Allocation, blocks: BlockRows | None) -> Iterator[Arrangement]:
         """With the best blocks, and then ever smaller ones."""
         if blocks:
-            yield self._arranged(venue, blocks)
+            yield self._arranged(alloc, blocks)
             return
         # Blocks larger than this fall out of the cache; the first is for summing r × r matrices.
         limit, last = max(2 * self._sizes.rank, 8192), None
-        parts = max(venue.hands.members * venue.hands.threads, self._cores)
+        parts = max(alloc.processes * alloc.threads, self._cores)
         while limit >= _LEAST_ROWS:
             rows = [
                 [_cheapest_rows(n, limit, self._sizes, parts, bool(i)) for i, n in enumerate(pair)]
                 for pair in self._voxels
             ]
             if rows != last:
-                yield self._arranged(venue, last := rows)
+                yield self._arranged(alloc, last := rows)
             limit //= 2
 
-    def _arranged(self, venue: Venue, blocks: BlockRows) -> Arrangement:
-        sides = [each.blocking(rows) for each, rows in zip(self._surveys, blocks[0], strict=True)]
-        levels = [Costs.of(sides[0], sides[1], self._sizes, venue.hands)]
+    def _arranged(self, alloc: Allocation, blocks: BlockRows) -> Arrangement:
+        sides = [each.blocking(rows) for each, rows in zip(self._samplers, blocks[0], strict=True)]
+        levels = [Costs.of(sides[0], sides[1], self._sizes, alloc)]
         for voxels, rows in zip(self._voxels[1:], blocks[1:], strict=True):
             source, target = map(_estimated_like(sides[1]), voxels, rows)
-            most = levels[-1].hands.members
+            most = levels[-1].alloc.processes
             counts = {most, *(1 << bit for bit in range(most.bit_length()))}
-            hands = (replace(venue.hands, members=count) for count in sorted(counts))
-            options = (Costs.of(source, target, self._sizes, each) for each in hands)
+            fewer = (replace(alloc, processes=count) for count in sorted(counts))
+            options = (Costs.of(source, target, self._sizes, each) for each in fewer)
             levels.append(min(options, key=lambda costs: costs.seconds("memory")))
-        return Arrangement(venue, levels)
+        return Arrangement(alloc, levels)
 
 
 def _most_of_two(sizes: Sequence[int]) -> int:
@@ -189,7 +175,7 @@ def _cheapest_rows(voxels: int, limit: int, sizes: Sizes, parts: int, is_target:
 
     def seconds(rows: int) -> float:
         blocking = Blocking.estimated(voxels, rows)
-        return SideCosts(blocking, sizes, Hands(parts, 1, 1, False), is_target).compute_seconds
+        return SideCosts(blocking, sizes, Allocation(parts, 1, 1, False), is_target).compute_seconds
 
     return min(options, key=seconds)
 

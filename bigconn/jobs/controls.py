@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from bigconn.runtime.member import Report
+from bigconn.runtime.shard import Report
 from bigconn.solve.stopping import Trail, is_settled
 from bigconn.store.checkpoints import State
 

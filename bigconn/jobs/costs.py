@@ -1,11 +1,11 @@
 """The memory, traffic and time of one level of a low-rank fit. docs/method.md has the terms."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
-from bigconn.blocks.halos import PARCEL_BYTES
-from bigconn.blocks.layout import Layout, Split, tile_rows
+from bigconn.blocks.halos import PACKET_BYTES
+from bigconn.blocks.partition import Partition, Split, tile_rows
 from bigconn.blocks.tree import SPILL_BYTES, panel_count
 from bigconn.solve.grams import LANES_RANK
 from bigconn.solve.level import sum_entries
@@ -16,10 +16,13 @@ from bigconn.store.checkpoints import KEPT
 
 #: A process before it touches a block: Python, libraries, BLAS buffers, the allocator's slack.
 RESERVED = 180_000_000
-#: Generations of a factor that a member holds: the last two, and the one being written.
+#: Generations of a factor that a process holds: the last two, and the one being written.
 GENERATIONS = 3
 #: Times are for a core that multiplies float32 matrices at this many flops a second.
 REFERENCE_RATE = 100e9
+
+# Dask pauses a worker at 80% of its limit, and blocks cannot spill.
+_USABLE = {True: 0.6, False: 0.8}
 
 # Measured on the benchmark machine, in seconds on the reference core.
 _GEMM_SHARE = 0.92
@@ -27,13 +30,11 @@ _AN_ENTRY = 6e-9  # the stencils and the update, for an entry of a factor or its
 _A_BLOCK = 5e-4
 _A_SUMMED_ENTRY = 1.5e-9  # packing a block's share of a sum, and adding it
 _A_JOINED_ENTRY = 1.2e-9  # adding and joining the panels of a sum
-_AN_UNPACKED_ENTRY = 4.5e-9  # making coefficients of a sum, on all of a member's cores
+_AN_UNPACKED_ENTRY = 4.5e-9  # making coefficients of a sum, on all of a process's cores
 _A_DISK_BYTE = 4e-10
 _A_FILE = 1e-4
 _A_MESSAGE = 1e-3
-_AN_ORDER = {"driver": 1.0e-3, "scheduler": 0.8e-3}
-_A_WATCHED_SECOND = {"driver": 5.5e-3, "scheduler": 24e-3}
-_A_HEARTBEAT = 6e-4
+_A_COMMAND = 1.8e-3
 # Assumed of a cluster.
 _LINK_BYTES_A_SECOND = 1.25e9  # 10 Gbit/s, in each direction
 _SHARED_BYTES_A_SECOND = 5e9  # of the fit's folder, for all workers together
@@ -73,27 +74,36 @@ class Blocking:
 
 
 @dataclass(frozen=True)
-class Hands:
-    """The processes that share a level."""
+class Allocation:
+    """What there is to run on: so many processes, all alike."""
 
-    members: int
+    processes: int
     threads: int  # each takes a block at a time
     blas_threads: int
     remote: bool
+    memory_limit: int = 0  # of each process
+    scratch: bool = True
+
+    @property
+    def budget(self) -> float:
+        return _USABLE[self.remote] * self.memory_limit
+
+    def limit_for(self, peak: float) -> float:
+        return peak / _USABLE[self.remote]
 
 
 @dataclass(frozen=True)
 class SideCosts:
-    """Of one side, for the busiest member, in one iteration."""
+    """Of one side, for the busiest process, in one iteration."""
 
     blocking: Blocking
     sizes: Sizes
-    hands: Hands
+    alloc: Allocation
     is_target: bool
 
     @cached_property
     def split(self) -> Split:
-        return Split(self.blocking.voxels, self.blocking.rows, self.hands.members)
+        return Split(self.blocking.voxels, self.blocking.rows, self.alloc.processes)
 
     @cached_property
     def run(self) -> int:
@@ -103,17 +113,17 @@ class SideCosts:
     def compute_seconds(self) -> float:
         blocking, sizes, rank = self.blocking, self.sizes, self.sizes.rank
         rows = blocking.voxels / self.split.blocks
-        threads = self.hands.blas_threads
+        threads = self.alloc.blas_threads
         sweeps = PASSES * panel_columns(rank) * (1 if rank >= LANES_RANK else threads)
         flops = rows * rank * (9.1 * rank + sweeps + 10 * sizes.k * self.is_target)
         products = flops / (_GEMM_SHARE * REFERENCE_RATE * threads)
         entries = rows * rank * blocking.mean_halo * _AN_ENTRY
         block = (products + entries + sizes.sum_entries * _A_SUMMED_ENTRY) * sizes.itemsize / 4
-        return math.ceil(self.run / self.hands.threads) * (block + _A_BLOCK)
+        return math.ceil(self.run / self.alloc.threads) * (block + _A_BLOCK)
 
     @cached_property
     def surface_bytes(self) -> float:
-        """The strips that come from other members. Cuts grow as the cube root of the pieces."""
+        """The strips that come from other processes. Cuts grow as the cube root of the pieces."""
         blocking, blocks, owners = self.blocking, self.split.blocks, self.split.owners
         if owners == 1:
             return 0.0
@@ -127,13 +137,13 @@ class SideCosts:
     @cached_property
     def network_bytes(self) -> float:
         """In and out together."""
-        if self.hands.members == 1:
+        if self.alloc.processes == 1:
             return 0.0
         panels = panel_count(self.split, self.sum_bytes)
         # On the way up and on the way down; a sum that has few panels is passed on more often.
         copies = sum(
             2 - 2 / panels + math.log2(sharers / panels) / panels
-            for sharers in (self.split.owners, self.hands.members)
+            for sharers in (self.split.owners, self.alloc.processes)
         )
         return 2 * self.surface_bytes + (copies + 2 * (self._subtrees - 1)) * self.sum_bytes
 
@@ -141,16 +151,18 @@ class SideCosts:
     def chain(self) -> int:
         """Messages of a sum that wait for one another."""
         ragged = self._subtrees > 1
-        return (self.split.owners - 1).bit_length() + ragged + (self.hands.members - 1).bit_length()
+        return (
+            (self.split.owners - 1).bit_length() + ragged + (self.alloc.processes - 1).bit_length()
+        )
 
     @property
-    def parcels(self) -> int:
-        return self._partners + int(self.surface_bytes / PARCEL_BYTES)
+    def packets(self) -> int:
+        return self._partners + int(self.surface_bytes / PACKET_BYTES)
 
     @property
     def files(self) -> int:
-        """Written, out of core: chunks, strips, parcels, the array's metadata and the sums."""
-        return self.run * (1 + (self.split.blocks > 1)) + self.parcels + 2
+        """Written, out of core: chunks, strips, packets, the array's metadata and the sums."""
+        return self.run * (1 + (self.split.blocks > 1)) + self.packets + 2
 
     @property
     def generation_bytes(self) -> float:
@@ -185,9 +197,9 @@ class SideCosts:
 
     @property
     def working_bytes(self) -> int:
-        """The most that a member needs in memory besides what it holds."""
+        """The most that a process needs in memory besides what it holds."""
         blocking, sizes, rank = self.blocking, self.sizes, self.sizes.rank
-        threads, whole = min(self.hands.threads, self.run), self.sum_bytes
+        threads, whole = min(self.alloc.threads, self.run), self.sum_bytes
         rows, square = blocking.rows * self._row_bytes, rank * self._row_bytes
         data = blocking.rows * (sizes.k * 5 * sizes.itemsize + 1000)
         tile = min(blocking.rows, 2 * tile_rows(rank)) * self._row_bytes
@@ -197,10 +209,10 @@ class SideCosts:
         leaf = 2 * blocking.halo * rows + data + square + self.sum_bytes
         parked = (self._subtrees - 1) * whole + self.parked_bytes * (whole <= SPILL_BYTES)
         measure = threads * max(leaf, 2 * whole) + parked
-        across = (self._subtrees + 2.5) * whole * (self.hands.members > 1)
-        parcels = 3 * min(self.surface_bytes, self._partners * (PARCEL_BYTES + rows / 4))
+        across = (self._subtrees + 2.5) * whole * (self.alloc.processes > 1)
+        packets = 3 * min(self.surface_bytes, self._partners * (PACKET_BYTES + rows / 4))
         needs = max(step, measure, across, 4 * square + self.sum_bytes)
-        return int(needs + parcels + 6 * sizes.k * self._row_bytes)
+        return int(needs + packets + 6 * sizes.k * self._row_bytes)
 
     @property
     def _row_bytes(self) -> int:
@@ -219,27 +231,27 @@ class SideCosts:
 
 @dataclass(frozen=True)
 class Costs:
-    """Of one level, for the busiest member, in one iteration."""
+    """Of one level, for the busiest process, in one iteration."""
 
     source: SideCosts
     target: SideCosts
 
     @classmethod
-    def of(cls, source: Blocking, target: Blocking, sizes: Sizes, hands: Hands) -> "Costs":
-        """With no more members than can be given a block."""
+    def of(cls, source: Blocking, target: Blocking, sizes: Sizes, alloc: Allocation) -> "Costs":
+        """With no more processes than can be given a block."""
         owners = max(
-            Split(side.voxels, side.rows, hands.members).owners for side in (source, target)
+            Split(side.voxels, side.rows, alloc.processes).owners for side in (source, target)
         )
-        hands = Hands(owners, hands.threads, hands.blas_threads, hands.remote)
-        return cls(SideCosts(source, sizes, hands, False), SideCosts(target, sizes, hands, True))
+        alloc = replace(alloc, processes=owners)
+        return cls(SideCosts(source, sizes, alloc, False), SideCosts(target, sizes, alloc, True))
 
     @property
-    def hands(self) -> Hands:
-        return self.source.hands
+    def alloc(self) -> Allocation:
+        return self.source.alloc
 
     @property
-    def layout(self) -> Layout:
-        return Layout(self.source.split, self.target.split)
+    def partition(self) -> Partition:
+        return Partition(self.source.split, self.target.split)
 
     @property
     def flops(self) -> int:
@@ -284,35 +296,27 @@ class Costs:
     def written_bytes(self) -> int:
         return int(self.source.written_bytes + self.target.written_bytes)
 
-    def head_seconds(self, process: str, elapsed: float) -> float:
-        """Processor time of the "driver" or the "scheduler", in an iteration of a given length."""
-        members = self.hands.members
-        # Dask spaces the workers' heartbeats out as they grow in number.
-        interval = 0.5 if members <= 10 else 1 if members < 50 else max(2, members / 200 + 1)
-        beats = _A_HEARTBEAT * members / interval * (process == "scheduler")
-        return _AN_ORDER[process] + elapsed * (_A_WATCHED_SECOND[process] + beats)
-
     def parts(self, holdings: str) -> dict[str, float]:
         """Seconds, with blocks held in "memory", on "scratch" or in the "fit's folder"."""
-        hands, sides = self.hands, (self.source, self.target)
+        alloc, sides = self.alloc, (self.source, self.target)
         moved, files = self.read_bytes + self.written_bytes, self.files
-        disk = (moved * _A_DISK_BYTE + 4 * files * _A_FILE) / hands.threads
-        if holdings == "fit's folder" and hands.remote:
+        disk = (moved * _A_DISK_BYTE + 4 * files * _A_FILE) / alloc.threads
+        if holdings == "fit's folder" and alloc.remote:
             disk += max(
-                moved / _LINK_BYTES_A_SECOND, moved * hands.members / _SHARED_BYTES_A_SECOND
+                moved / _LINK_BYTES_A_SECOND, moved * alloc.processes / _SHARED_BYTES_A_SECOND
             )
-            disk += files * hands.members / _SHARED_FILES_A_SECOND
-        messages = self.chain + sum(side.parcels for side in sides) + hands.members.bit_length()
-        sizes, cores = self.source.sizes, hands.threads * hands.blas_threads
+            disk += files * alloc.processes / _SHARED_FILES_A_SECOND
+        messages = self.chain + sum(side.packets for side in sides) + alloc.processes.bit_length()
+        sizes, cores = self.source.sizes, alloc.threads * alloc.blas_threads
         lanes = min(cores, _MOST_LANES) if sizes.rank >= LANES_RANK else 1
-        # Every member forms Z Zᵀ for itself.
-        curvature = sizes.rank**2 * sizes.k / (_GEMM_SHARE * REFERENCE_RATE * hands.blas_threads)
+        # Every process forms Z Zᵀ for itself.
+        curvature = sizes.rank**2 * sizes.k / (_GEMM_SHARE * REFERENCE_RATE * alloc.blas_threads)
         return {
             "blocks": sum(side.compute_seconds for side in sides) + curvature,
             "sums": 2 * sizes.sum_entries * (_A_JOINED_ENTRY + _AN_UNPACKED_ENTRY / lanes),
             "disk": disk * (holdings != "memory"),
             "network": self.network_bytes / 2 / _LINK_BYTES_A_SECOND,
-            "messages": (messages * _A_MESSAGE + sum(_AN_ORDER.values())) * hands.remote,
+            "messages": (messages * _A_MESSAGE + _A_COMMAND) * alloc.remote,
         }
 
     def seconds(self, holdings: str) -> float:

@@ -25,9 +25,9 @@ from bigconn.errors import (
 )
 from bigconn.jobs.controls import Controls
 from bigconn.jobs.recovery import Recovery
-from bigconn.jobs.staffing import Staffing
-from bigconn.runtime.member import Report
-from bigconn.runtime.team import Team
+from bigconn.jobs.supervisor import Supervisor
+from bigconn.runtime.group import WorkerGroup
+from bigconn.runtime.shard import Advance, Examine, Load, Refine, Report, Start
 from bigconn.solve.method import Findings
 from bigconn.solve.stopping import Trail, is_settled, stall_limit
 from bigconn.store.checkpoints import Checkpoint, Checkpoints, State
@@ -37,8 +37,8 @@ from bigconn.store.progress import ProgressLog
 
 log = logging.getLogger(__name__)
 
-# A team works this many times as long as it takes to form one before it makes way for a larger.
-_TENURE = 5
+# A group works this many times as long as it takes to form one before it makes way for a larger.
+_REGROUP_RATIO = 5
 _PACE_ITERATIONS = 15
 
 
@@ -55,7 +55,7 @@ class Progress:
 
 
 @dataclass(frozen=True)
-class Course:
+class RunContext:
     """What one run of a fit is to do, and whom it tells."""
 
     folder: Folder
@@ -70,20 +70,18 @@ class Course:
 
 
 class Driver:
-    def __init__(self, course: Course, staffing: Staffing, checkpoint: Checkpoint | None) -> None:
-        self._course, self._staffing, self._controls = course, staffing, course.controls
-        self._checkpoints, self._log = Checkpoints(course.folder), ProgressLog(course.folder)
-        self._recovery = Recovery(course.controls.checkpoint_every, course.should_stop)
+    def __init__(
+        self, context: RunContext, supervisor: Supervisor, checkpoint: Checkpoint | None
+    ) -> None:
+        self._context, self._supervisor, self._controls = context, supervisor, context.controls
+        self._checkpoints, self._log = Checkpoints(context.folder), ProgressLog(context.folder)
+        self._recovery = Recovery(context.controls.checkpoint_every, context.should_stop)
         self._checkpoint = checkpoint  # the newest
         self._earlier_seconds = checkpoint.state.seconds if checkpoint else 0.0
         self._history: list[list[float]] = []
-        self._trail, self._momentum = self._new_trail(course.coarsest), 0
+        self._trail, self._momentum = context.new_trail(context.coarsest), 0
         self._pace: float | None = None  # seconds an iteration, lately
         self._furthest = 0  # the length of the longest history that has been saved
-
-    @property
-    def has_iterated(self) -> bool:
-        return bool(self._history)
 
     def run(self) -> None:
         """Iterate to a stop reason. If asked to stop, save what can be and raise `Interrupted`."""
@@ -91,16 +89,16 @@ class Driver:
         fault: Setback | StorageError | None = None
         while True:
             try:
-                if self._course.should_stop():
+                if self._context.should_stop():
                     raise Interrupted
                 if fault:
                     self._check_store(fault)
                 fault = None
-                with self._staffing.team() as team:
-                    if self._work(team):
+                with self._supervisor.group() as group:
+                    if self._work(group):
                         return
             except (Setback, StorageError, ClusterError) as error:
-                if self._course.should_stop():  # a pre-emption takes the workers too
+                if self._context.should_stop():  # a pre-emption takes the workers too
                     log.warning("%s The work since %s is lost.", error, self._last_saved())
                     raise Interrupted from None
                 if isinstance(error, ClusterError):
@@ -109,70 +107,77 @@ class Driver:
                 self._recovery.survive(fault := error, f"Going back to {self._last_saved()}.")
 
     def _check_store(self, fault: Exception) -> None:
-        self._course.claim.check()
+        self._context.claim.check()
         if isinstance(fault, DamagedStoreError):  # it may be a checkpoint, or their index
             self._checkpoint, self._furthest = self._checkpoints.recover(), 0
 
-    def _work(self, team: Team) -> bool:
-        """Whether the fit has stopped. Otherwise it is saved, and a larger team is to go on."""
+    def _work(self, group: WorkerGroup) -> bool:
+        """Whether the fit has stopped. Otherwise it is saved, and a larger group is to go on."""
         began = time.monotonic()
-        self._begin(team)
+        self._begin(group)
         formed = time.monotonic()
         try:
-            while not (ending := self._ending(team)):
-                if self._course.should_stop():
+            while not (ending := self._ending(group)):
+                if self._context.should_stop():
                     raise Interrupted
                 change = formed - began + (self._recovery.cost or 0)
-                grow = time.monotonic() - formed > _TENURE * change and self._staffing.could_grow()
+                grow = (
+                    time.monotonic() - formed > _REGROUP_RATIO * change
+                    and self._supervisor.could_grow()
+                )
                 if grow or self._recovery.time_left <= 0:
-                    self._save(team, None)
+                    self._save(group, None)
                 if grow:
                     return False
                 if self._controls.is_level_done(self._trail):
-                    self._accept(team.refine())
+                    self._accept(group.run(Refine(), self._trail.level - 1)[0])
                 else:
-                    self._advance(team)
+                    self._advance(group)
                 if (most := self._controls.max_time) is not None and self._elapsed() > most:
-                    ending = self._ending(team) or ("max_time", None)
+                    ending = self._ending(group) or ("max_time", None)
                     break
         except Interrupted:
-            self._stop(team, "interrupted")
+            self._stop(group, "interrupted")
             raise
-        self._stop(team, *ending)
+        self._stop(group, *ending)
         return True
 
-    def _begin(self, team: Team) -> None:
+    def _begin(self, group: WorkerGroup) -> None:
         self._pace = None
-        checkpoint, how = self._checkpoint, self._staffing.description
+        checkpoint, how = self._checkpoint, self._supervisor.description
         if checkpoint is None:
-            log.log(self._course.log_level, "Fitting %s.", how)
-            report = team.start(self._course.coarsest)
-            self._history, self._trail = [], self._new_trail(report.level)
+            log.log(self._context.log_level, "Fitting %s.", how)
+            (report,) = group.run(Start(), self._context.coarsest)
+            self._history, self._trail = [], self._context.new_trail(report.level)
             self._accept(report)
         else:
-            log.log(self._course.log_level, "Resuming from %s, %s.", self._last_saved(), how)
+            log.log(self._context.log_level, "Resuming from %s, %s.", self._last_saved(), how)
             history = checkpoint.arrays["history"].read()
-            report, marks = team.load(checkpoint), checkpoint.sketches()
+            (report,) = group.run(Load(checkpoint), checkpoint.state.level)
+            marks = checkpoint.sketches()
             *earlier, last = history[history[:, 0] == report.level, 2].tolist()
             self._history, self._momentum = history.tolist(), report.momentum
-            self._trail = replace(self._new_trail(report.level), objectives=earlier, marks=marks)
+            self._trail = replace(
+                self._context.new_trail(report.level), objectives=earlier, marks=marks
+            )
             self._trail.add(replace(report.reading, objective=last))
             self._furthest = max(self._furthest, len(history))
         self._recovery.at_checkpoint()
 
-    def _advance(self, team: Team) -> None:
-        """Quick iterations go several to an order. The members stop where the driver would."""
+    def _advance(self, group: WorkerGroup) -> None:
+        """Quick iterations go several to a command. The processes stop where the driver would."""
         before, most = self._seconds(), 1
         if self._pace:
             limit = math.inf if self._controls.max_time is None else self._controls.max_time
-            span = min(team.errand_seconds, self._recovery.time_left, limit - self._elapsed())
+            span = min(group.batch_seconds, self._recovery.time_left, limit - self._elapsed())
             most = max(1, int(span / self._pace))
-        reports = team.advance(most, partial(self._controls.is_level_done, self._trail))
+        done = partial(self._controls.is_level_done, self._trail) if most > 1 else None
+        reports = group.run(Advance(most, done), self._trail.level)
         self._pace = (self._seconds() - before) / len(reports)
         for count, report in enumerate(reports, 1):
             self._accept(report, before + count * self._pace)
 
-    def _ending(self, team: Team) -> tuple[str, Findings | None] | None:
+    def _ending(self, group: WorkerGroup) -> tuple[str, Findings | None] | None:
         """The stop reason and its grounds, or None to go on."""
         trail, controls = self._trail, self._controls
         spent = trail.level == 0 and controls.is_spent(trail.iteration)
@@ -180,16 +185,14 @@ class Driver:
             return ("max_iter", None) if spent else None
         limit = stall_limit(controls.tol) * trail.scale
         # Flattening takes smooth shapes away, and only a coarse level could have set them right.
-        report = team.examine(limit if self._course.coarsest and not spent else math.inf)
+        enough = limit if self._context.coarsest and not spent else math.inf
+        (report,) = group.run(Examine(enough), trail.level)
         if not (findings := report.findings):
             self._accept(report)
-            return self._ending(team)
+            return self._ending(group)
         if findings.flattening <= limit:
             return "converged", findings
         return "max_iter" if spent else "stalled", findings
-
-    def _new_trail(self, level: int) -> Trail:
-        return self._course.new_trail(level)
 
     def _accept(self, report: Report, seconds: float | None = None) -> None:
         if not math.isfinite(report.reading.objective):
@@ -198,7 +201,7 @@ class Driver:
                 "--dtype float64."
             )
         if report.level != self._trail.level:
-            self._trail, self._pace = self._new_trail(report.level), None
+            self._trail, self._pace = self._context.new_trail(report.level), None
         trail, self._momentum = self._trail, report.momentum
         trail.add(report.reading)
         evidence, seconds = trail.evidence(), seconds or self._seconds()
@@ -207,7 +210,7 @@ class Driver:
         left = self._controls.seconds_left(trail, self._usual_pace())
         progress = Progress(*row, evidence.change if evidence else None, left)
         self._log.write("iteration", **vars(progress))
-        for callback in self._course.callbacks:
+        for callback in self._context.callbacks:
             callback(progress)
 
     def _usual_pace(self) -> float:
@@ -215,12 +218,14 @@ class Driver:
         recent = self._history[-min(self._trail.iteration, _PACE_ITERATIONS) - 1 :]
         return median([b[3] - a[3] for a, b in pairwise(recent)] or [0.0])
 
-    def _stop(self, team: Team, reason: str, findings: Findings | None = None) -> None:
-        self._save(team, reason, findings)
+    def _stop(self, group: WorkerGroup, reason: str, findings: Findings | None = None) -> None:
+        self._save(group, reason, findings)
         self._log.write("stop", stop_reason=reason)
 
-    def _save(self, team: Team, reason: str | None, findings: Findings | None = None) -> None:
-        """A checkpoint that fails leaves the team's blocks as they were, so it is tried again."""
+    def _save(
+        self, group: WorkerGroup, reason: str | None, findings: Findings | None = None
+    ) -> None:
+        """A checkpoint that fails leaves the group's blocks as they were, so it is tried again."""
         trail = self._trail
         state = State(
             level=trail.level,
@@ -231,16 +236,16 @@ class Driver:
             stop_reason=reason,
             tol=self._controls.tol,
             max_iter=self._controls.max_iter,
-            block_rows=self._staffing.block_rows or [],
+            block_rows=self._supervisor.block_rows or [],
             software_version=__version__,
             evidence=trail.evidence(findings),
         )
-        history, check = np.array(self._history), self._course.claim.check
+        history, check = np.array(self._history), self._context.claim.check
         while True:
             began = time.monotonic()
             try:
                 self._checkpoint = self._checkpoints.commit(
-                    state, history, trail.marks, team.save, check
+                    state, history, trail.marks, group.save, check
                 )
                 break
             except StorageError as fault:
@@ -250,7 +255,7 @@ class Driver:
         self._recovery.saved(cost, further)
         if further:
             self._furthest = len(history)
-            self._staffing.forgive()
+            self._supervisor.forgive()
         self._log.write("checkpoint", level=state.level, iteration=state.iteration, seconds=cost)
 
     def _last_saved(self) -> str:
@@ -258,7 +263,7 @@ class Driver:
         return f"iteration {state.iteration} of level {state.level}" if state else "the start"
 
     def _elapsed(self) -> float:
-        return time.monotonic() - self._course.began
+        return time.monotonic() - self._context.began
 
     def _seconds(self) -> float:
         return self._earlier_seconds + self._elapsed()

@@ -7,19 +7,20 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass
 from functools import partial
+from threading import Event
 from typing import Any
 
 from bigconn.errors import BigconnError, InputError
 from bigconn.jobs import settings as rules
 from bigconn.jobs.controls import Controls
 from bigconn.jobs.destination import delete_fit, holds_a_fit
-from bigconn.jobs.driver import Course, Driver, Progress
+from bigconn.jobs.driver import Driver, Progress, RunContext
 from bigconn.jobs.localdata import local_norm, write_local
-from bigconn.jobs.plan import Planner, Scheme
+from bigconn.jobs.plan import Assignment, Planner
 from bigconn.jobs.request import Request
-from bigconn.jobs.staffing import Staffing
-from bigconn.runtime.member import Brief
+from bigconn.jobs.supervisor import Supervisor
 from bigconn.runtime.runner import Host, Runner
+from bigconn.runtime.shard import GroupSpec
 from bigconn.solve.stopping import Trail, level_flops
 from bigconn.store.checkpoints import Checkpoints
 from bigconn.store.claim import CLAIMS, Claim
@@ -58,21 +59,21 @@ class Job:
             settings = rules.new_settings(self.problem, self.named, self._init())
             planner = self._planner(settings)
             if hosts:
-                planner.check_disk(planner.scheme(hosts).plan, folder)
+                planner.check_disk(planner.assign(hosts).plan, folder)
             if not vacant:
                 delete_fit(folder, self._init())
             local = partial(write_local, self.problem, settings)
             create_fit(folder, self.problem, settings, self.choice, local)
         settings = rules.resumed_settings(read_manifest(folder, "fit"), self.problem, self.named)
-        run = _Run(self, settings, planner or self._planner(settings), began)
+        planner, iterated = planner or self._planner(settings), Event()
         withdrawn = False
         try:
             with Claim(folder) as claim:
                 try:
-                    run.to_its_stop(claim, connect, self._first_factors)
+                    self._drive(settings, planner, claim, connect, began, iterated)
                 except BigconnError as error:
                     claim.check()  # losing the claim explains any other failure
-                    refused = isinstance(error, InputError) or not run.has_iterated
+                    refused = isinstance(error, InputError) or not iterated.is_set()
                     if new and refused and not Checkpoints(folder).names():
                         # It holds nothing, and would refuse the mended settings.
                         unpublish(folder)
@@ -84,6 +85,57 @@ class Job:
         if (fit := Fit(folder)).stop_reason == "stalled":
             log.warning("%s", _stall(fit))
         return fit
+
+    def _drive(
+        self,
+        settings: Settings,
+        planner: Planner,
+        claim: Claim,
+        connect: Connect,
+        began: float,
+        iterated: Event,
+    ) -> None:
+        """What happens while the claim is held."""
+        folder = self.folder
+        folder.remove("work")  # a killed run's
+        checkpoint = Checkpoints(folder).recover()
+        if checkpoint and self.controls.leaves_alone(checkpoint.state):
+            log.log(self.log_level, "%s is finished already, and stays as it is.", folder)
+            return
+        init = None if checkpoint else self._first_factors(settings)
+        factors = stored_fit(init).factors() if init else None
+        local = stored_fit(Fit(folder)).local() if settings.extension else ()
+        problem, work = Folder(self.problem.path), folder / "work" / claim.token
+
+        def spec(chosen: Assignment) -> GroupSpec:
+            if not iterated.is_set():
+                size = sum(a.nbytes for a in checkpoint.arrays.values()) if checkpoint else 0
+                planner.check_disk(chosen.plan, folder, len(Checkpoints(folder).names()) * size)
+            work.remove()  # what lost workers left would fill the disk
+            own, identity = work / uuid.uuid4().hex[:8], self.problem.identity
+            return GroupSpec(
+                problem, identity, settings, factors, chosen.partitions, chosen.storage, own, local
+            )
+
+        try:
+            with connect() as runner:
+                runner.expect((folder, f"{CLAIMS}/{claim.token}.json"), (problem, "zarr.json"))
+                rows = checkpoint.state.block_rows if checkpoint else None
+                context = RunContext(
+                    folder=folder,
+                    claim=claim,
+                    controls=self.controls,
+                    new_trail=_trails(self.problem, settings),
+                    coarsest=settings.levels - 1,
+                    began=began,
+                    should_stop=runner.should_stop,
+                    callbacks=[lambda _: iterated.set(), *self.callbacks],
+                    log_level=self.log_level,
+                )
+                Driver(context, Supervisor(runner, planner, rows, spec), checkpoint).run()
+        finally:
+            with suppress(BigconnError):
+                work.remove()
 
     def _planner(self, settings: Settings) -> Planner:
         return Planner(self.problem, settings.rank, settings.dtype, self.block_rows)
@@ -117,71 +169,12 @@ def _stall(fit: Fit) -> str:
     )
 
 
-class _Run:
-    """What happens while the claim is held."""
-
-    def __init__(self, job: Job, settings: Settings, planner: Planner, began: float) -> None:
-        self._job, self._settings, self._planner, self._began = job, settings, planner, began
-        self._driver: Driver | None = None
-
-    @property
-    def has_iterated(self) -> bool:
-        return bool(self._driver and self._driver.has_iterated)
-
-    def _trails(self) -> Callable[[int], Trail]:
-        problem, extension = self._job.problem, self._settings.extension
-        return partial(
-            Trail,
-            flops=level_flops(problem, self._settings),
-            local_norm=local_norm(problem, extension),
-            # W then reaches further from each site. Those slow shapes are cheap on coarse levels.
-            thorough=extension is not None and extension.alpha > 1,
-        )
-
-    def to_its_stop(
-        self, claim: Claim, connect: Connect, first_factors: Callable[[Settings], Fit | None]
-    ) -> None:
-        job, folder, settings = self._job, self._job.folder, self._settings
-        folder.remove("work")  # a killed run's
-        checkpoint = Checkpoints(folder).recover()
-        if checkpoint and job.controls.leaves_alone(checkpoint.state):
-            log.log(job.log_level, "%s is finished already, and stays as it is.", folder)
-            return
-        init = None if checkpoint else first_factors(settings)
-        factors = stored_fit(init).factors() if init else None
-        local = stored_fit(Fit(folder)).local() if settings.extension else ()
-        problem, work = Folder(job.problem.path), folder / "work" / claim.token
-
-        def brief(scheme: Scheme) -> Brief:
-            if not self.has_iterated:
-                size = sum(a.nbytes for a in checkpoint.arrays.values()) if checkpoint else 0
-                kept = len(Checkpoints(folder).names())
-                self._planner.check_disk(scheme.plan, folder, kept * size)
-            # What lost workers left would fill the disk.
-            work.remove()
-            own = work / uuid.uuid4().hex[:8]
-            identity, layouts = job.problem.identity, scheme.layouts
-            return Brief(problem, identity, settings, factors, layouts, scheme.keeping, own, local)
-
-        try:
-            with connect() as runner:
-                runner.expect((folder, f"{CLAIMS}/{claim.token}.json"), (problem, "zarr.json"))
-                rows = checkpoint.state.block_rows if checkpoint else None
-                course = Course(
-                    folder=folder,
-                    claim=claim,
-                    controls=job.controls,
-                    new_trail=self._trails(),
-                    coarsest=settings.levels - 1,
-                    began=self._began,
-                    should_stop=runner.should_stop,
-                    callbacks=job.callbacks,
-                    log_level=job.log_level,
-                )
-                self._driver = Driver(
-                    course, Staffing(runner, self._planner, rows, brief), checkpoint
-                )
-                self._driver.run()
-        finally:
-            with suppress(BigconnError):
-                work.remove()
+def _trails(problem: Problem, settings: Settings) -> Callable[[int], Trail]:
+    extension = settings.extension
+    return partial(
+        Trail,
+        flops=level_flops(problem, settings),
+        local_norm=local_norm(problem, extension),
+        # W then reaches further from each site. Those slow shapes are cheap on coarse levels.
+        thorough=extension is not None and extension.alpha > 1,
+    )

@@ -8,15 +8,15 @@ from functools import cache
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from bigconn.blocks.layout import Layout, Split
+from bigconn.blocks.partition import Partition, Split
 from bigconn.errors import InputError
-from bigconn.jobs.arrange import Arrangement, Arranger, BlockRows, Venue
+from bigconn.jobs.arrange import Arrangement, Arranger, BlockRows
 from bigconn.jobs.checks import checked_count, checked_dtype, checked_rank
-from bigconn.jobs.costs import REFERENCE_RATE, RESERVED, Hands, Sizes
-from bigconn.jobs.placement import Placement
+from bigconn.jobs.costs import REFERENCE_RATE, RESERVED, Allocation, Sizes
+from bigconn.jobs.deployment import Deployment
 from bigconn.resources import format_size, gemm_rate
-from bigconn.runtime.member import Keeping
 from bigconn.runtime.runner import Host
+from bigconn.runtime.shard import BlockStorage
 from bigconn.store.checkpoints import KEPT
 from bigconn.store.folder import Folder, PathLike
 from bigconn.store.problem import Problem, open_problem, stored_problem
@@ -51,17 +51,17 @@ class Plan:
 
 
 @dataclass(frozen=True)
-class Scheme:
-    """A plan, with what a team needs to carry it out."""
+class Assignment:
+    """A plan, with what a group needs to carry it out."""
 
     plan: Plan
     hosts: list[Host]
-    layouts: list[Layout]
-    keeping: list[Keeping]
+    partitions: list[Partition]
+    storage: list[BlockStorage]
 
     @property
     def block_rows(self) -> BlockRows:
-        return [[layout.source.rows, layout.target.rows] for layout in self.layouts]
+        return [[partition.source.rows, partition.target.rows] for partition in self.partitions]
 
 
 def plan(
@@ -82,8 +82,8 @@ def plan(
     The workers need not fit on this machine: each is taken to have a scratch disk like its.
     """
     planner = Planner(open_problem(problem), rank, checked_dtype(dtype), block_rows)
-    hosts = Placement(workers, threads, memory_limit, scratch=scratch).imagined_hosts()
-    result = planner.scheme(hosts).plan
+    hosts = Deployment(workers, threads, memory_limit, scratch=scratch).imagined_hosts()
+    result = planner.assign(hosts).plan
     if path is not None:
         planner.check_disk(result, Folder.at(path))
     if result.seconds_per_iteration is None:
@@ -95,11 +95,11 @@ def plan(
     )
 
 
-def venue_of(hosts: Sequence[Host]) -> Venue:
-    """Members get equal shares, so they are judged by the one with the least memory for a block."""
+def allocation_of(hosts: Sequence[Host]) -> Allocation:
+    """Hosts get equal shares, so they are judged by the one with the least memory for a block."""
     least = min(hosts, key=_memory_a_thread)
-    hands = Hands(len(hosts), least.threads, least.blas_threads, least.remote)
-    return Venue(hands, least.memory_limit, all(host.scratch for host in hosts))
+    scratch, limit = all(host.scratch for host in hosts), least.memory_limit
+    return Allocation(len(hosts), least.threads, least.blas_threads, least.remote, limit, scratch)
 
 
 class Planner:
@@ -117,7 +117,7 @@ class Planner:
         if block_rows is not None:
             self._given = self._arranger.uniform(checked_count(block_rows, "--block-rows"))
 
-    def scheme(self, hosts: Sequence[Host], earlier: BlockRows | None = None) -> Scheme:
+    def assign(self, hosts: Sequence[Host], earlier: BlockRows | None = None) -> Assignment:
         """It keeps `earlier` blocks if it can, as they fix the rounding, and leaves out hosts that
         are too small for them."""
         if self._full:
@@ -125,12 +125,12 @@ class Planner:
         for blocks in [self._given] if self._given or not earlier else [earlier, None]:
             for least in sorted(set(map(_memory_a_thread, hosts))):
                 able = [host for host in hosts if _memory_a_thread(host) >= least]
-                if found := self._arranger.best(venue_of(able), blocks):
-                    return self._staffed(found, able, len(hosts))
-        raise self._arranger.refusal(venue_of([max(hosts, key=_memory_a_thread)]), self._given)
+                if found := self._arranger.best(allocation_of(able), blocks):
+                    return self._assigned(found, able, len(hosts))
+        raise self._arranger.refusal(allocation_of([max(hosts, key=_memory_a_thread)]), self._given)
 
     def worth_having(self, hosts: Sequence[Host]) -> int | None:
-        return self._arranger.worth_having(venue_of(hosts), self._given)
+        return self._arranger.worth_having(allocation_of(hosts), self._given)
 
     def check_disk(self, chosen: Plan, fit: Folder, stored: int = 0) -> None:
         """Refuse a plan that would fill the disk, where the checkpoints take `stored` already."""
@@ -143,30 +143,30 @@ class Planner:
                 + (f", or lower the rank to {lower}." if lower else ".")
             )
 
-    def _staffed(self, found: Arrangement, able: list[Host], offered: int) -> Scheme:
-        hosts, finest, hands = able[: found.members], found.levels[0], found.venue.hands
-        own = [Arrangement(venue_of([host]), found.levels) for host in hosts]
+    def _assigned(self, found: Arrangement, able: list[Host], offered: int) -> Assignment:
+        hosts, finest, alloc = able[: found.processes], found.levels[0], found.alloc
+        own = [Arrangement(allocation_of([host]), found.levels) for host in hosts]
         needs = Counter[tuple[str, int]]()
-        keeping, in_folder = [], 0
+        storage, in_folder = [], 0
         for host, each in zip(hosts, own, strict=True):
             scratch = host.scratch
             if scratch and needs[scratch.disk] + each.disk_bytes <= scratch.free:
                 needs[scratch.disk] += each.disk_bytes
             else:
                 scratch, in_folder = None, in_folder + each.disk_bytes
-            keeping.append(Keeping(each.in_memory_from, scratch))
-        found = replace(found, venue=replace(found.venue, scratch=not in_folder))
-        on_disk = sum(bool(each.in_memory_from) for each in keeping)
+            storage.append(BlockStorage(each.in_memory_from, scratch))
+        found = replace(found, alloc=replace(found.alloc, scratch=not in_folder))
+        on_disk = sum(bool(each.in_memory_from) for each in storage)
         driver = RESERVED + offered * _SCHEDULER_BYTES_A_WORKER
         chosen = Plan(
-            mode="cluster" if hands.remote else "disk" if on_disk else "memory",
-            workers=offered * hands.remote,
-            threads=hands.threads * hands.blas_threads,
-            memory_limit=found.venue.memory_limit,
-            source_block_rows=finest.layout.source.rows,
-            target_block_rows=finest.layout.target.rows,
+            mode="cluster" if alloc.remote else "disk" if on_disk else "memory",
+            workers=offered * alloc.remote,
+            threads=alloc.threads * alloc.blas_threads,
+            memory_limit=found.alloc.memory_limit,
+            source_block_rows=finest.partition.source.rows,
+            target_block_rows=finest.partition.target.rows,
             peak_memory=max(each.peak_memory for each in own),
-            driver_memory=driver if hands.remote else found.peak_memory,
+            driver_memory=driver if alloc.remote else found.peak_memory,
             disk=finest.checkpoint_bytes + in_folder,
             flops=finest.flops,
             bytes_read=on_disk * finest.read_bytes,
@@ -176,28 +176,33 @@ class Planner:
             scratch=found.disk_bytes * bool(needs.total()),
             files_written=on_disk * finest.files,
             network_bytes=finest.network_bytes,
-            workers_used=len(hosts) * hands.remote,
+            workers_used=len(hosts) * alloc.remote,
         )
-        return Scheme(chosen, hosts, [level.layout for level in found.levels], keeping)
+        return Assignment(chosen, hosts, [level.partition for level in found.levels], storage)
 
-    def _full_rank(self, hosts: list[Host]) -> Scheme:
-        nx, ny, k, venue = self._problem.nx, self._problem.ny, self._problem.k, venue_of(hosts)
-        if venue.hands.remote:
+    def _full_rank(self, hosts: list[Host]) -> Assignment:
+        nx, ny, k, alloc = (
+            self._problem.nx,
+            self._problem.ny,
+            self._problem.k,
+            allocation_of(hosts),
+        )
+        if alloc.remote:
             raise InputError("--rank full runs in one process. Drop --workers and --scheduler.")
         size = nx * ny * self._itemsize
         peak = RESERVED + _FULL_RANK_ARRAYS * size + 4 * (nx + ny) * k * self._itemsize
-        if peak > venue.budget:
+        if peak > alloc.budget:
             raise InputError(
-                f"--rank full needs {format_size(venue.limit_for(peak))} of memory for a {ny} × "
-                f"{nx} connectome, and the limit is {format_size(venue.memory_limit)}. Use a low "
+                f"--rank full needs {format_size(alloc.limit_for(peak))} of memory for a {ny} × "
+                f"{nx} connectome, and the limit is {format_size(alloc.memory_limit)}. Use a low "
                 "rank, such as --rank 160, which never forms W."
             )
         disk, flops = (KEPT + 1) * 2 * size, nx * ny * (4 * k + 70)
-        threads, limit = venue.hands.threads, venue.memory_limit
+        threads, limit = alloc.threads, alloc.memory_limit
         chosen = Plan("memory", 0, threads, limit, nx, ny, peak, peak, disk, flops, 0, 0)
         whole = self._arranger.uniform(max(nx, ny))
-        layouts = [Layout(Split(x, x, 1), Split(y, y, 1)) for x, y in whole]
-        return Scheme(chosen, hosts, layouts, [Keeping(0, None)])
+        partitions = [Partition(Split(x, x, 1), Split(y, y, 1)) for x, y in whole]
+        return Assignment(chosen, hosts, partitions, [BlockStorage(0, None)])
 
 
 def _memory_a_thread(host: Host) -> float:

@@ -2,46 +2,30 @@
 
 import signal
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from types import FrameType
-from typing import Any
 
 from bigconn.errors import FitInterrupted, Interrupted
-
-
-class StopSignals:
-    """Catches SIGINT, SIGTERM and SIGUSR1 while entered. Calling it tells whether one came."""
-
-    def __init__(self) -> None:
-        self.received: str | None = None
-        self._handlers: dict[int, Any] = {}
-
-    def __call__(self) -> bool:
-        return self.received is not None
-
-    def __enter__(self) -> "StopSignals":
-        if threading.current_thread() is threading.main_thread():
-            for name in ("SIGINT", "SIGTERM", "SIGUSR1"):
-                if number := getattr(signal, name, None):
-                    self._handlers[number] = signal.signal(number, self._note)
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        for number, handler in self._handlers.items():
-            signal.signal(number, signal.SIG_DFL if handler is None else handler)
-
-    def _note(self, number: int, _: FrameType | None) -> None:
-        self.received = signal.Signals(number).name
+from bigconn.resources import STOP_SIGNALS
 
 
 @contextmanager
-def stoppable() -> Iterator[StopSignals]:
-    """Catch the stop signals, and report the stop that they cause to the caller."""
-    with StopSignals() as signals:
-        try:
-            yield signals
-        except Interrupted:
-            raise FitInterrupted(
-                f"Stopped by {signals.received}. Run the same command again to resume."
-            ) from None
+def stoppable() -> Iterator[Callable[[], bool]]:
+    """Catch SIGINT, SIGTERM and SIGUSR1, and give a function that tells whether one came.
+
+    The stop that they cause reaches the caller as `FitInterrupted`.
+    """
+    received: list[int] = []
+    handlers = {}
+    if threading.current_thread() is threading.main_thread():
+        for number in STOP_SIGNALS:
+            handlers[number] = signal.signal(number, lambda came, _: received.append(came))
+    try:
+        yield lambda: bool(received)
+    except Interrupted:
+        raise FitInterrupted(
+            f"Stopped by {signal.Signals(received[-1]).name}. Run the same command again to resume."
+        ) from None
+    finally:
+        for number, handler in handlers.items():
+            signal.signal(number, signal.SIG_DFL if handler is None else handler)

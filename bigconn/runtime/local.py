@@ -1,15 +1,15 @@
-"""Running in the driver's own process: a team of one, with threads."""
+"""Running in the driver's own process: a group of one, with threads."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
-from bigconn.blocks.crew import NoPost
+from bigconn.blocks.communicator import Transport
 from bigconn.blocks.threads import Threads, never
-from bigconn.runtime.member import Member, Order
-from bigconn.runtime.runner import Courier, Host
+from bigconn.runtime.group import WorkerGroup
+from bigconn.runtime.runner import Host
+from bigconn.runtime.shard import Command, GroupSpec, Shard
 from bigconn.store.folder import Folder
 
 T = TypeVar("T")
@@ -21,17 +21,14 @@ class LocalRunner:
     host: Host
     should_stop: Callable[[], bool] = never
 
-    def expect(self, *landmarks: tuple[Folder, str]) -> None:
+    def expect(self, *shared_files: tuple[Folder, str]) -> None:
         """Threads see what the driver sees."""
 
     def hosts(self, wait: bool) -> list[Host]:
         return [self.host]
 
-    @contextmanager
-    def courier(self, hosts: Sequence[Host]) -> Iterator[Courier]:
-        courier = _OwnHand(self.host)
-        with courier.member:
-            yield courier
+    def group(self, hosts: Sequence[Host], spec: GroupSpec) -> WorkerGroup:
+        return _LocalGroup(self.host, spec, self.should_stop)
 
     def map(self, task: Callable[[T], R], items: Sequence[T], done: Callable[[T], None]) -> list[R]:
         def run(item: T) -> R:
@@ -43,14 +40,15 @@ class LocalRunner:
             return Threads(pool, self.host.threads, self.should_stop).map(run, items)
 
 
-class _OwnHand:
-    errand_seconds = 0.0
+class _LocalGroup(WorkerGroup):
+    def __init__(self, host: Host, spec: GroupSpec, should_stop: Callable[[], bool]) -> None:
+        super().__init__(spec, should_stop)
+        self.failed_hosts, self._gives_up = [host.name], should_stop
+        self._shard = Shard(0, Transport(), host.threads, host.threads, lambda: self._gives_up())
 
-    def __init__(self, host: Host) -> None:
-        self.culprits = [host.name]
-        self._should_stop: Callable[[], bool] = never
-        self.member = Member(0, NoPost(), host.threads, host.threads, lambda: self._should_stop())
+    def _execute(self, command: Command, should_stop: Callable[[], bool]) -> Any:
+        self._gives_up = should_stop
+        return self._shard.execute(command)
 
-    def deliver(self, order: Order, should_stop: Callable[[], bool]) -> Any:
-        self._should_stop = should_stop
-        return self.member.execute(order)
+    def close(self) -> None:
+        self._shard.close()

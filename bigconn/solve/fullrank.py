@@ -117,7 +117,7 @@ class FullRank:
         return result | {"V": stored("V", identity)}
 
     def refine(self, iterate: Iterate | None, level: int) -> Iterate:
-        assert iterate is not None  # there is one member
+        assert iterate is not None  # there is one process
         fine, coarse = self._levels[level : level + 2]
         grids, W = self._level(level), iterate.W
         sides = (fine.source, coarse.source, grids.Lx), (fine.target, coarse.target, grids.Ly)

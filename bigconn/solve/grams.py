@@ -70,7 +70,7 @@ def coefficients(packed: np.ndarray, rank: int, weight: float, lanes: Threads) -
 def sizes(first: np.ndarray, second: np.ndarray, rank: int, lanes: Threads) -> tuple[float, float]:
     """‖Ly W + W Lx‖² = ⟨A₂,B₀⟩ + 2⟨A₁,B₁⟩ + ⟨A₀,B₂⟩, and ‖W‖ = √⟨A₀,B₀⟩.
 
-    It avoids BLAS, so members with other processors agree.
+    It avoids BLAS, so processes with other processors agree.
     """
 
     ridge = _ridge(first, rank)

@@ -9,7 +9,7 @@ from functools import cache, cached_property
 import numpy as np
 from scipy import sparse
 
-from bigconn.blocks.layout import tile_rows
+from bigconn.blocks.partition import tile_rows
 from bigconn.solve.loops import Loops
 from bigconn.solve.native.compiled import Compiled
 from bigconn.space.blocks import Stencil

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bigconn.blocks.layout import Layout
-from bigconn.blocks.sides import Bench, Side
+from bigconn.blocks.partition import Partition
+from bigconn.blocks.sides import LevelContext, Side
 from bigconn.blocks.threads import Threads
 from bigconn.blocks.workspace import Arrays, Generation
 from bigconn.solve import grams, kernels
@@ -18,7 +18,7 @@ from bigconn.solve.sketch import PROBES, probes
 
 @dataclass(frozen=True)
 class Sums:
-    """A factor's sums over all blocks. Every member has them."""
+    """A factor's sums over all blocks. Every process has them."""
 
     name: str  # of its packed Gram matrices in the workspace, which may be too large for memory
     matrix: np.ndarray  # (r, k): Vᵀ X, or Uᵀ R
@@ -39,13 +39,15 @@ class Terms:
 
 
 class Level:
-    def __init__(self, objective: Objective, index: int, layout: Layout, bench: Bench) -> None:
-        self.index, self.bench, self.k = index, bench, objective.k
+    def __init__(
+        self, objective: Objective, index: int, partition: Partition, context: LevelContext
+    ) -> None:
+        self.index, self.context, self.k = index, context, objective.k
         self.rank, self.dtype = int(objective.settings.rank), objective.settings.dtype
         self.weight = objective.weight
-        self._lanes = bench.lanes if self.rank >= grams.LANES_RANK else Threads()
+        self._lanes = context.lanes if self.rank >= grams.LANES_RANK else Threads()
         #: For work within a block: the cores that wait for BLAS, where one thread takes the blocks.
-        self.block_lanes = self._lanes if bench.threads.count == 1 else Threads()
+        self.block_lanes = self._lanes if context.threads.count == 1 else Threads()
         source, target = objective.source(index), objective.problem.levels[index].target
 
         def injections(start: int, stop: int) -> Arrays:
@@ -57,8 +59,8 @@ class Level:
             Y, M = objective.projections(index, start, stop)
             return {"Y": np.ascontiguousarray(Y, self.dtype), "M": np.ascontiguousarray(M)}
 
-        self.source = Side(bench, layout.source, source, self.rank, self.dtype, injections)
-        self.target = Side(bench, layout.target, target, self.rank, self.dtype, projections)
+        self.source = Side(context, partition.source, source, self.rank, self.dtype, injections)
+        self.target = Side(context, partition.target, target, self.rank, self.dtype, projections)
         #: (k,) column sums of X
         self.injected = self.doses(lambda _: 1.0)
         #: The loss of W = 0
@@ -141,13 +143,13 @@ class Level:
     def _sums(
         self, packed: np.ndarray, probed: np.ndarray, matrix: np.ndarray, *sizes: float
     ) -> Sums:
-        workspace, rank = self.bench.workspace, self.rank
+        workspace, rank = self.context.workspace, self.rank
         workspace.put(name := workspace.new("sums"), "grams", {"packed": packed})
         squares = grams.squared_norms(packed, rank)
         return Sums(name, matrix.reshape(rank, -1), squares, probed.reshape(-1, rank), *sizes)
 
     def _packed(self, sums: Sums) -> np.ndarray:
-        return self.bench.workspace.get(sums.name, "grams")["packed"]
+        return self.context.workspace.get(sums.name, "grams")["packed"]
 
     def _energy(self, block: int) -> list[np.ndarray]:
         return [np.array([self.target_data(block).energy()])]

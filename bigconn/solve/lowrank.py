@@ -1,6 +1,6 @@
 """The low-rank problem P2: alternating projected Nesterov steps in V and in U.
 
-Every member of a crew runs this on its own blocks. An iteration has two exchanges of halos, between
+Every process runs this on its own blocks. An iteration has two exchanges of halos, between
 neighbours, and two sums, for which everyone waits.
 """
 
@@ -9,8 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bigconn.blocks.layout import Layout
-from bigconn.blocks.sides import Bench, Side
+from bigconn.blocks.partition import Partition
+from bigconn.blocks.sides import LevelContext, Side
 from bigconn.blocks.workspace import Generation
 from bigconn.solve import starts, step
 from bigconn.solve.examine import examined
@@ -27,7 +27,7 @@ _FLOOR = {"float32": 1e-12, "float64": 1e-30}  # of a typical column's root mean
 
 
 @dataclass(frozen=True)
-class Factor:
+class HeldFactor:
     now: Generation
     before: Generation
     sums: Sums
@@ -38,8 +38,8 @@ class Iterate:
     """A whole iteration's result. All but the factors and `momentum` can be measured again."""
 
     grids: Level
-    U: Factor
-    V: Factor
+    U: HeldFactor
+    V: HeldFactor
     momentum: int
 
     @property
@@ -60,15 +60,15 @@ class LowRank:
     def __init__(
         self,
         objective: Objective,
-        layouts: Sequence[Layout],
-        benches: Sequence[Bench],
+        partitions: Sequence[Partition],
+        contexts: Sequence[LevelContext],
         init: tuple[ChunkedArray, ChunkedArray] | None,
     ) -> None:
-        """`layouts` and `benches` have an entry for each level."""
-        self._objective, self._layouts, self._benches, self._init = (
+        """`partitions` and `contexts` have an entry for each level."""
+        self._objective, self._partitions, self._contexts, self._init = (
             objective,
-            layouts,
-            benches,
+            partitions,
+            contexts,
             init,
         )
 
@@ -99,7 +99,7 @@ class LowRank:
         grids, coarse = self.level(level), None
         if iterate:
             coarse = starts.Coarse(iterate.grids, iterate.U.now, iterate.V.now, iterate.V.sums)
-        U, V = starts.refined(self._objective, self._layouts[level + 1], coarse, grids)
+        U, V = starts.refined(self._objective, self._partitions[level + 1], coarse, grids)
         return measured(grids, U, V, U, V, momentum=0)
 
     def advance(self, old: Iterate) -> Iterate:
@@ -113,7 +113,9 @@ class LowRank:
         if U_sums.loss + U_sums.penalty > old.objective:
             momentum = 0
             U_sums = _measure_U(grids, U, V_sums, old.V.sums, momentum)
-        return Iterate(grids, Factor(U, old.U.now, U_sums), Factor(V, old.V.now, V_sums), momentum)
+        return Iterate(
+            grids, HeldFactor(U, old.U.now, U_sums), HeldFactor(V, old.V.now, V_sums), momentum
+        )
 
     def examine(self, iterate: Iterate) -> Findings:
         return examined(iterate.grids, iterate.U.now, iterate.V.now, iterate.V.sums)
@@ -132,11 +134,11 @@ class LowRank:
             names = {iterate.grids.source.name, iterate.grids.target.name}
             for factor in (iterate.U, iterate.V):
                 names |= {factor.now.name, factor.before.name, factor.sums.name}
-        for index, bench in enumerate(self._benches):
-            bench.workspace.keep_only(names if iterate and index == iterate.level else ())
+        for index, context in enumerate(self._contexts):
+            context.workspace.keep_only(names if iterate and index == iterate.level else ())
 
     def level(self, index: int) -> Level:
-        return Level(self._objective, index, self._layouts[index], self._benches[index])
+        return Level(self._objective, index, self._partitions[index], self._contexts[index])
 
 
 def measured(
@@ -150,7 +152,7 @@ def measured(
     V_sums = grids.measure_V(V)
     V_prev_sums = grids.measure_V(V_prev) if momentum else V_sums
     U_sums = _measure_U(grids, U, V_sums, V_prev_sums, momentum)
-    return Iterate(grids, Factor(U, U_prev, U_sums), Factor(V, V_prev, V_sums), momentum)
+    return Iterate(grids, HeldFactor(U, U_prev, U_sums), HeldFactor(V, V_prev, V_sums), momentum)
 
 
 def _measure_U(grids: Level, U: Generation, V_sums: Sums, V_prev_sums: Sums, momentum: int) -> Sums:
@@ -159,7 +161,7 @@ def _measure_U(grids: Level, U: Generation, V_sums: Sums, V_prev_sums: Sums, mom
     return grids.measure_U(U, V_sums, ahead)
 
 
-def _step(grids: Level, side: Side, factor: Factor, terms: Terms, beta: float) -> Generation:
+def _step(grids: Level, side: Side, factor: HeldFactor, terms: Terms, beta: float) -> Generation:
     curvature = step.Curvature.of(terms.C, terms.ordinary, bold=beta > 0, coarse=grids.index > 0)
     floor = _FLOOR[side.dtype] * float(np.sqrt(typical(factor.sums.squares) / len(side.grid)))
 

@@ -19,7 +19,7 @@ class Sketch:
 
     @classmethod
     def of_factors(cls, U_probed: np.ndarray, V_probed: np.ndarray, norm: float) -> "Sketch":
-        """From Ωᵀ F of each. It avoids BLAS, so members with other processors agree."""
+        """From Ωᵀ F of each. It avoids BLAS, so processes with other processors agree."""
         return cls(np.einsum("ar,br->ab", U_probed, V_probed, dtype=float).ravel(), norm)
 
     def change_from(self, earlier: np.ndarray, fixed: float = 0.0) -> float:

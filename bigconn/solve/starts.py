@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from bigconn.blocks.layout import Layout, Split
+from bigconn.blocks.partition import Partition, Split
 from bigconn.blocks.sides import Side
 from bigconn.blocks.workspace import Generation
 from bigconn.solve import kernels
@@ -22,7 +22,7 @@ _SAMPLE = 20_000
 
 @dataclass(frozen=True)
 class Coarse:
-    """What a member holds of the level below."""
+    """What a process holds of the level below."""
 
     grids: Level
     U: Generation
@@ -52,16 +52,18 @@ def fresh(objective: Objective, level: Level) -> Factors:
     return result
 
 
-def refined(objective: Objective, layout: Layout, coarse: Coarse | None, fine: Level) -> Factors:
-    """The factors of the level below, which has this `layout`: rescaled, copied up and smoothed."""
+def refined(
+    objective: Objective, partition: Partition, coarse: Coarse | None, fine: Level
+) -> Factors:
+    """The factors of the level below, with this `partition`: rescaled, copied up and smoothed."""
     # Under a heavy penalty the steps are too short to mend the overall size of W.
     found = {0: _scales(coarse.grids, coarse.U, coarse.V_sums, with_penalty=True)} if coarse else {}
-    ((U_scale, V_scale),) = fine.bench.crew.spread(found, [0])
+    ((U_scale, V_scale),) = fine.context.comm.allgather_items(found, [0])
     below = objective.problem.levels[fine.index + 1]
     held = [(coarse.grids.target, coarse.U), (coarse.grids.source, coarse.V)] if coarse else None
     return (
-        _copied_up(fine.target, below.target, layout.target, held[0] if held else None, U_scale),
-        _copied_up(fine.source, below.source, layout.source, held[1] if held else None, V_scale),
+        _copied_up(fine.target, below.target, partition.target, held[0] if held else None, U_scale),
+        _copied_up(fine.source, below.source, partition.source, held[1] if held else None, V_scale),
     )
 
 

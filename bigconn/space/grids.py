@@ -20,7 +20,7 @@ _LEAST_SHRINK = 1.5
 
 
 @dataclass(frozen=True)
-class Grid:
+class LevelGrid:
     laplacian: sparse.csr_array
     cell: np.ndarray  # (n, d) integer position at this level
     position: np.ndarray  # (n, d) centre, in steps of the finest level
@@ -36,17 +36,17 @@ class Grid:
         return np.bincount(self.owner, values, len(self))
 
 
-def finest_grid(voxels: VoxelSet) -> tuple[np.ndarray, Grid]:
+def finest_grid(voxels: VoxelSet) -> tuple[np.ndarray, LevelGrid]:
     """The user's index of each stored row, and the voxels in that order."""
     order = kd_order(voxels.position)
     laplacian = voxels.laplacian[order][:, order]
     laplacian.sort_indices()
     rows = np.arange(len(order), dtype=np.int32)
     cell = voxels.position[order]
-    return order, Grid(laplacian, cell, cell, np.ones(len(order)), rows, rows)
+    return order, LevelGrid(laplacian, cell, cell, np.ones(len(order)), rows, rows)
 
 
-def hierarchy(source: Grid, target: Grid) -> list[tuple[Grid, Grid]]:
+def hierarchy(source: LevelGrid, target: LevelGrid) -> list[tuple[LevelGrid, LevelGrid]]:
     """Source and target at every level worth keeping, finest first."""
     levels = [(source, target)]
     while (size := max(map(len, levels[-1]))) > _COARSEST:
@@ -57,7 +57,7 @@ def hierarchy(source: Grid, target: Grid) -> list[tuple[Grid, Grid]]:
     return levels
 
 
-def _coarsened(fine: Grid) -> Grid:
+def _coarsened(fine: LevelGrid) -> LevelGrid:
     n = len(fine)
     cell = fine.cell // 2
     head, tail = sparse.triu(fine.laplacian, 1).nonzero()
@@ -78,4 +78,4 @@ def _coarsened(fine: Grid) -> Grid:
     laplacian.sort_indices()
     centre = [np.bincount(parent, axis * fine.mass) / mass for axis in fine.position.T]
     position = np.stack(centre, axis=1)
-    return Grid(laplacian, cell[child], position, mass, fine.member[child], parent[fine.owner])
+    return LevelGrid(laplacian, cell[child], position, mass, fine.member[child], parent[fine.owner])

@@ -26,16 +26,9 @@ def published(destination: Folder) -> AbstractContextManager[Folder]:
 def borrowed(destination: Folder) -> Iterator[Claim]:
     """Hold a vacant folder for work that comes before its store. It stays vacant, work and all."""
     _check_vacant(destination)
-    prepared = destination.exists()
-    _mark(destination.make())
-    try:
-        with Claim(destination) as claim:
-            _check_vacant(destination)  # a writer that we waited for may have finished
-            yield claim
-    finally:
-        with suppress(BigconnError):
-            if destination.exists("zarr.json") or not _contents(destination):
-                tidy(destination, keep_folder=prepared)
+    with _claimed(destination) as claim:
+        _check_vacant(destination)  # a writer that we waited for may have finished
+        yield claim
 
 
 def unpublish(store: Folder) -> None:
@@ -74,25 +67,29 @@ def _filled_aside(destination: Folder) -> Iterator[Folder]:
 
 @contextmanager
 def _filled_in_place(destination: Folder) -> Iterator[Folder]:
-    """The manifest, written last, is what publishes the store.
+    """The manifest, written last, is what publishes the store."""
+    with _claimed(destination) as claim:
+        if destination.exists("zarr.json"):  # the writer that we waited for has finished
+            _check_vacant(destination)
+        _clear(destination)
+        try:
+            yield destination
+            claim.check()
+        except BaseException:
+            with suppress(BigconnError):
+                claim.check()
+                unpublish(destination)
+            raise
 
-    The claim tells a killed writer, whose files may go, from one that is still at work.
-    """
+
+@contextmanager
+def _claimed(destination: Folder) -> Iterator[Claim]:
+    """The claim tells a killed writer, whose files may go, from one that is still at work."""
     prepared = destination.exists()
     _mark(destination.make())
     try:
         with Claim(destination) as claim:
-            if destination.exists("zarr.json"):  # the writer that we waited for has finished
-                _check_vacant(destination)
-            _clear(destination)
-            try:
-                yield destination
-                claim.check()
-            except BaseException:
-                with suppress(BigconnError):
-                    claim.check()
-                    unpublish(destination)
-                raise
+            yield claim
     finally:
         with suppress(BigconnError):
             if destination.exists("zarr.json") or not _contents(destination):

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from bigconn.errors import InputError
-from bigconn.ingest.check import Sketch
+from bigconn.ingest.check import SitePreview
 from bigconn.ingest.matrices.rules import LAPLACIAN, Found
 from bigconn.ingest.request import Notes, Options
 from bigconn.ingest.writer import Experiment, write_problem
@@ -77,7 +77,7 @@ def store_matrices(
 
 
 def _sketch(
-    sketch: Sketch, source: VoxelSet, target: VoxelSet, X: np.ndarray, names: list[str]
+    sketch: SitePreview, source: VoxelSet, target: VoxelSet, X: np.ndarray, names: list[str]
 ) -> None:
     """Without an atlas, the brain is drawn from the voxels themselves."""
     places = source.coords

@@ -14,7 +14,7 @@ from distributed import Client, KilledWorker
 
 from bigconn.errors import ClusterError, Setback
 from bigconn.runtime.dask import worker
-from bigconn.runtime.dask.seat import OPERATION
+from bigconn.runtime.dask.endpoint import OPERATION
 
 _POLL_SECONDS = 0.1
 _SCHEDULER_SECONDS = 60.0

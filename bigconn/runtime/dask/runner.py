@@ -2,20 +2,20 @@
 
 import logging
 from collections import Counter, deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import Future
-from contextlib import closing, contextmanager
+from contextlib import closing
 from functools import partial
-from itertools import count
 from typing import Any, TypeVar
 
 from bigconn.errors import Interrupted, LastingStorageError, Setback, StorageError, last_straw
 from bigconn.runtime.dask import worker
-from bigconn.runtime.dask.courier import DaskCourier
+from bigconn.runtime.dask.group import DaskGroup
 from bigconn.runtime.dask.link import Link
-from bigconn.runtime.dask.roster import Roster
-from bigconn.runtime.dask.watch import Watch
-from bigconn.runtime.runner import Courier, Host
+from bigconn.runtime.dask.pool import WorkerPool
+from bigconn.runtime.dask.watchdog import Watchdog
+from bigconn.runtime.runner import Host
+from bigconn.runtime.shard import GroupSpec
 from bigconn.store.folder import Folder
 
 log = logging.getLogger(__name__)
@@ -26,31 +26,23 @@ _MOST_TRIES = 6
 
 
 class DaskRunner:
-    def __init__(self, link: Link, roster: Roster) -> None:
+    def __init__(self, link: Link, pool: WorkerPool) -> None:
         self.should_stop = link.should_stop
-        self._link, self._roster = link, roster
-        self._teams, self._stalls = count(1), 0
+        self._link, self._pool = link, pool
 
-    def expect(self, *landmarks: tuple[Folder, str]) -> None:
-        self._roster.landmarks = landmarks
+    def expect(self, *shared_files: tuple[Folder, str]) -> None:
+        self._pool.shared_files = shared_files
 
     def hosts(self, wait: bool) -> list[Host]:
-        return self._roster.await_ready() if wait else self._roster.ready()
+        return self._pool.await_ready() if wait else self._pool.ready()
 
-    @contextmanager
-    def courier(self, hosts: Sequence[Host]) -> Iterator[Courier]:
-        names = [host.name for host in hosts]
-        courier = DaskCourier(self._link, self._roster, next(self._teams), names, self._stalls)
-        try:
-            yield courier
-        finally:
-            self._stalls = courier.stalls
-            courier.close()
+    def group(self, hosts: Sequence[Host], spec: GroupSpec) -> DaskGroup:
+        return DaskGroup(self._link, self._pool, [host.name for host in hosts], spec)
 
     def map(
         self, task: Callable[[T], R], items: Sequence[T], done: Callable[[T], None] = lambda _: None
     ) -> list[R]:
-        link, roster = self._link, self._roster
+        link, pool = self._link, self._pool
         due, tries = deque(range(len(items))), Counter[int]()
         running: dict[Future[Any], tuple[int, str]] = {}
         results: dict[int, R] = {}
@@ -62,25 +54,25 @@ class DaskRunner:
             log.warning("%s The task will run again.", fault)
             due.appendleft(index)
 
-        with closing(Watch(link, roster)) as watch:
+        with closing(Watchdog(link, pool)) as watchdog:
             try:
                 while len(results) < len(items):
                     load = Counter(name for _, name in running.values())
-                    for host in roster.ready() if running else roster.await_ready():
+                    for host in pool.ready() if running else pool.await_ready():
                         for _ in range(min(len(due), host.threads - load[host.name])):
                             work = partial(worker.watched, link.token, task, items[due[0]])
                             running[link.task(host.name, work)] = due.popleft(), host.name
                     link.pause()
                     if self.should_stop():
                         raise Interrupted
-                    hung = watch.hung({name for _, name in running.values()})
+                    hung = watchdog.hung({name for _, name in running.values()})
                     for future, (index, name) in list(running.items()):
                         try:
                             if future.done():
                                 results[index] = link.outcome(future, name)
                                 done(items[index])
-                            elif name in hung or name not in roster.present:
-                                roster.suspect(name)
+                            elif name in hung or name not in pool.present:
+                                pool.suspect(name)
                                 raise Setback(f"No answer from {name}.")
                             else:
                                 continue

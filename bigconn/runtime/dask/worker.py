@@ -20,15 +20,21 @@ from tornado.ioloop import PeriodicCallback
 
 from bigconn._version import __version__
 from bigconn.errors import BigconnError, ClusterError, InputError
-from bigconn.resources import allow_open_files, keep_freed_memory, memory_allowed, return_memory
-from bigconn.runtime.dask.pulse import Pulse
-from bigconn.runtime.dask.seat import OPERATION, Outcome, Seat
+from bigconn.resources import (
+    STOP_SIGNALS,
+    allow_open_files,
+    keep_freed_memory,
+    memory_allowed,
+    return_memory,
+)
+from bigconn.runtime.dask.clocks import ThreadClocks
+from bigconn.runtime.dask.endpoint import OPERATION, Endpoint, Outcome
 from bigconn.runtime.runner import Host
 from bigconn.runtime.scratch import find_scratch
 from bigconn.solve.kernels import lacks_compiled_loops
 from bigconn.store.folder import Folder
 
-_IDLE_BERTHS = 16
+_IDLE_DRIVERS = 16
 _ORPHAN_CHECK_MS = 1000
 
 
@@ -77,16 +83,18 @@ def run(payload: bytes) -> Outcome:
 
 
 @dataclass(frozen=True)
-class Survey:
+class WorkerInfo:
     host: Host
     #: Whether earlier work of this runner is still here, perhaps hung.
     occupied: bool
     warnings: list[str]
 
 
-def survey(runner: str, landmarks: tuple[tuple[Folder, str], ...], scratch: str | None) -> Survey:
+def probe(
+    runner: str, shared_files: tuple[tuple[Folder, str], ...], scratch: str | None
+) -> WorkerInfo:
     """The first task on a worker. One that is paused, busy or hung does not get to it."""
-    for folder, name in landmarks:
+    for folder, name in shared_files:
         if not folder.exists(name):
             raise ClusterError(
                 f"The worker on {socket.gethostname()} does not see the driver's {folder}. Put the "
@@ -109,41 +117,45 @@ def survey(runner: str, landmarks: tuple[tuple[Folder, str], ...], scratch: str 
     threads = worker.state.nthreads
     limit = worker.memory_manager.memory_limit or memory_allowed()
     host = Host(worker.address, threads, _blas_threads(), limit, disk, remote=True)
-    return Survey(host, _depot(worker).berth(runner).tasks > 0, warnings)
+    return WorkerInfo(host, _extension(worker).driver(runner).tasks > 0, warnings)
 
 
 def watched(runner: str, task: Callable[[Any], Any], item: Any) -> Any:
-    with _depot(get_worker()).berth(runner).working():
+    with _extension(get_worker()).driver(runner).working():
         return task(item)
 
 
-def sit(runner: str, team: int, me: int) -> None:
-    """Be a member of a team. This one task lasts as long as the team does.
+def serve(runner: str, group: int, me: int) -> None:
+    """Hold a shard for a group. This one task lasts as long as the group does.
 
     So the scheduler has nothing to do or to remember for an iteration, and still sees the worker
     as busy. If the driver dies, the scheduler cancels the task, and that frees the blocks.
     """
     worker = get_worker()
-    depot, key = _depot(worker), worker.get_current_task()
+    extension, key = _extension(worker), worker.get_current_task()
     secede()  # other users of the cluster keep their turn
-    berth = depot.berth(runner)
+    state = extension.driver(runner)
 
-    async def take_seat() -> tuple[Seat | None, PeriodicCallback]:
+    async def take_endpoint() -> tuple[Endpoint | None, PeriodicCallback]:
         def close_if_cancelled() -> None:
             task = worker.state.tasks.get(key)
-            if seat and (task is None or task.state == "cancelled"):
-                seat.close()
+            if endpoint and (task is None or task.state == "cancelled"):
+                endpoint.close()
 
-        seat = depot.seat(runner, team)
+        endpoint = extension.endpoint(runner, group)
         (check := PeriodicCallback(close_if_cancelled, _ORPHAN_CHECK_MS)).start()
-        return seat, check
+        return endpoint, check
 
-    with berth.working():
-        seat, check = sync(worker.loop, take_seat)
+    with state.working():
+        endpoint, check = sync(worker.loop, take_endpoint)
         try:
-            with berth.one_team:  # the last team's blocks must go first
-                threads, enrol = worker.state.nthreads, berth.pulse.add_this_thread
-                error = seat.serve(me, threads, threads * _blas_threads(), enrol) if seat else None
+            with state.one_group:  # the last group's blocks must go first
+                threads, enrol = worker.state.nthreads, state.clocks.add_this_thread
+                error = (
+                    endpoint.serve(me, threads, threads * _blas_threads(), enrol)
+                    if endpoint
+                    else None
+                )
         finally:
             worker.loop.add_callback(check.stop)
             return_memory()
@@ -152,12 +164,12 @@ def sit(runner: str, team: int, me: int) -> None:
 
 
 @dataclass
-class _Berth:
+class _DriverState:
     """One runner's affairs on this worker."""
 
-    pulse: Pulse = field(default_factory=Pulse)
-    one_team: threading.Lock = field(default_factory=threading.Lock)
-    seat: Seat | None = None
+    clocks: ThreadClocks = field(default_factory=ThreadClocks)
+    one_group: threading.Lock = field(default_factory=threading.Lock)
+    endpoint: Endpoint | None = None
     _threads: set[int] = field(default_factory=set)
 
     @property
@@ -168,60 +180,60 @@ class _Berth:
     def working(self) -> Iterator[None]:
         with _LOCK:
             self._threads.add(threading.get_ident())
-            self.pulse.add_this_thread()
+            self.clocks.add_this_thread()
         try:
             yield
         finally:
             with _LOCK:
                 self._threads.remove(threading.get_ident())
                 if not self._threads:
-                    self.pulse.clear()
+                    self.clocks.clear()
 
 
-class _Depot:
+class _Extension:
     """An extension of the worker, which Dask closes with it."""
 
     def __init__(self, worker: Worker) -> None:
         self._worker = worker
-        self._berths: dict[str, _Berth] = {}
+        self._drivers: dict[str, _DriverState] = {}
         worker.handlers[OPERATION] = self._handle
 
-    def berth(self, runner: str) -> _Berth:
+    def driver(self, runner: str) -> _DriverState:
         with _LOCK:
-            if runner not in self._berths:
-                idle = [name for name, berth in self._berths.items() if not berth.tasks]
-                for name in idle[:-_IDLE_BERTHS]:
-                    del self._berths[name]
-                self._berths[runner] = _Berth()
-            return self._berths[runner]
+            if runner not in self._drivers:
+                idle = [name for name, state in self._drivers.items() if not state.tasks]
+                for name in idle[:-_IDLE_DRIVERS]:
+                    del self._drivers[name]
+                self._drivers[runner] = _DriverState()
+            return self._drivers[runner]
 
-    def seat(self, runner: str, team: int) -> Seat | None:
-        """Messages may come before the task does. None if that team has been replaced."""
-        berth = self.berth(runner)
-        if berth.seat is None or berth.seat.team < team:
-            if berth.seat:
-                berth.seat.close()
-            berth.seat = Seat(self._worker, runner, team)
-        return berth.seat if berth.seat.team == team else None
+    def endpoint(self, runner: str, group: int) -> Endpoint | None:
+        """Messages may come before the task does. None if that group has been replaced."""
+        state = self.driver(runner)
+        if state.endpoint is None or state.endpoint.group < group:
+            if state.endpoint:
+                state.endpoint.close()
+            state.endpoint = Endpoint(self._worker, runner, group)
+        return state.endpoint if state.endpoint.group == group else None
 
     def close(self) -> None:
-        for berth in list(self._berths.values()):
-            if berth.seat:
-                berth.seat.close()
+        for state in list(self._drivers.values()):
+            if state.endpoint:
+                state.endpoint.close()
 
-    async def _handle(self, verb: str, runner: str, team: int = 0, **fields: Any) -> Any:
+    async def _handle(self, verb: str, runner: str, group: int = 0, **fields: Any) -> Any:
         if verb == "status":
-            berth = self.berth(runner)
-            return berth.pulse.read(), bool(berth.seat and berth.seat.waiting)
-        if seat := self.seat(runner, team):
-            if verb == "mail":
-                seat.take_mail(**fields)
+            state = self.driver(runner)
+            return state.clocks.read(), bool(state.endpoint and state.endpoint.waiting)
+        if endpoint := self.endpoint(runner, group):
+            if verb == "message":
+                endpoint.take_message(**fields)
             elif verb == "close":
-                seat.close()
+                endpoint.close()
             else:
-                seat.take_order(**fields)
+                endpoint.take_command(**fields)
                 if fields["me"] == 0:
-                    return pickle.dumps(await seat.answer())
+                    return pickle.dumps(await endpoint.answer())
         return None
 
 
@@ -233,15 +245,14 @@ def _blas_threads() -> int:
 _LOCK = threading.Lock()
 
 
-def _depot(worker: Worker) -> _Depot:
+def _extension(worker: Worker) -> _Extension:
     with _LOCK:
         if OPERATION not in worker.extensions:
-            worker.extensions = worker.extensions | {OPERATION: _Depot(worker)}
+            worker.extensions = worker.extensions | {OPERATION: _Extension(worker)}
         return worker.extensions[OPERATION]
 
 
 def dask_setup(worker: Worker) -> None:
     """Dask's preload hook. A terminal signals the whole process group; the driver alone acts."""
-    for name in ("SIGINT", "SIGTERM", "SIGUSR1"):
-        if hasattr(signal, name):
-            signal.signal(getattr(signal, name), signal.SIG_IGN)
+    for number in STOP_SIGNALS:
+        signal.signal(number, signal.SIG_IGN)

@@ -1,4 +1,4 @@
-"""One process's part in a fit: it holds its blocks, and carries out the driver's orders."""
+"""One process's part in a fit: it holds its blocks, and carries out the driver's commands."""
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -6,9 +6,9 @@ from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from typing import Any
 
-from bigconn.blocks.crew import Crew, Post
-from bigconn.blocks.layout import Layout
-from bigconn.blocks.sides import Bench
+from bigconn.blocks.communicator import Communicator, Transport
+from bigconn.blocks.partition import Partition
+from bigconn.blocks.sides import LevelContext
 from bigconn.blocks.threads import Threads
 from bigconn.blocks.workspace import DiskWorkspace, MemoryWorkspace, Workspace
 from bigconn.errors import InputError, Setback, StorageError
@@ -24,8 +24,8 @@ from bigconn.store.settings import Settings
 
 
 @dataclass(frozen=True)
-class Keeping:
-    """Where one member keeps its blocks."""
+class BlockStorage:
+    """Where one process keeps its blocks."""
 
     #: This level and the coarser ones are held in memory.
     in_memory_from: int
@@ -34,16 +34,16 @@ class Keeping:
 
 
 @dataclass(frozen=True)
-class Brief:
-    """All that stays the same for as long as a team lasts. It is sent once."""
+class GroupSpec:
+    """All that stays the same for as long as a group lasts. It is sent once."""
 
     problem: Folder
     identity: str
     settings: Settings
     init: tuple[ChunkedArray, ChunkedArray] | None
-    layouts: list[Layout]  # for each level; a coarser one never has more members
-    keeping: list[Keeping]  # for each member
-    work: Folder  # in the fit's folder, and this team's alone
+    partitions: list[Partition]  # for each level; a coarser one never has more processes
+    storage: list[BlockStorage]  # for each process
+    work: Folder  # in the fit's folder, and this group's alone
     local: tuple[ChunkedArray, ...] = ()  # see `StoredFit.local`
 
 
@@ -86,17 +86,17 @@ Action = Start | Load | Advance | Refine | Examine | Save
 
 
 @dataclass(frozen=True)
-class Order:
-    """An order reads one iterate and makes a new one, so it can be given up at any point.
+class Command:
+    """A command reads one iterate and makes a new one, so it can be given up at any point.
 
     The exception is an `Advance` of several iterations, which lets go of its base on the way.
     """
 
     serial: int
-    base: int  # the serial of the order that made the iterate to work from; 0 for none
+    base: int  # the serial of the command that made the iterate to work from; 0 for none
     level: int
     action: Action
-    brief: Brief | None = None  # with a team's first order
+    spec: GroupSpec | None = None  # with a group's first command
 
 
 @dataclass(frozen=True)
@@ -109,13 +109,13 @@ class Report:
     findings: Findings | None = None  # only from an `Examine` that left the iterate as it was
 
 
-class Member(ExitStack):
+class Shard(ExitStack):
     """Closing it frees its memory and its disk."""
 
     def __init__(
         self,
         me: int,
-        post: Post,
+        transport: Transport,
         threads: int,
         cores: int,
         should_stop: Callable[[], bool],
@@ -123,38 +123,38 @@ class Member(ExitStack):
     ) -> None:
         """`cores` is `threads` times the BLAS threads. `on_thread` is called in each new thread."""
         super().__init__()
-        self._me, self._post = me, post
+        self._me, self._transport = me, transport
         pool = self.enter_context(ThreadPoolExecutor(max(1, cores - 1), initializer=on_thread))
         self._threads = Threads(pool, threads, should_stop)
         self._lanes = Threads(pool, cores, should_stop)
         self._method: Method[Any] | None = None
-        self._members: list[int] = []
+        self._processes: list[int] = []
         self._iterates: dict[int, Iterate] = {}
         self.callback(self._forget)
 
-    def execute(self, order: Order) -> Any:
+    def execute(self, command: Command) -> Any:
         """A `Report` of each new iterate, or the arrays saved; None if it has no part to play."""
-        if order.brief:
-            self._members = [layout.members for layout in order.brief.layouts]
-            self._method = self._briefed(order.brief)
-        method, iterate = self._method, self._iterates.get(order.base)
-        held_at = order.level + isinstance(order.action, Refine)
-        if method is None or (order.base and not iterate and self._me < self._members[held_at]):
+        if command.spec:
+            self._processes = [partition.processes for partition in command.spec.partitions]
+            self._method = self._set_up(command.spec)
+        method, iterate = self._method, self._iterates.get(command.base)
+        held_at = command.level + isinstance(command.action, Refine)
+        if method is None or (command.base and not iterate and self._me < self._processes[held_at]):
             raise Setback("A worker has lost its blocks.")
         # Only now is it certain that the driver will not go back to the iterate before.
-        self._iterates = {order.base: iterate} if iterate else {}
+        self._iterates = {command.base: iterate} if iterate else {}
         method.keep_only(iterate)
-        if self._me >= self._members[order.level]:
+        if self._me >= self._processes[command.level]:
             return None
         reports: list[Report] = []
         findings = None
-        match order.action:
+        match command.action:
             case Save(folder):
                 return method.save(iterate, folder)
             case Examine(enough):
                 new, findings = _examined(method, iterate, enough)
             case Start():
-                new = method.start(order.level)
+                new = method.start(command.level)
             case Load(checkpoint):
                 new = method.load(checkpoint)
             case Advance(most, done):
@@ -168,34 +168,39 @@ class Member(ExitStack):
                     method.keep_only(iterate)
                     new = method.advance(iterate)
             case Refine():
-                new = method.refine(iterate, order.level)
-        self._iterates[order.serial] = new
+                new = method.refine(iterate, command.level)
+        self._iterates[command.serial] = new
         return [*reports, _report(new, findings)]
 
-    def _briefed(self, brief: Brief) -> Method[Any]:
-        problem = StoredProblem(brief.problem)
-        if problem.manifest.fields["identity"] != brief.identity:
+    def _set_up(self, spec: GroupSpec) -> Method[Any]:
+        problem = StoredProblem(spec.problem)
+        if problem.manifest.fields["identity"] != spec.identity:
             raise InputError(
-                f"The problem at {brief.problem} was replaced while the fit ran. Put it back, and "
+                f"The problem at {spec.problem} was replaced while the fit ran. Put it back, and "
                 "run the same command again."
             )
-        objective = Objective(problem, brief.settings, brief.local)
-        if brief.settings.rank == "full":
-            return FullRank(objective, self._threads, brief.init)
-        keeping = brief.keeping[self._me]
-        workspaces: list[Workspace] = [MemoryWorkspace() for _ in brief.layouts]
-        if keeping.in_memory_from:
-            if keeping.scratch:
-                disk = self.enter_context(keeping.scratch.private_folder())
+        objective = Objective(problem, spec.settings, spec.local)
+        if spec.settings.rank == "full":
+            return FullRank(objective, self._threads, spec.init)
+        storage = spec.storage[self._me]
+        workspaces: list[Workspace] = [MemoryWorkspace() for _ in spec.partitions]
+        if storage.in_memory_from:
+            if storage.scratch:
+                disk = self.enter_context(storage.scratch.private_folder())
             else:
-                self.callback(_remove, disk := brief.work / str(self._me))
-            for level in range(keeping.in_memory_from):
+                self.callback(_remove, disk := spec.work / str(self._me))
+            for level in range(storage.in_memory_from):
                 workspaces[level] = DiskWorkspace(disk / str(level))
-        benches = [
-            Bench(Crew(self._post, self._me, members), self._threads, self._lanes, workspace)
-            for members, workspace in zip(self._members, workspaces, strict=True)
+        contexts = [
+            LevelContext(
+                Communicator(self._transport, self._me, processes),
+                self._threads,
+                self._lanes,
+                workspace,
+            )
+            for processes, workspace in zip(self._processes, workspaces, strict=True)
         ]
-        return LowRank(objective, brief.layouts, benches, brief.init)
+        return LowRank(objective, spec.partitions, contexts, spec.init)
 
     def _forget(self) -> None:
         self._method, self._iterates = None, {}

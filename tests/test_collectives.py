@@ -1,4 +1,4 @@
-"""Sums and whole fits by crews of any size. Members are threads here, so sizes can be many."""
+"""Sums and whole fits by groups of any size. Processes are threads here, so sizes can be many."""
 
 import pickle
 import queue
@@ -9,19 +9,19 @@ import numpy as np
 import pytest
 
 from bigconn.blocks import halos, tree
-from bigconn.blocks.crew import Crew
-from bigconn.blocks.layout import Layout, Split
+from bigconn.blocks.communicator import Communicator
+from bigconn.blocks.partition import Partition, Split
 from bigconn.blocks.threads import Threads, never
 from bigconn.blocks.workspace import DiskWorkspace, MemoryWorkspace
-from bigconn.runtime.member import (
+from bigconn.runtime.shard import (
     Advance,
-    Brief,
+    BlockStorage,
+    Command,
     Examine,
-    Keeping,
-    Member,
-    Order,
+    GroupSpec,
     Refine,
     Save,
+    Shard,
     Start,
 )
 from bigconn.solve import grams, step
@@ -30,38 +30,38 @@ from bigconn.store.folder import Folder
 from bigconn.store.problem import stored_problem
 
 
-class Post:
+class Transport:
     def __init__(self, me, queues):
         self.me, self.queues, self.traffic = me, queues, Counter()
 
-    def send(self, member, message):
-        self.queues[self.me, member].put(data := pickle.dumps(message))
+    def send(self, process, message):
+        self.queues[self.me, process].put(data := pickle.dumps(message))
         self.traffic.update(bytes=len(data), messages=1)
 
-    def receive(self, member):
-        data = self.queues[member, self.me].get(timeout=60)
+    def receive(self, process):
+        data = self.queues[process, self.me].get(timeout=60)
         self.traffic.update(bytes=len(data), messages=1)
         return pickle.loads(data)
 
 
 def together(size, work):
-    """Each member's result, and its traffic. Every message must have been read."""
+    """Each process's result, and its traffic. Every message must have been read."""
     queues = {(a, b): queue.SimpleQueue() for a in range(size) for b in range(size) if a != b}
-    posts = [Post(me, queues) for me in range(size)]
+    transports = [Transport(me, queues) for me in range(size)]
     with ThreadPoolExecutor(size) as pool:
-        results = list(pool.map(work, posts))
+        results = list(pool.map(work, transports))
     assert all(each.empty() for each in queues.values())
-    return results, [post.traffic for post in posts]
+    return results, [transport.traffic for transport in transports]
 
 
 def summed(values, size, workspace=lambda me: MemoryWorkspace(), threads=1):
-    def work(post):
+    def work(transport):
         with ThreadPoolExecutor(threads) as pool:
-            return tree.tree_sum(
-                Crew(post, post.me, size),
+            return tree.allreduce(
+                Communicator(transport, transport.me, size),
                 Split(len(values), 1, size),
                 Threads(pool, threads),
-                workspace(post.me),
+                workspace(transport.me),
                 lambda block: [values[block].copy(), values[block, :1].astype(float)],
                 values[0].nbytes,
             )
@@ -77,7 +77,7 @@ def pairwise(values):
 
 
 @pytest.mark.parametrize("seed", range(40))
-def test_a_sum_has_the_same_bits_for_any_crew(seed, monkeypatch, tmp_path):
+def test_a_sum_has_the_same_bits_for_any_group(seed, monkeypatch, tmp_path):
     rng = np.random.default_rng(seed)
     blocks, size, dtype = int(rng.integers(1, 90)), int(rng.integers(1, 14)), ["f4", "f8"][seed % 2]
     values = (rng.standard_normal((blocks, 37)) * 10 ** rng.uniform(-9, 9, (blocks, 1))).astype(
@@ -91,7 +91,7 @@ def test_a_sum_has_the_same_bits_for_any_crew(seed, monkeypatch, tmp_path):
         assert first == pairwise(values.astype(float))[0]
 
 
-def test_no_members_share_of_a_sum_grows_with_the_crew(monkeypatch):
+def test_no_one_share_of_a_sum_grows_with_the_group(monkeypatch):
     values = np.ones((128, 2**16), "f4")
     monkeypatch.setattr(tree, "PANEL_BYTES", 2**10)
     for size in (4, 16, 64):
@@ -103,55 +103,60 @@ def test_no_members_share_of_a_sum_grows_with_the_crew(monkeypatch):
 
 @pytest.mark.parametrize("size", range(1, 12))
 def test_everyone_gathers_everything(size):
-    results, _ = together(size, lambda post: Crew(post, post.me, size).gather(post.me**2))
+    results, _ = together(
+        size,
+        lambda transport: Communicator(transport, transport.me, size).allgather(transport.me**2),
+    )
     assert results == [[me**2 for me in range(size)]] * size
 
 
 def test_runs_cover_the_blocks_and_are_nearly_even():
     for blocks in range(1, 300, 7):
-        for members in (1, 2, 3, 7, 32, 1000):
-            split = Split(blocks, 1, members)
-            owners = [me for me in range(members) for _ in split.owned(me)]
+        for processes in (1, 2, 3, 7, 32, 1000):
+            split = Split(blocks, 1, processes)
+            owners = [me for me in range(processes) for _ in split.owned(me)]
             assert owners == [split.owner(block) for block in range(blocks)]
-            assert split.run <= 1.125 * -(-blocks // members)
+            assert split.run <= 1.125 * -(-blocks // processes)
 
 
-def fitted(problem, folder, members, threads=1, init=None):
-    """Three levels, each with its own crew; odd members keep their blocks on disk."""
+def fitted(problem, folder, processes, threads=1, init=None):
+    """Three levels, each with its own communicator; odd processes keep their blocks on disk."""
     stored, folder = stored_problem(problem), Folder.at(folder)
-    layouts = [
-        Layout(Split(len(level.source), rows, count), Split(len(level.target), rows, count))
-        for level, rows, count in zip(stored.levels, (11, 4, 2), members, strict=False)
+    partitions = [
+        Partition(Split(len(level.source), rows, count), Split(len(level.target), rows, count))
+        for level, rows, count in zip(stored.levels, (11, 4, 2), processes, strict=False)
     ]
-    keeping = [Keeping(3 * (me % 2), None) for me in range(members[0])]
+    storage = [BlockStorage(3 * (me % 2), None) for me in range(processes[0])]
     settings = Settings(5, 2.0, 0, 3, "float32", True, [0, 2, 3, 5], None)
-    brief = Brief(
-        Folder(problem.path), problem.identity, settings, init, layouts, keeping, folder / "work"
+    spec = GroupSpec(
+        Folder(problem.path), problem.identity, settings, init, partitions, storage, folder / "work"
     )
     steps = [(2, Start()), (2, Advance(3)), (1, Refine()), (1, Advance()), (0, Refine())]
     steps += [(0, Advance(6)), (0, Examine(0.0)), (0, Advance(2)), (0, Save(folder))]
 
-    def work(post):
-        with Member(post.me, post, 1 if post.me % 3 == 1 else threads, threads, never) as member:
+    def work(transport):
+        with Shard(
+            transport.me, transport, 1 if transport.me % 3 == 1 else threads, threads, never
+        ) as shard:
             for base, (level, action) in enumerate(steps):
-                result = member.execute(
-                    Order(base + 1, base, level, action, None if base else brief)
+                result = shard.execute(
+                    Command(base + 1, base, level, action, None if base else spec)
                 )
         return {name: array.read() for name, array in result.items()}, result
 
-    return together(members[0], work)[0][0]
+    return together(processes[0], work)[0][0]
 
 
-@pytest.mark.parametrize("members", [(2, 1, 1), (3, 3, 2), (4, 2, 1), (8, 5, 3)])
-def test_a_fit_has_the_same_bits_for_any_crews(problem, tmp_path, monkeypatch, members):
+@pytest.mark.parametrize("processes", [(2, 1, 1), (3, 3, 2), (4, 2, 1), (8, 5, 3)])
+def test_a_fit_has_the_same_bits_for_any_group(problem, tmp_path, monkeypatch, processes):
     monkeypatch.setattr(tree, "PANEL_BYTES", 64)
-    monkeypatch.setattr(halos, "PARCEL_BYTES", 200)
+    monkeypatch.setattr(halos, "PACKET_BYTES", 200)
     monkeypatch.setattr(grams, "LANES_RANK", 0)
     monkeypatch.setattr(grams, "_STAIR_ROWS", 2)
     monkeypatch.setattr(step, "panel_columns", lambda rank: 2)
     init = None
     for start in ("fresh", "inherited"):
         alone, stored = fitted(problem, tmp_path / f"{start} alone", (1, 1, 1), init=init)
-        shared, _ = fitted(problem, tmp_path / start, members, threads=2, init=init)
+        shared, _ = fitted(problem, tmp_path / start, processes, threads=2, init=init)
         assert alone["U"].any() and all(np.array_equal(alone[name], shared[name]) for name in alone)
         init = stored["U"], stored["V"]

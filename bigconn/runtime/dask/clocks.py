@@ -5,7 +5,7 @@ import time
 from contextlib import suppress
 
 
-class Pulse:
+class ThreadClocks:
     """The processor time of some threads. Where threads have no clocks, that of the process."""
 
     def __init__(self) -> None:

@@ -31,7 +31,7 @@ TASK_TIMEOUT = 60.0
 
 
 @dataclass(frozen=True)
-class Placement:
+class Deployment:
     """The arguments of `fit` and `cross_validate` that say where to run."""
 
     workers: int | None = None
@@ -87,7 +87,7 @@ class Placement:
             # Importing Dask takes as long as a small fit does.
             from bigconn.runtime.dask.clients import local_client, remote_client
             from bigconn.runtime.dask.link import Link
-            from bigconn.runtime.dask.roster import Roster
+            from bigconn.runtime.dask.pool import WorkerPool
             from bigconn.runtime.dask.runner import DaskRunner
 
             client = self.client or stack.enter_context(
@@ -96,10 +96,10 @@ class Placement:
                 else remote_client(str(self.scheduler))
             )
             link = Link(client, should_stop)
-            roster = Roster(
+            pool = WorkerPool(
                 link, self.worker_timeout, self.task_timeout, self._limit, self._scratch
             )
-            yield DaskRunner(link, stack.enter_context(closing(roster)))
+            yield DaskRunner(link, stack.enter_context(closing(pool)))
 
     @property
     def _limit(self) -> int | None:

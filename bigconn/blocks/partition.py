@@ -1,4 +1,4 @@
-"""How work is cut: rows into tiles and blocks, and blocks into a run for each member of a crew."""
+"""How work is cut: rows into tiles and blocks, and blocks into a run for each process."""
 
 import math
 from dataclasses import dataclass
@@ -19,7 +19,7 @@ class Split:
 
     voxels: int
     rows: int  # in a block
-    members: int
+    processes: int
 
     @cached_property
     def blocks(self) -> int:
@@ -27,8 +27,8 @@ class Split:
 
     @cached_property
     def run(self) -> int:
-        """Blocks a member, rounded up to a few bits so that runs end at large cells of the tree."""
-        least = math.ceil(self.blocks / self.members)
+        """Blocks a process, rounded up to a few bits, so runs end at large cells of the tree."""
+        least = math.ceil(self.blocks / self.processes)
         unit = 1 << max(0, least.bit_length() - _RUN_BITS)
         return math.ceil(least / unit) * unit
 
@@ -39,17 +39,19 @@ class Split:
     def owner(self, block: int) -> int:
         return block // self.run
 
-    def owned(self, member: int) -> range:
-        return range(min(member * self.run, self.blocks), min((member + 1) * self.run, self.blocks))
+    def owned(self, process: int) -> range:
+        return range(
+            min(process * self.run, self.blocks), min((process + 1) * self.run, self.blocks)
+        )
 
 
 @dataclass(frozen=True)
-class Layout:
-    """One level's blocks. They fix the rounding of a fit; the number of members does not."""
+class Partition:
+    """One level's blocks. They fix the rounding of a fit; the number of processes does not."""
 
     source: Split
     target: Split
 
     @property
-    def members(self) -> int:
-        return self.source.members
+    def processes(self) -> int:
+        return self.source.processes

@@ -1,7 +1,7 @@
-"""A worker's place in one team: its orders and messages, and the thread that carries them out.
+"""A worker's place in one group: its commands and messages, and the thread that carries them out.
 
 Messages go from worker to worker over Dask's own connections, with its TLS. They are numbered
-within an order, so one that comes late, early or twice does no harm. One that is lost leaves its
+within a command, so one that comes late, early or twice does no harm. One that is lost leaves its
 receiver waiting, which the driver notices.
 """
 
@@ -18,65 +18,73 @@ from distributed import Worker
 from distributed.core import send_recv
 from distributed.protocol import to_serialize
 
+from bigconn.blocks.communicator import Transport
 from bigconn.errors import BigconnError, Interrupted, Setback, StorageError
-from bigconn.runtime.member import Member, Order, Save
+from bigconn.runtime.shard import Command, Save, Shard
 
 OPERATION = "bigconn"
 Outcome = tuple[str, Any]  # "done" and a value, or "failed" and an error
 
 
 @dataclass(frozen=True)
-class Parcel:
+class Packet:
     """Dask pickles an object of a class that it does not know, and copies none of its arrays."""
 
     content: Any
 
 
-class Seat:
-    """`take_order`, `take_mail` and `answer` run on the worker's event loop; `serve` beside it."""
+class Endpoint(Transport):
+    """`take_command`, `take_message` and `answer` run on the event loop; `serve` in a thread."""
 
-    def __init__(self, worker: Worker, runner: str, team: int) -> None:
-        self.team, self.waiting = team, False
-        self._worker, self._label = worker, {"runner": runner, "team": team}
+    def __init__(self, worker: Worker, runner: str, group: int) -> None:
+        self.group, self.waiting = group, False
+        self._worker, self._label = worker, {"runner": runner, "group": group}
         self._loop = asyncio.get_running_loop()
         self._changed = threading.Condition()
         self._closed = False
         self._failure: Setback | None = None
         self._addresses: list[str] = []
         self._me = 0
-        self._orders: deque[Order] = deque()
-        self._newest: Order | None = None
-        self._serial = 0  # of the order in hand
-        self._mail: dict[tuple[int, int, int], Any] = {}  # by order, sender and number
+        self._commands: deque[Command] = deque()
+        self._newest: Command | None = None
+        self._serial = 0  # of the command in hand
+        self._inbox: dict[tuple[int, int, int], Any] = {}  # by command, sender and number
         self._sent: Counter[int] = Counter()
         self._received: Counter[int] = Counter()
         self._answer: tuple[int, Outcome | None] = (0, None)
         self._answered = asyncio.Event()
         self._sending: set[asyncio.Task[None]] = set()
 
-    def take_order(self, order: bytes, members: int, me: int, addresses: list[str] | None) -> None:
-        """Queue an order, and pass it on down a binomial tree of the first `members`."""
-        unpacked: Order = pickle.loads(order)  # from the driver, over Dask's own channel
+    def take_command(
+        self, command: bytes, processes: int, me: int, addresses: list[str] | None
+    ) -> None:
+        """Queue a command, and pass it on down a binomial tree of the first `processes`."""
+        unpacked: Command = pickle.loads(command)  # from the driver, over Dask's own channel
         with self._changed:
             if self._closed or (self._newest and unpacked.serial <= self._newest.serial):
                 return
             self._me, self._addresses = me, addresses or self._addresses
-            self._orders.append(unpacked)
+            self._commands.append(unpacked)
             self._newest = unpacked
             self._changed.notify_all()
-        message = {"verb": "order", "order": order, "members": members, "addresses": addresses}
-        for bit in range(me.bit_length(), members.bit_length()):
-            if (child := me + (1 << bit)) < min(members, len(self._addresses)):
-                self._post(child, message | {"me": child})
+        message = {
+            "verb": "command",
+            "command": command,
+            "processes": processes,
+            "addresses": addresses,
+        }
+        for bit in range(me.bit_length(), processes.bit_length()):
+            if (child := me + (1 << bit)) < min(processes, len(self._addresses)):
+                self._send_to(child, message | {"me": child})
 
-    def take_mail(self, key: tuple[int, int, int], parcel: Parcel) -> None:
+    def take_message(self, key: tuple[int, int, int], packet: Packet) -> None:
         with self._changed:
             if not self._closed and key[0] >= self._serial:
-                self._mail[key[0], key[1], key[2]] = parcel.content
+                self._inbox[key[0], key[1], key[2]] = packet.content
                 self._changed.notify_all()
 
     async def answer(self) -> Outcome | None:
-        """The outcome of the newest order; None if the seat closes first."""
+        """The outcome of the newest command; None if the endpoint closes first."""
         serial = self._newest.serial if self._newest else 0
         while self._answer[0] < serial and not self._closed:
             self._answered.clear()
@@ -87,8 +95,8 @@ class Seat:
         with self._changed:
             if not self._closed:
                 self._closed, self._failure = True, failure
-            self._mail.clear()
-            self._orders.clear()
+            self._inbox.clear()
+            self._commands.clear()
             self._newest = None
             self._changed.notify_all()
         self._on_loop(self._answered.set)
@@ -96,20 +104,20 @@ class Seat:
     def serve(
         self, me: int, threads: int, cores: int, on_thread: Callable[[], object]
     ) -> Exception | None:
-        """Carry out orders until the seat is closed, or an error leaves the blocks in doubt."""
+        """Carry out commands until it is closed, or an error leaves the blocks in doubt."""
         try:
-            with Member(me, self, threads, cores, self._is_overtaken, on_thread) as member:
-                while order := self._next_order():
+            with Shard(me, self, threads, cores, self._is_overtaken, on_thread) as shard:
+                while command := self._next_command():
                     try:
-                        outcome = "done", member.execute(order)
+                        outcome = "done", shard.execute(command)
                     except Interrupted:
                         continue
                     except StorageError as error:
-                        if not isinstance(order.action, Save):
+                        if not isinstance(command.action, Save):
                             raise
                         outcome = "failed", error  # the checkpoint, not the blocks
                     if me == 0:
-                        self._answer = order.serial, outcome
+                        self._answer = command.serial, outcome
                         self._on_loop(self._answered.set)
         except BigconnError as error:
             return error.with_traceback(None)  # whose frames hold blocks
@@ -119,30 +127,32 @@ class Seat:
             self.close()
         return self._failure
 
-    def send(self, member: int, message: Any) -> None:
-        key = self._serial, self._me, self._sent[member]
-        self._sent[member] += 1
-        mail = {"verb": "mail", "key": key, "parcel": to_serialize(Parcel(message))}
-        self._on_loop(lambda: self._post(member, mail))
+    def send(self, process: int, message: Any) -> None:
+        key = self._serial, self._me, self._sent[process]
+        self._sent[process] += 1
+        fields = {"verb": "message", "key": key, "packet": to_serialize(Packet(message))}
+        self._on_loop(lambda: self._send_to(process, fields))
 
-    def receive(self, member: int) -> Any:
-        key = self._serial, member, self._received[member]
-        self._received[member] += 1
+    def receive(self, process: int) -> Any:
+        key = self._serial, process, self._received[process]
+        self._received[process] += 1
         with self._changed:
-            self._await(lambda: key in self._mail or self._is_overtaken())
-            if key not in self._mail:
+            self._await(lambda: key in self._inbox or self._is_overtaken())
+            if key not in self._inbox:
                 raise Interrupted
-            return self._mail.pop(key)
+            return self._inbox.pop(key)
 
-    def _next_order(self) -> Order | None:
+    def _next_command(self) -> Command | None:
         with self._changed:
-            self._await(lambda: bool(self._orders) or self._closed)
+            self._await(lambda: bool(self._commands) or self._closed)
             if self._closed:
                 return None
-            order = self._orders.popleft()
-            self._serial, self._sent, self._received = order.serial, Counter(), Counter()
-            self._mail = {key: each for key, each in self._mail.items() if key[0] >= order.serial}
-            return order
+            command = self._commands.popleft()
+            self._serial, self._sent, self._received = command.serial, Counter(), Counter()
+            self._inbox = {
+                key: each for key, each in self._inbox.items() if key[0] >= command.serial
+            }
+            return command
 
     def _await(self, condition: Callable[[], bool]) -> None:
         """Without polling, which the driver would take for work."""
@@ -151,17 +161,17 @@ class Seat:
         self.waiting = False
 
     def _is_overtaken(self) -> bool:
-        """Whether a later order has no use for the one in hand."""
+        """Whether a later command has no use for the one in hand."""
         newest = self._newest
         return newest is None or newest.base < self._serial < newest.serial
 
     def _on_loop(self, callback: Callable[[], object]) -> None:
         if not self._loop.is_closed():
-            # In the context of the team's task, Dask would keep timings of every message sent.
+            # In the context of the group's task, Dask would keep timings of every message sent.
             self._loop.call_soon_threadsafe(callback, context=contextvars.Context())
 
-    def _post(self, member: int, message: dict[str, Any]) -> None:
-        task = self._loop.create_task(self._write(self._addresses[member], message))
+    def _send_to(self, process: int, message: dict[str, Any]) -> None:
+        task = self._loop.create_task(self._write(self._addresses[process], message))
         self._sending.add(task)
         task.add_done_callback(self._sending.discard)
 

@@ -15,13 +15,13 @@ from bigconn.store.folder import Folder
 log = logging.getLogger(__name__)
 
 _CENSUS_SECONDS = 0.5
-_RESURVEY_SECONDS = 1.0
-_MUSTER_SECONDS = 20.0
+_REPROBE_SECONDS = 1.0
+_GATHER_SECONDS = 20.0
 _NOTICE_SECONDS = 60.0
-_MOST_PATIENCE = 16  # times the time-out that was asked for
+_MOST_TIMEOUT = 16  # times the time-out that was asked for
 
 
-class Roster:
+class WorkerPool:
     def __init__(
         self,
         link: Link,
@@ -31,18 +31,20 @@ class Roster:
         scratch: str | None,
     ) -> None:
         #: How long a worker may be silent, or idle with work in hand.
-        self.patience = task_timeout
-        self._most_patience = _MOST_PATIENCE * task_timeout
+        self.timeout = task_timeout
+        self._most_timeout = _MOST_TIMEOUT * task_timeout
+        #: Lost messages since the last iteration. Each doubles the wait: the network may be slow.
+        self.stalls = 0
         self.present: set[str] = set()
-        self.landmarks: tuple[tuple[Folder, str], ...] = ()
-        self._link, self._timeout = link, worker_timeout
+        self.shared_files: tuple[tuple[Folder, str], ...] = ()
+        self._link, self._worker_timeout = link, worker_timeout
         self._memory_limit, self._scratch = memory_limit, scratch
         self._running: set[str] = set()
         self._hosts: dict[str, Host] = {}
-        self._surveys: dict[str, Future[Any]] = {}
+        self._probes: dict[str, Future[Any]] = {}
         self._not_before: dict[str, float] = {}
         self._suspects: set[str] = set()
-        self._counted, self._mustered = float("-inf"), False
+        self._counted, self._has_started = float("-inf"), False
         self._warned: set[str] = set()
 
     def ready(self) -> list[Host]:
@@ -54,21 +56,21 @@ class Roster:
         """The first time, it also gives the workers that are there a while to answer."""
         link = self._link
         began, said = link.now(), float("-inf")
-        while not (hosts := self.ready()) or (not self._mustered and self._expects_more(began)):
+        while not (hosts := self.ready()) or (not self._has_started and self._expects_more(began)):
             if link.should_stop():
                 raise Interrupted
             waited = link.now() - began
             if not hosts and not self._expects_more(began):
-                if waited >= self._timeout:
+                if waited >= self._worker_timeout:
                     raise ClusterError(
                         f"The cluster has had no workers for {waited:.0f} s{self._excuse()}. Start "
                         "some and run the same command again, or raise --worker-timeout."
                     )
                 if waited - said >= _NOTICE_SECONDS:
-                    said, left = waited, self._timeout - waited
+                    said, left = waited, self._worker_timeout - waited
                     log.warning("No workers%s; waiting up to %.0f s more.", self._excuse(), left)
             link.pause()
-        self._mustered = True
+        self._has_started = True
         return hosts
 
     def suspect(self, name: str) -> None:
@@ -84,48 +86,48 @@ class Roster:
         if (now := link.now()) - self._counted >= _CENSUS_SECONDS:
             self.present, self._running = link.census()
             self._counted = now
-            for name in self._surveys.keys() - self.present:
-                self._surveys.pop(name).cancel()
+            for name in self._probes.keys() - self.present:
+                self._probes.pop(name).cancel()
             self._hosts = {k: v for k, v in self._hosts.items() if k in self.present}
             self._not_before = {k: v for k, v in self._not_before.items() if k in self.present}
             self._suspects &= self.present
-            for name in self._running - self._hosts.keys() - self._surveys.keys():
+            for name in self._running - self._hosts.keys() - self._probes.keys():
                 if now >= self._not_before.get(name, now):
-                    work = partial(worker.survey, link.token, self.landmarks, self._scratch)
-                    self._surveys[name] = link.task(name, work)
-        for name in [name for name, task in self._surveys.items() if task.done()]:
-            self._surveyed(name, self._surveys.pop(name))
+                    work = partial(worker.probe, link.token, self.shared_files, self._scratch)
+                    self._probes[name] = link.task(name, work)
+        for name in [name for name, task in self._probes.items() if task.done()]:
+            self._probed(name, self._probes.pop(name))
 
     def close(self) -> None:
-        for task in self._surveys.values():
+        for task in self._probes.values():
             task.cancel()
 
-    def _surveyed(self, name: str, task: Future[Any]) -> None:
-        self._not_before[name] = self._link.now() + _RESURVEY_SECONDS
+    def _probed(self, name: str, task: Future[Any]) -> None:
+        self._not_before[name] = self._link.now() + _REPROBE_SECONDS
         try:
-            survey: worker.Survey = self._link.outcome(task, name)
+            info: worker.WorkerInfo = self._link.outcome(task, name)
         except Setback:
             return
         except (ClusterError, StorageError) as error:
             # At the start this is the user's mistake; later it is one bad node among good ones.
             if isinstance(error, ClusterError):
-                if not self._mustered:
+                if not self._has_started:
                     raise
                 self._not_before[name] += _NOTICE_SECONDS
             self._warn(f"A worker is left out. {error}")
             return
-        for warning in survey.warnings:
+        for warning in info.warnings:
             self._warn(warning)
-        if not survey.occupied:
+        if not info.occupied:
             if name in self._suspects:  # it came back, so it may only have been slow
                 self._suspects.remove(name)
-                self.patience = min(2 * self.patience, self._most_patience)
-            limit = min(survey.host.memory_limit, self._memory_limit or survey.host.memory_limit)
-            self._hosts[name] = replace(survey.host, memory_limit=limit)
+                self.timeout = min(2 * self.timeout, self._most_timeout)
+            limit = min(info.host.memory_limit, self._memory_limit or info.host.memory_limit)
+            self._hosts[name] = replace(info.host, memory_limit=limit)
 
     def _expects_more(self, began: float) -> bool:
-        hopeful = (self._surveys.keys() & self._running) - self._suspects
-        return bool(hopeful) and self._link.now() - began < _MUSTER_SECONDS
+        hopeful = (self._probes.keys() & self._running) - self._suspects
+        return bool(hopeful) and self._link.now() - began < _GATHER_SECONDS
 
     def _excuse(self) -> str:
         paused, others = len(self.present - self._running), len(self._running)

@@ -13,7 +13,7 @@ _FEW_SIZES = 3
 _CACHE_BYTES = 2**24
 
 
-class Survey:
+class HaloSampler:
     """A plan for a few workers tries a few sizes, and keeps no chunk in memory for them.
 
     One for many workers tries a hundred, so from then on chunks are kept: a store may be remote.

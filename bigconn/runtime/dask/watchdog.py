@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from bigconn.runtime.dask.link import HURRIED_SECONDS, Link, answer_of
-from bigconn.runtime.dask.roster import Roster
+from bigconn.runtime.dask.pool import WorkerPool
 
-_PROBES_A_PATIENCE = 4
+_PROBES_A_TIMEOUT = 4
 
 
 @dataclass
@@ -19,24 +19,24 @@ class _Signs:
     answered: float
     moved: float  # its threads used the processor
     excused: float  # they did that, or were waiting for another worker
-    pulse: int | None = None
+    cpu_time: int | None = None
     probe: Future[Any] | None = None
 
 
-class Watch:
+class Watchdog:
     """It asks nothing of anyone until the work has taken a while."""
 
-    def __init__(self, link: Link, roster: Roster) -> None:
-        self._link, self._roster = link, roster
+    def __init__(self, link: Link, pool: WorkerPool) -> None:
+        self._link, self._pool = link, pool
         self._signs: dict[str, _Signs] = {}
         self._hurried: float | None = None
 
     def hung(self, names: Collection[str]) -> list[str]:
-        now, patience = self._link.now(), self._roster.patience
+        now, timeout = self._link.now(), self._pool.timeout
         if self._hurried is None and self._link.should_stop():
             self._hurried = now
         hurry = self._hurried is not None
-        interval = min(patience, HURRIED_SECONDS if hurry else patience) / _PROBES_A_PATIENCE
+        interval = min(timeout, HURRIED_SECONDS if hurry else timeout) / _PROBES_A_TIMEOUT
         self._signs = {name: self._signs.get(name) or _Signs(now, now, now, now) for name in names}
         hung = []
         for name, signs in self._signs.items():
@@ -45,14 +45,14 @@ class Watch:
             if not signs.probe and now - signs.asked >= interval:
                 signs.asked, signs.probe = now, self._link.call(name, "status")
             silent = now - max(signs.answered, self._hurried or 0) > HURRIED_SECONDS
-            if now - signs.excused > patience or (hurry and silent):
+            if now - signs.excused > timeout or (hurry and silent):
                 hung.append(name)
         return hung
 
-    def all_still(self, patience: float) -> bool:
+    def all_still(self, timeout: float) -> bool:
         """Whether each waits for another, as they do after a message is lost."""
         now = self._link.now()
-        return all(now - signs.moved > patience for signs in self._signs.values())
+        return all(now - signs.moved > timeout for signs in self._signs.values())
 
     def close(self) -> None:
         for signs in self._signs.values():
@@ -63,9 +63,9 @@ class Watch:
     def _note(signs: _Signs, answer: tuple[int, bool] | None, now: float) -> None:
         signs.probe = None
         if answer:
-            pulse, waiting = answer
+            cpu_time, waiting = answer
             signs.answered = now
-            if pulse != signs.pulse:
-                signs.pulse, signs.moved = pulse, now
+            if cpu_time != signs.cpu_time:
+                signs.cpu_time, signs.moved = cpu_time, now
             if waiting or signs.moved == now:
                 signs.excused = now
