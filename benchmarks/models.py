@@ -28,9 +28,10 @@ from bigconn import (
     open_problem,
     true_factors,
 )
-from bigconn.jobs.request import PARTS
-from bigconn.store.settings import as_flags, as_named
+from bigconn.models import DEFAULT, MODELS
+from bigconn.models.request import as_flags
 
+PARTS = DEFAULT.implied_by
 KINDS = ("voxel_mse_rel", "regional_mse_rel")
 FOLDS = 5
 FAR_MICRONS = 1500
@@ -110,7 +111,7 @@ def _by_fold(problem: Problem, variants: list[list[dict[str, Any]]]) -> list[Err
 
 
 def _flags(result: Fit) -> str:
-    return " ".join(as_flags(as_named(result.settings), result.atlas))
+    return " ".join(as_flags(MODELS[result.settings.model].request(result.settings), result.atlas))
 
 
 def _without(part: str, chosen: dict[str, Any]) -> dict[str, Any]:

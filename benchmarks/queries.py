@@ -22,7 +22,7 @@ from pathlib import Path
 import psutil
 
 import bigconn
-from bigconn.store.fit import stored_fit
+from bigconn.results.fit import stored_fit
 
 
 def read(*arrays):

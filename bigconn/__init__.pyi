@@ -19,6 +19,8 @@ from .ingest.toy import toy_problem as toy_problem
 from .jobs.driver import Progress as Progress
 from .jobs.plan import Plan as Plan
 from .jobs.plan import plan as plan
+from .models.extended.extension import Extension as Extension
+from .models.settings import Settings as Settings
 from .pictures.seeds import write_animation as write_animation
 from .pictures.seeds import write_picture as write_picture
 from .query.blocks import Block as Block
@@ -38,14 +40,12 @@ from .query.regional import RegionalMatrix as RegionalMatrix
 from .query.regional import SourceRegion as SourceRegion
 from .query.regional import TargetRegion as TargetRegion
 from .report.page import write_report as write_report
+from .results.fit import Fit as Fit
+from .results.fit import open_fit as open_fit
+from .results.inspect import info as info
+from .results.inspect import verify as verify
 from .space.atlas import Atlas as Atlas
 from .space.atlas import Structure as Structure
 from .store.checkpoints import Evidence as Evidence
-from .store.fit import Fit as Fit
-from .store.fit import open_fit as open_fit
-from .store.inspect import info as info
-from .store.inspect import verify as verify
 from .store.problem import Problem as Problem
 from .store.problem import open_problem as open_problem
-from .store.settings import Extension as Extension
-from .store.settings import Settings as Settings

@@ -101,10 +101,9 @@ def test_the_search_climbs_each_ladder_while_that_gains_clearly(small, monkeypat
     monkeypatch.setattr(search.Search, "_outcomes", lambda *args: list(map(outcome, args[-1])))
     schedule = type("Roomy", (), {"allows": lambda _, rank, dtype: rank < 32, "meter": None})()
     schedule.meter = type("Quiet", (), {"expect": lambda *_: None})()
-    named = search.Request(model="extended")
-    found = search.Search(small, named, TRAIN).run(schedule, [], loud=False)[0]
-    assert (found.smoothing, found.dose_exponent, found.local) == (2.5, 0.55, [])
-    assert (found.gains, found.weight_exponent, found.rank) == (0, 0.5, 16)
+    found = search.Search(small, {"model": "extended"}, TRAIN).run(schedule, [], loud=False)[0]
+    assert (found["smoothing"], found["dose_exponent"], found["local"]) == (2.5, 0.55, [])
+    assert (found["gains"], found["weight_exponent"], found["rank"]) == (0, 0.5, 16)
 
 
 def test_the_search_finds_a_dose_law_that_the_data_follow(tmp_path):

@@ -13,6 +13,7 @@ from bigconn.blocks.communicator import Communicator
 from bigconn.blocks.partition import Partition, Split
 from bigconn.blocks.threads import Threads, never
 from bigconn.blocks.workspace import DiskWorkspace, MemoryWorkspace
+from bigconn.results.fit import Settings
 from bigconn.runtime.shard import (
     Advance,
     BlockStorage,
@@ -25,7 +26,6 @@ from bigconn.runtime.shard import (
     Start,
 )
 from bigconn.solve import grams, step
-from bigconn.store.fit import Settings
 from bigconn.store.folder import Folder
 from bigconn.store.problem import stored_problem
 

@@ -10,7 +10,9 @@ from scipy.optimize import nnls
 from support import random_arrays, refused, run
 
 import bigconn
-from bigconn.evaluate import baselines, schedule
+from bigconn.evaluate import schedule
+from bigconn.models import MODELS
+from bigconn.models.nonnegative import nonnegative_least_squares
 
 QUICK = {"rank": 3, "lam": [1, 30], "folds": 3, "inner_folds": 2, "max_iter": 15}
 FLAGS = ["--rank", 3, "--lambda", 1, 30, "--folds", 3, "--inner-folds", 2, "--max-iter", 15]
@@ -19,6 +21,11 @@ FLAGS = ["--rank", 3, "--lambda", 1, 30, "--folds", 3, "--inner-folds", 2, "--ma
 @pytest.fixture(scope="module")
 def expected(problem, tmp_path_factory):
     return bigconn.cross_validate(problem, directory=tmp_path_factory.mktemp("cv"), **QUICK)
+
+
+def predictor(problem, name, train, **settings):
+    model = MODELS[name]
+    return model.predictor(problem, model.settings(problem, settings | {"injections": train}, None))
 
 
 def test_errors_equal_the_dense_ones(problem, arrays, tmp_path):
@@ -35,7 +42,7 @@ def test_errors_equal_the_dense_ones(problem, arrays, tmp_path):
 def test_the_regional_model_is_masked_least_squares_over_voxels(problem, arrays):
     dense, train = Dense.of_arrays(arrays, 0), [0, 2, 3, 5]
     X = (np.unique(arrays["source_labels"])[:, None] == arrays["source_labels"]) @ dense.X
-    found = problem.target.to_user(baselines.regional_predictor(problem, train)(slice(None)))
+    found = problem.target.to_user(predictor(problem, "regional", train)(slice(None)))
     for label in np.unique(arrays["target_labels"]):
         inside = arrays["target_labels"] == label
         voxel, column = np.nonzero(dense.M[inside][:, train])
@@ -49,7 +56,7 @@ def test_least_squares_is_optimal_with_dependent_and_empty_columns(seed):
     A = rng.random((40, 30)) * (rng.random((40, 30)) < 0.04) * 10 ** rng.uniform(-3, 4, 30)
     A[:, 20:] = A[:, :10] * rng.random(10)
     y = rng.random(40)
-    weights = baselines.nonnegative_least_squares(A, y)
+    weights = nonnegative_least_squares(A, y)
     slope = A.T @ (A @ weights - y) / np.maximum(np.linalg.norm(A, axis=0), 1e-300)
     assert (
         weights.min() >= 0
@@ -62,7 +69,7 @@ def test_the_kernel_model_is_nadaraya_watson(problem, arrays):
     X, Y = arrays["X"][:, train], arrays["Y"][:, train]
     kernel = np.exp(-((coords[:, None] - X.T @ coords / X.sum(0)[:, None]) ** 2).sum(2) / 8)
     W = (Y / X.sum(0)) @ (kernel / kernel.sum(1, keepdims=True)).T
-    found = baselines.kernel_predictor(problem, train, 2.0)(slice(0, problem.ny))
+    found = predictor(problem, "kernel", train, sigma=2.0)(slice(0, problem.ny))
     np.testing.assert_allclose(problem.target.to_user(found), W @ arrays["X"], rtol=1e-6)
 
 

@@ -12,8 +12,8 @@ import pytest
 from support import random_arrays, refused, run, same_factors
 
 import bigconn
+from bigconn.results.fit import stored_fit
 from bigconn.store import manifest
-from bigconn.store.fit import stored_fit
 
 OPTIONS = {"rank": 2, "lam": 2, "tol": 0, "levels": 1, "block_rows": 20}
 HARMS = ["delete", "truncate", "flip"]

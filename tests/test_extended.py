@@ -13,10 +13,11 @@ from small_fit import brain_arrays, command, voxels_of
 from support import hold_blocks, random_arrays, same_factors
 
 import bigconn
-from bigconn.jobs import job, localdata
+from bigconn.jobs import job
+from bigconn.models import signals
 from bigconn.report import cells
+from bigconn.results.fit import stored_fit
 from bigconn.solve import stopping
-from bigconn.store.fit import stored_fit
 from bigconn.store.problem import stored_problem
 
 browser = browser_fixture()
@@ -81,7 +82,7 @@ def test_gains_follow_the_uptake_and_not_the_strength_of_the_place(tmp_path):
 def test_coarse_levels_lose_the_local_term_as_if_it_had_been_taken_off_before_the_import(
     brain, tmp_path, monkeypatch
 ):
-    monkeypatch.setattr(localdata, "_BATCH_ENTRIES", 1000)
+    monkeypatch.setattr(signals, "_BATCH_ENTRIES", 1000)
     fit = bigconn.fit(brain.problem, tmp_path / "f", **OF_BRAIN)
     assert same_factors(fit, brain.fit)
     dense = Extended(brain.problem, fit)

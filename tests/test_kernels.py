@@ -12,11 +12,11 @@ from bigconn.blocks.partition import Partition, Split
 from bigconn.blocks.sides import LevelContext
 from bigconn.blocks.threads import Threads
 from bigconn.blocks.workspace import DiskWorkspace, MemoryWorkspace
+from bigconn.results.fit import Settings, stored_fit
 from bigconn.solve import grams, step
 from bigconn.solve.lowrank import LowRank, measured
 from bigconn.solve.method import Objective
 from bigconn.space.laplacian import lattice_laplacian
-from bigconn.store.fit import Settings, stored_fit
 from bigconn.store.folder import Folder
 from bigconn.store.problem import stored_problem
 

@@ -22,8 +22,8 @@ from small_fit import ATLAS, FORMULA, command, fitted, labelled_arrays, place, s
 from support import random_arrays, refused, run
 
 from bigconn import DamagedStoreError, InputError, export, open_connectome
+from bigconn.results.fit import stored_fit
 from bigconn.space.atlas import Header
-from bigconn.store.fit import stored_fit
 
 small = small_fixture()
 exporting = import_module("bigconn.query.export")

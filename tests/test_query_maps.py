@@ -13,8 +13,8 @@ from support import random_arrays, refused, run
 
 from bigconn import DamagedStoreError, InputError, open_connectome
 from bigconn.query import products
+from bigconn.results.fit import stored_fit
 from bigconn.store.chunks import ChunkedArray
-from bigconn.store.fit import stored_fit
 
 small = small_fixture()
 

@@ -5,6 +5,7 @@ import logging
 import shlex
 from typing import Any
 
+from bigconn.checks import parsed_rank
 from bigconn.cli import options
 from bigconn.evaluate import cv
 from bigconn.pictures.plots import cv_picture
@@ -24,7 +25,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar="A,B",
         help=f"default {','.join(cv.USUAL_MODELS)}; or extended",
     )
-    add("--rank", type=options.rank, metavar="R", help=f"default {cv.RANK}", **several)
+    add("--rank", type=parsed_rank, metavar="R", help=f"default {cv.RANK}", **several)
     add(
         "--lambda",
         dest="lam",

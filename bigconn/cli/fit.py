@@ -7,20 +7,27 @@ from typing import Any
 from bigconn.cli import options
 from bigconn.fitting.api import fit
 from bigconn.jobs.display import progress_display
-from bigconn.store.fit import Fit
-from bigconn.store.settings import MODELS, as_flags, as_named
+from bigconn.models import MODELS, RIVAL, model_options, storable_models
+from bigconn.models.request import as_flags
+from bigconn.results.fit import Fit
 
 log = logging.getLogger(__name__)
 
 EXIT_STALLED = 3
+
+_ENDINGS = {
+    "complete": "the connectome is fitted",
+    "converged": "the connectome is fitted, and more iterations would hardly change it",
+    "stalled": "the iterations gain no more, but this is not the best fit; do not use it",
+    "max_iter": "the connectome may still change; run again with a higher --max-iter to go on",
+    "max_time": "the connectome may still change; run again to go on",
+}
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("problem", metavar="PROBLEM")
     add("path", metavar="FIT", help="a new fit store, or one to resume")
-    add("--seed", type=int, metavar="S", help="chooses the random starting point (default 0)")
-    add("--levels", type=int, metavar="N", help="1 for no coarse level (default: all that help)")
     add("--dtype", metavar="D", help="float32 (default) or float64")
     add("--no-mask", dest="mask", action="store_false", help="fit Y inside the injection sites too")
     add("--init", metavar="FIT", help="start from a fit of this problem, of this rank or lower")
@@ -38,17 +45,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     with progress_display(args.max_iter) as show:
         result = fit(**options.keywords(args), callback=show)
-    if result.evidence:
-        log.info("%s", result.evidence)
-    if result.stop_reason == "complete":
-        print(f"complete: the kernel model of {result.settings.rank} injections")
-    elif result.objective is None:
-        print(f"{result.stop_reason}: still at coarse level {result.level}; run again to go on")
+    if result.objective is None:
+        print(f"{result.stop_reason}: there is no connectome yet; run again to go on")
     else:
-        print(
-            f"{result.stop_reason}: objective {result.objective:.7g} "
-            f"after {result.iteration} iterations"
-        )
+        count = f" ({result.iteration} iterations)" * bool(result.iteration)
+        print(f"{result.stop_reason}: {_ENDINGS[str(result.stop_reason)]}{count}")
     if result.choice:
         _print_choice(result, result.choice)
     return EXIT_STALLED if result.stop_reason == "stalled" else 0
@@ -58,31 +59,21 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
     title = "the model (without a rank and a smoothing, all that is not given is chosen)"
     add = parser.add_argument_group(title).add_argument
     text = "default: spline, the paper's, with --lambda or --smoothing alone; or else extended"
-    add("--model", type=str.lower, choices=MODELS, help=text)
-    add("--rank", type=options.rank, metavar="R", help="a number, or `full`")
-    add("--smoothing", metavar="LENGTH", help="in voxels like 1.5, or like 150um")
-    add("--lambda", dest="lam", type=float, metavar="L", help="the same, as the penalty's weight")
-    add("--source-smoothing", metavar="LENGTH", help="extended: a length for the source alone")
-    add("--local", metavar="LENGTHS", help="extended: the local term's widths, like 1,2,4; or off")
-    add("--dose-exponent", type=float, metavar="P", help="extended: signal goes as doseᴾ; 1 is off")
-    text = "extended: an injection counts as its dose to the power −Q; 0 is off"
-    add("--weight-exponent", type=float, metavar="Q", help=text)
-    text = "extended: how far to trust each injection's estimated uptake, from 0 (off) to 1"
-    add("--gains", type=float, metavar="G", help=text)
-    add("--sigma", metavar="LENGTH", help="kernel: the width of its Gaussian")
+    add("--model", type=str.lower, choices=storable_models(), help=text)
+    for name, option in model_options().items():
+        owners = [model.name for model in MODELS.values() if model.takes(name)]
+        text = f"{owners[0]}: {option.help}" if len(owners) == 1 else option.help
+        add(option.flag, dest=name, type=option.parse, metavar=option.metavar, help=text)
 
 
 def _print_choice(result: Fit, choice: dict[str, Any]) -> None:
-    named = as_named(result.settings)
-    if named.get("smoothing") == 0:
-        named |= {"smoothing": None, "source_smoothing": None, "lam": 0.0}
-    flags = " ".join(as_flags(named, result.atlas))
+    flags = " ".join(as_flags(MODELS[result.settings.model].request(result.settings), result.atlas))
     if not choice["held_out"]:
         print(f"defaults, as the injections are too few to choose by: {flags}")
         return
     print(f"chosen: {flags}")
     line = f"error on {choice['held_out']} held-out injections: {options.errors_in_words(choice)}"
-    if result.settings.model != "kernel":
+    if result.settings.model != RIVAL.name:
         line += f"; the kernel model's: {options.errors_in_words(choice['kernel'])}"
     print(line)
     log.info("The settings were chosen on those injections, which flatters them. See bigconn cv.")

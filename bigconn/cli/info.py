@@ -6,11 +6,12 @@ from typing import Any
 from bigconn.cli import options
 from bigconn.cli.summary import print_summary
 from bigconn.jobs.display import time_left
+from bigconn.models import RIVAL
+from bigconn.models.request import described
+from bigconn.results.fit import open_fit
+from bigconn.results.inspect import info
 from bigconn.store.checkpoints import Evidence
-from bigconn.store.fit import open_fit
-from bigconn.store.inspect import info
 from bigconn.store.problem import open_problem
-from bigconn.store.settings import described
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -37,15 +38,24 @@ def run(args: argparse.Namespace) -> None:
 
 def _with_settings_in_words(facts: dict[str, Any]) -> dict[str, Any]:
     fit, choice = open_fit(facts["path"]), facts["choice"]
-    raw = ("model", "rank", "smoothing", "smoothing_um", "sigma", "extension", "choice")
+    raw = (
+        "model",
+        "rank",
+        "lambda",
+        "smoothing",
+        "smoothing_um",
+        "sigma",
+        "extension",
+        "parameters",
+        "choice",
+    )
     words: dict[str, Any] = {}
     for name, value in facts.items():
         if name == "lambda":
             words |= described(fit.settings, fit.atlas)
-            value = None if fit.settings.model == "kernel" else value
         words |= {} if name in raw else {name: value}
     if choice and choice["held_out"]:
         words["held-out error"] = options.errors_in_words(choice)
-        if fit.settings.model != "kernel":
+        if fit.settings.model != RIVAL.name:
             words["the kernel model's"] = options.errors_in_words(choice["kernel"])
-    return words
+    return {"lambda" if name == "λ" else name: value for name, value in words.items()}

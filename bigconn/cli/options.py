@@ -9,13 +9,6 @@ from bigconn.jobs.deployment import TASK_TIMEOUT, WORKER_TIMEOUT
 from bigconn.solve.stopping import DEFAULT_TOL
 
 
-def rank(text: str) -> int | str:
-    try:
-        return text if text == "full" else int(text)
-    except ValueError:
-        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number or `full`") from None
-
-
 def add_json(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print JSON and nothing else")
 

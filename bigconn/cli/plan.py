@@ -2,6 +2,7 @@
 
 import argparse
 
+from bigconn.checks import parsed_rank
 from bigconn.cli import options
 from bigconn.jobs.plan import plan
 from bigconn.resources import format_size
@@ -21,7 +22,7 @@ _SIZES = (
 def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("problem", metavar="PROBLEM")
-    add("--rank", type=options.rank, required=True, metavar="R", help="a number, or `full`")
+    add("--rank", type=parsed_rank, required=True, metavar="R", help="a number, or `full`")
     add("--dtype", default="float32", metavar="D", help="float32 (default) or float64")
     add("--block-rows", type=int, metavar="N", help="voxels in a block (default: chosen to fit)")
     add("--fit", dest="path", metavar="FIT", help="also check the free space where the fit will go")

@@ -3,7 +3,7 @@
 import argparse
 
 from bigconn.errors import DamagedStoreError
-from bigconn.store.inspect import verify
+from bigconn.results.inspect import verify
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

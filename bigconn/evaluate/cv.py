@@ -6,17 +6,17 @@ from collections.abc import Sequence
 from numbers import Real
 from typing import TYPE_CHECKING, Any
 
+from bigconn.checks import checked_count, checked_limit, checked_number, checked_rank
 from bigconn.errors import InputError
-from bigconn.evaluate.baselines import check_supported
 from bigconn.evaluate.folds import splits
 from bigconn.evaluate.meter import Meter
 from bigconn.evaluate.schedule import Schedule
-from bigconn.evaluate.search import SIGMAS
 from bigconn.evaluate.studies import GridStudy, SearchStudy
-from bigconn.jobs.checks import checked_count, checked_limit, checked_number, checked_rank
 from bigconn.jobs.deployment import TASK_TIMEOUT, WORKER_TIMEOUT, Deployment
-from bigconn.jobs.settings import unit_lambda
 from bigconn.jobs.signals import stoppable
+from bigconn.models import MODELS
+from bigconn.models.kernel import SIGMAS
+from bigconn.models.spline import unit_lambda
 from bigconn.solve.stopping import DEFAULT_TOL
 from bigconn.space.lengths import default_in_voxels
 from bigconn.store.claim import Claim
@@ -31,7 +31,6 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 USUAL_MODELS = ("spline", "regional", "kernel")
-MODELS = (*USUAL_MODELS, "extended")
 RANK = 40
 LAMBDAS = tuple(10.0**power for power in range(3, 13))  # the paper's
 _PAPERS_UNIT = 1e5  # the λ that smooths over 100 µm, in the data that the grid was made for
@@ -62,42 +61,62 @@ def cross_validate(
 ) -> dict[str, dict[str, Any]]:
     """Errors on held-out injections, by model: what `bigconn cv --json` prints.
 
-    Injection i is held out in fold i mod `folds`. Where a model has several candidate settings,
-    each fold picks one by `inner_folds` folds of its own training injections; with 0, the best on
-    the outer folds is reported, which flatters it. Scores are kept in `directory`, by default
-    beside the problem, and the same call resumes. docs/commands.md has the other arguments.
+    Parameters
+    ----------
+    problem : path, fsspec URL or Problem
+        The data.
+    models : sequence of str, optional
+        Some of "extended", "spline", "regional" and "kernel".
+    rank : int, "full" or a sequence of them, optional
+        The ranks to try. By default the spline has 40, and the extended model chooses.
+    lam : float or sequence of float
+        The spline's values of λ. By default, ten decades that suit the data's units.
+    sigma : float or sequence of float
+        The kernel model's widths, in voxels.
+    folds : int
+        Injection i is held out in fold i mod `folds`.
+    inner_folds : int
+        Each fold picks its settings by so many folds of its own training injections. With 0, the
+        best on the outer folds is reported, which flatters it.
+    tol, max_iter, seed
+        As in `fit`, for each fit.
+    directory : path or fsspec URL, optional
+        Where the scores are kept, so that the same call resumes. By default, beside the problem.
+    checkpoint_every, workers, threads, memory_limit, scheduler, client
+        As in `fit`.
+    worker_timeout, task_timeout, scratch
+        As in `fit`.
+
+    Returns
+    -------
+    dict
+        For each model, its mean errors, each fold's, and the flags that fit it.
     """
     problem = open_problem(problem)
     outer = splits(list(range(problem.k)), checked_count(folds, "--folds", 2), "--folds")
     if checked_count(inner_folds, "--inner-folds", 0) == 1:
         raise InputError("--inner-folds is 1. Give 2 or more, or 0 for no nesting.")
     ranks = _listed(min(RANK, problem.nx, problem.ny) if rank is None else rank, "--rank")
-    ranks = [checked_rank(each, problem) for each in ranks]
+    ranks = [checked_rank(each, problem.nx, problem.ny) for each in ranks]
     lambdas = _default_lambdas(problem) if lam is LAMBDAS else _grid(lam, "--lambda")
     solver = {
         "seed": checked_count(seed, "--seed", 0),
         "tol": checked_number(tol, "--tol"),
         "max_iter": None if max_iter is None else checked_count(max_iter, "--max-iter", 0),
     }
-    grids: dict[str, tuple[list[Any], list[float], dict[str, Any]]] = {
-        "spline": (ranks, lambdas, solver),
-        "regional": ([None], [0.0], {}),
-        "kernel": ([None], _grid(sigma, "--sigma"), {}),
-    }
-    if not grids["kernel"][1][0]:
+    grids = {"lam": lambdas, "sigma": _grid(sigma, "--sigma"), None: [0.0]}
+    if not grids["sigma"][0]:
         raise InputError("--sigma is 0. Give widths in voxels, above zero.")
-    models, meter, extended = _checked_models(models, problem), Meter(), None
-    studies = [
-        GridStudy(problem.identity, model, *grids[model], outer, inner_folds)
-        for model in models
-        if model in grids
-    ]
-    if "extended" in models:
-        rising = (
-            None if rank is None else sorted(ranks, key=lambda r: math.inf if r == "full" else r)
-        )
-        extended = SearchStudy(problem, rising, solver, outer, inner_folds)
-    meter.expect(sum(study.fits for study in (*studies, extended) if study))
+    rising = None if rank is None else sorted(ranks, key=lambda r: math.inf if r == "full" else r)
+    models, meter, studies, searches = _checked_models(models, problem), Meter(), [], []
+    for model in (MODELS[name] for name in models):
+        if model.swept is None and model.is_open({}):
+            searches.append(SearchStudy(problem, model.name, rising, solver, outer, inner_folds))
+            continue
+        ranked = model.takes("rank")
+        space = ranks if ranked else [None], grids[model.swept], solver if ranked else {}
+        studies.append(GridStudy(problem.identity, model.name, *space, outer, inner_folds))
+    meter.expect(sum(each.fits for each in studies) + sum(each.fits for each in searches))
     every = checked_limit(checkpoint_every, "--checkpoint-every")
     deployment = Deployment(
         workers, threads, memory_limit, scheduler, client, worker_timeout, task_timeout, scratch
@@ -119,7 +138,7 @@ def cross_validate(
         stored = lambda trial: trial.stored(folder)  # noqa: E731
         schedule.scores([trial for study in studies for trial in study.refits(stored)])
         results = {study.model: study.result(stored) for study in studies}
-        results |= {"extended": extended.result(schedule)} if extended else {}
+        results |= {search.model: search.result(schedule) for search in searches}
         return {model: results[model] for model in models}
 
 
@@ -150,9 +169,9 @@ def _checked_models(models: Sequence[str] | None, problem: Problem) -> list[str]
         labelled = problem.source.labels is not None and problem.target.labels is not None
         if not labelled:
             log.warning("The voxels have no labels, so the regional model and errors are left out.")
-        return [model for model in USUAL_MODELS if labelled or model != "regional"]
+        return [model for model in USUAL_MODELS if labelled or MODELS[model].storable]
     for model in (listed := _listed(models, "--models")):
         if model not in MODELS:
             raise InputError(f"--models names {model!r}. Choose from {', '.join(MODELS)}.")
-        check_supported(problem, model)
+        MODELS[model].check(problem, {})
     return listed

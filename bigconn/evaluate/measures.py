@@ -5,38 +5,19 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-from scipy import sparse
 
 from bigconn.errors import InputError
-from bigconn.jobs.localdata import signals, spread_out, stored_term
+from bigconn.models import terms_of
+from bigconn.models.base import Predictor
+from bigconn.models.signals import signals, spread_out, stored_coords
+from bigconn.results.fit import Fit, FitLike, includes_local, open_fit, stored_fit
 from bigconn.store.chunks import ChunkedArray
-from bigconn.store.fit import Fit, FitLike, includes_local, open_fit, stored_fit
 from bigconn.store.folder import PathLike
 from bigconn.store.problem import Problem, open_problem, stored_problem
-from bigconn.store.settings import dose_law
 from bigconn.store.spool import Spool
-from bigconn.store.voxels import StoredVoxels
+from bigconn.store.sums import region_sums, stored_regions
 
-# A model: from some stored target rows to their prediction (rows, k) for every injection.
-Predictor = Callable[[slice], np.ndarray]
 Errors = dict[str, float | None]
-
-
-def stored_regions(problem: Problem, voxels: StoredVoxels) -> np.ndarray | None:
-    """The region of each stored row, numbered from 0, with the hemispheres apart."""
-    if voxels.labels is None:
-        return None
-    region = problem.atlas.regions(voxels.labels)[1]
-    if (right := problem.atlas.on_right(voxels.coords)) is not None:
-        region = 2 * region + right
-    return np.unique(region, return_inverse=True)[1][voxels.order]
-
-
-def region_sums(regions: np.ndarray, rows: slice, values: np.ndarray) -> np.ndarray:
-    """Some rows' values (rows, k), summed over each of all the regions."""
-    count = len(values)
-    shape = (int(regions.max()) + 1, count)
-    return sparse.csr_array((np.ones(count), (regions[rows], np.arange(count))), shape) @ values
 
 
 @dataclass(frozen=True)
@@ -80,21 +61,18 @@ def fit_squares(problem: Problem, fit: Fit, local: bool = True) -> Squares:
 
     An injection that it was fitted to has its gain. Any other has a gain of 1.
     """
-    (U, V), extension = stored_fit(fit).factors(), fit.settings.extension
+    (U, V), terms = stored_fit(fit).factors(), terms_of(fit.settings)
     stored = stored_problem(problem)
     Z = np.zeros((V.shape[1], problem.k))
     for rows, chunk in V.chunks():
         Z += chunk.T @ stored.levels[0].X.read(rows.start, rows.stop)
     read, Z = _sequential_reader(U), Z.astype(U.dtype)
-    if extension is None:
-        return squares(problem, lambda rows: read(rows) @ Z)
-    factors = dose_law(extension, stored.doses)
+    factors = terms.dose_law(stored.doses)
     if problem.identity == fit.problem["identity"]:
-        factors[fit.settings.injections or slice(None)] *= extension.gains
-    if not (local and any(extension.local_heights)):
+        factors[fit.settings.injections or slice(None)] *= terms.gains
+    if not (local and terms.local):
         return squares(problem, lambda rows: read(rows) @ Z * factors)
-    term = stored_term(fit, extension)
-    assert term is not None
+    term = terms.local(*stored_coords(problem), fit.atlas)
     with Spool() as spool:
         for signal in signals(problem, term, range(problem.k)):
             spool.add({"near": signal.astype(U.dtype)})
@@ -116,10 +94,21 @@ def mse_rel(
     problem: PathLike | Problem | None = None,
     injections: Sequence[int] | None = None,
 ) -> Errors:
-    """`voxel_mse_rel` and `regional_mse_rel` of a fit, by default on the injections it was fit to.
+    """The paper's relative mean squared error of a fit's predictions.
 
-    `problem` may be another one with the same voxels; all of its injections are then the default.
-    The regional error is None if the target voxels have no labels.
+    Parameters
+    ----------
+    fit : path, fsspec URL, Fit or Connectome
+        The fit.
+    problem : path, fsspec URL or Problem, optional
+        The data, by default the fit's own. Another problem must have the same voxels.
+    injections : sequence of int, optional
+        The columns to score. By default they are the fitted ones, or all of another problem.
+
+    Returns
+    -------
+    dict
+        `voxel_mse_rel`, and `regional_mse_rel`, which is None if the targets have no labels.
     """
     local, fit = includes_local(fit), open_fit(fit)
     found = open_problem(fit.problem["path"] if problem is None else problem)

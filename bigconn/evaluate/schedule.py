@@ -69,7 +69,7 @@ class Schedule:
 
 
 def _size(trial: Trial) -> tuple[int | str | None, str]:
-    return trial.rank, (trial.named or {}).get("dtype") or "float32"
+    return trial.rank, (trial.request or {}).get("dtype", "float32")
 
 
 def _slot(allocation: Allocation) -> Host:

@@ -8,7 +8,7 @@ would mostly follow their noise.
 import logging
 import math
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -17,37 +17,27 @@ from bigconn.evaluate.folds import Split, mean_errors, splits
 from bigconn.evaluate.measures import Errors
 from bigconn.evaluate.schedule import Schedule
 from bigconn.evaluate.trials import Trial
-from bigconn.jobs.request import Request
-from bigconn.jobs.settings import DEFAULTS, SOURCE_RATIO, level_count, smoothing_of, with_defaults
+from bigconn.models import MODELS, RIVAL
+from bigconn.models.base import Ladder, Request
+from bigconn.models.request import as_flags
+from bigconn.models.spline import level_count
 from bigconn.solve.stopping import iteration_flops
-from bigconn.space.lengths import default_in_voxels
-from bigconn.store.problem import Problem, stored_problem
-from bigconn.store.settings import as_flags
+from bigconn.store.problem import Problem
 
 log = logging.getLogger(__name__)
 
-SIGMAS = (1.0, 2.0, 3.0, 5.0, 8.0, 13.0)
-DEFAULT_SIGMA = 3.0
 #: With fewer, a fold would hold out one injection, and the choice would be chance.
 LEAST_INJECTIONS = 10
 FOLDS = 5
 _ENOUGH_HELD_OUT = 40
 # A step has to gain this share of the error, and this many standard errors.
 _CLEAR_GAIN, _SURE_GAIN = 0.005, 2
-_SMOOTHING_MICRONS = {"spline": 100.0, "extended": 50.0}
-_FIRST_RANKS = (8, 64)
 # A trial is a draft: its held-out error settles long before its objective does.
 _DRAFT_TOL = 1e-2
 _COARSE_ITERATIONS, _LEAST_ON_A_LEVEL = 40, 10  # the first are shared among the coarse levels
 _FINE_FLOPS, _FINE_ITERATIONS = 4e10, (2, 5)
 
 Point = dict[str, Any]  # a value for each open setting
-
-
-@dataclass(frozen=True)
-class Ladder:
-    values: Sequence[Any]
-    start: int
 
 
 @dataclass(frozen=True)
@@ -77,18 +67,16 @@ class Search:
     def __init__(
         self,
         problem: Problem,
-        named: Request,
+        request: Request,
         injections: list[int],
         ranks: Sequence[int | str] | None = None,
     ) -> None:
         """`ranks` are the ones to try, if the request has none."""
-        self._problem = problem
-        self._named = replace(named, injections=injections)
-        self._ladders = {
-            name: ladder
-            for name, ladder in _ladders(problem, self._named, ranks).items()
-            if getattr(named, name) is None and (name != "smoothing" or named.lam is None)
-        }
+        self._problem, self._model = problem, MODELS[request["model"]]
+        self._given: Request = request | {"injections": injections}
+        ladders = self._model.ladders(problem, self._given)
+        ladders |= {"rank": Ladder(ranks, 0)} if ranks and "rank" in ladders else {}
+        self._ladders = {name: ladder for name, ladder in ladders.items() if name not in request}
 
     @property
     def usual_points(self) -> int:
@@ -116,7 +104,7 @@ class Search:
                 best, outcome = points[index], found[index]
                 at, steps = at + steps[index], [steps[index]]
             if loud:
-                setting = as_flags({name: getattr(self._request(best), name)}, self._problem.atlas)
+                setting = as_flags({name: self._request(best)[name]}, self._problem.atlas)
                 error = 100 * _voxel(outcome.errors)
                 log.info("Chose %s: held-out error %.1f%% by voxel.", " ".join(setting), error)
         return self._request(best), outcome.errors
@@ -131,15 +119,12 @@ class Search:
     def _can_run(self, schedule: Schedule, name: str, ladder: Ladder, at: int) -> bool:
         if not 0 <= at < len(ladder.values):
             return False
-        return name != "rank" or schedule.allows(ladder.values[at], self._named.dtype or "float32")
+        return name != "rank" or schedule.allows(
+            ladder.values[at], self._given.get("dtype", "float32")
+        )
 
     def _request(self, point: Point) -> Request:
-        """A point has the source's smoothing as a multiple of the target's."""
-        named = replace(self._named, **point)
-        if "source_smoothing" in point:
-            length = point["source_smoothing"] * (smoothing_of(self._problem, named) or 0)
-            named = replace(named, source_smoothing=_round(length) or None)
-        return with_defaults(self._problem, named)
+        return self._model.at_point(self._problem, self._given, point)
 
     def _outcomes(
         self, schedule: Schedule, folds: list[Split], points: list[Point]
@@ -154,71 +139,35 @@ class Search:
             for group in groups
         ]
 
-    def _trial(self, named: Request, fold: Split) -> Trial:
+    def _trial(self, request: Request, fold: Split) -> Trial:
         problem = self._problem
-        rank = problem.nx if named.rank == "full" else int(named.rank or 1)
+        if not self._model.iterates(problem, request):
+            return trial_of(problem, request, fold, 0.0, None)
+        rank = problem.nx if request["rank"] == "full" else request["rank"]
         affordable = _FINE_FLOPS / iteration_flops(problem.nx, problem.ny, rank, len(fold[0]))
         fine = int(np.clip(affordable, *_FINE_ITERATIONS))
-        if not (coarse := level_count(problem, named) - 1):
-            return named_trial(problem, named, fold, _DRAFT_TOL, _COARSE_ITERATIONS + fine)
+        if not (coarse := level_count(problem, request) - 1):
+            return trial_of(problem, request, fold, _DRAFT_TOL, _COARSE_ITERATIONS + fine)
         each = max(_COARSE_ITERATIONS // coarse, _LEAST_ON_A_LEVEL)
-        return replace(named_trial(problem, named, fold, _DRAFT_TOL, fine), coarse_iter=each)
+        return replace(trial_of(problem, request, fold, _DRAFT_TOL, fine), coarse_iter=each)
 
 
-def named_trial(
-    problem: Problem, named: Request, fold: Split, tol: float, max_iter: int | None
+def trial_of(
+    problem: Problem, request: Request, fold: Split, tol: float, max_iter: int | None
 ) -> Trial:
-    assert named.model is not None
-    fields, seed = asdict(replace(named, injections=None)), named.seed or 0
-    return Trial(
-        problem.identity, named.model, *fold, [0.0], named.rank, seed, tol, max_iter, fields
-    )
+    given = {name: value for name, value in request.items() if name != "injections"}
+    model, seed = MODELS[request["model"]], request.get("seed", 0)
+    rank = request["rank"] if model.iterates(problem, request) else None
+    return Trial(problem.identity, model.name, *fold, [0.0], rank, seed, tol, max_iter, given)
 
 
-def best_kernel(problem: Problem, schedule: Schedule, folds: list[Split]) -> tuple[float, Errors]:
-    """The kernel model's best width, and its mean errors on these folds."""
-    trials = [Trial(problem.identity, "kernel", *fold, list(SIGMAS)) for fold in folds]
+def best_rival(problem: Problem, schedule: Schedule, folds: list[Split]) -> tuple[Request, Errors]:
+    """The rival's best setting, and its mean errors on these folds."""
+    ((name, ladder),) = RIVAL.ladders(problem, {}).items()
+    trials = [Trial(problem.identity, RIVAL.name, *fold, list(ladder.values)) for fold in folds]
     curve = [mean_errors(errors) for errors in zip(*schedule.scores(trials), strict=True)]
-    return min(zip(SIGMAS, curve, strict=True), key=lambda pair: _voxel(pair[1]))
-
-
-def _ladders(
-    problem: Problem, named: Request, ranks: Sequence[int | str] | None
-) -> dict[str, Ladder]:
-    """In the order in which they are climbed."""
-    assert named.model and named.injections
-    microns = [_round(_SMOOTHING_MICRONS[named.model] * 1.5**i, 2) for i in range(-4, 12)]
-    ladders = {"smoothing": Ladder([default_in_voxels(x, problem.atlas) for x in microns], 4)}
-    if named.model == "extended":
-        if named.lam != 0:
-            ladders["source_smoothing"] = _around(SOURCE_RATIO, (1.0, 2.0, 3.0, 5.0, 8.0, 13.0))
-        if widths := with_defaults(problem, replace(named, local=None)).local:
-            wider = [*widths, 2 * widths[-1], 4 * widths[-1]]
-            ladders["local"] = Ladder([[], wider[:2], widths, wider[:4], wider], 2)
-        # With equal doses, neither exponent has any effect.
-        varied = np.ptp(np.log(stored_problem(problem).doses[named.injections])) > 0.01
-        for name, values, off in (
-            ("dose_exponent", (0.4, 0.55, 0.7, 0.85, 1.0), 1.0),
-            ("weight_exponent", (0.0, 0.5, 1.0, 1.5, 2.0), 0.0),
-        ):
-            ladders[name] = _around(DEFAULTS[name], values) if varied else Ladder([off], 0)
-        ladders["gains"] = _around(DEFAULTS["gains"], (0.0, 0.5, 1.0))
-    return ladders | {"rank": Ladder(ranks or _ranks(problem, len(named.injections)), 0)}
-
-
-def _ranks(problem: Problem, k: int) -> list[int]:
-    """From about the number of injections, doubling up to four times that."""
-    first = int(np.clip(2 ** round(math.log2(k)), *_FIRST_RANKS))
-    doubled = [first << step for step in range(12) if not step or first << step <= 4 * k]
-    return sorted({min(rank, problem.nx, problem.ny) for rank in doubled})
-
-
-def _around(default: float, values: Sequence[float]) -> Ladder:
-    return Ladder(values, values.index(default))
-
-
-def _round(value: float, digits: int = 6) -> float:
-    return float(f"{value:.{digits}g}")
+    value, errors = min(zip(ladder.values, curve, strict=True), key=lambda pair: _voxel(pair[1]))
+    return {name: value}, errors
 
 
 def _voxel(errors: Errors) -> float:

@@ -10,14 +10,14 @@ import numpy as np
 from bigconn.evaluate.folds import Split, mean_errors, splits
 from bigconn.evaluate.measures import Errors
 from bigconn.evaluate.schedule import Schedule
-from bigconn.evaluate.search import LEAST_INJECTIONS, Search, choosing_splits, named_trial
+from bigconn.evaluate.search import LEAST_INJECTIONS, Search, choosing_splits, trial_of
 from bigconn.evaluate.trials import Trial
-from bigconn.jobs.request import PARTS, Request
+from bigconn.models import MODELS
+from bigconn.models.options import flag_of
 from bigconn.store.problem import Problem
 
 log = logging.getLogger(__name__)
 
-_PARAMETERS = {"spline": "lambda", "kernel": "sigma"}
 Scores = Callable[[Trial], list[Errors]]
 
 
@@ -43,8 +43,12 @@ class GridStudy:
 
     @property
     def fits(self) -> int:
-        refits = len(self.outer) * (self.nested and self.model == "spline")
+        refits = len(self.outer) * (self.nested and self.ranks != [None])
         return refits + sum(trial.fits for trial in self.first_trials())
+
+    @property
+    def _parameter(self) -> str:
+        return flag_of(MODELS[self.model].swept or "").removeprefix("--")
 
     def first_trials(self) -> list[Trial]:
         every = [split for fold in self.outer for split in self._choosing_splits(fold)]
@@ -70,7 +74,7 @@ class GridStudy:
             self.candidates[pick][1] in (self.values[0], self.values[-1]) for pick in picks
         )
         if at_edge:
-            name = _PARAMETERS[self.model]
+            name = self._parameter
             log.warning("The best %s lies at the edge of the grid. Widen --%s.", name, name)
         return {
             **mean_errors(errors),
@@ -106,23 +110,23 @@ class GridStudy:
 
     def _flags(self, index: int) -> list[str] | None:
         rank, value = self.candidates[index]
-        return {
-            "spline": ["--rank", str(rank), "--lambda", f"{value:.7g}"],
-            "kernel": ["--model", "kernel", "--sigma", f"{value:.7g}"],
-        }.get(self.model)
+        words = ["--model", self.model] if rank is None else ["--rank", str(rank)]
+        words += [f"--{self._parameter}", f"{value:.7g}"] * bool(self._parameter)
+        return words if MODELS[self.model].storable else None
 
     def _setting(self, index: int) -> dict[str, Any]:
         rank, value = self.candidates[index]
-        named = {"rank": rank} if rank else {}
-        return named | ({_PARAMETERS[self.model]: value} if self.model in _PARAMETERS else {})
+        ranked: dict[str, Any] = {"rank": rank} if rank else {}
+        return ranked | ({self._parameter: value} if self._parameter else {})
 
 
 class SearchStudy:
-    """The extended model, whose settings each fold chooses as an automatic fit does."""
+    """A model whose settings each fold chooses as an automatic fit does."""
 
     def __init__(
         self,
         problem: Problem,
+        model: str,
         ranks: list[int | str] | None,
         solver: dict[str, Any],
         outer: list[Split],
@@ -130,12 +134,12 @@ class SearchStudy:
     ) -> None:
         self._problem, self._solver, self._outer = problem, solver, outer
         self._nested, self._ranks = bool(inner_folds), ranks
-        named = Request(model="extended", seed=solver["seed"])
+        self.model, request = model, {"model": model, "seed": solver["seed"]}
         self._searches = []
         for train in [fold[0] for fold in outer] if inner_folds else [list(range(problem.k))]:
             folds = choosing_splits(train, inner_folds, "--inner-folds") if inner_folds else outer
             enough = len(train) >= LEAST_INJECTIONS
-            self._searches.append((Search(problem, named, train, ranks), folds * enough))
+            self._searches.append((Search(problem, request, train, ranks), folds * enough))
 
     @property
     def fits(self) -> int:
@@ -144,7 +148,9 @@ class SearchStudy:
     def result(self, schedule: Schedule) -> dict[str, Any]:
         if not all(folds for _, folds in self._searches):
             log.warning(
-                "With under %d injections, the extended model has its defaults.", LEAST_INJECTIONS
+                "With under %d injections, the %s model has its defaults.",
+                LEAST_INJECTIONS,
+                self.model,
             )
         choices = [
             search.run(schedule, folds, loud=False)[0] if folds else search.default()
@@ -152,17 +158,17 @@ class SearchStudy:
         ] * (1 if self._nested else len(self._outer))
         stopping = self._solver["tol"], self._solver["max_iter"]
         pairs = list(zip(choices, self._outer, strict=True))
-        trials = [named_trial(self._problem, *pair, *stopping) for pair in pairs]
+        trials = [trial_of(self._problem, *pair, *stopping) for pair in pairs]
         errors = [scores[0] for scores in schedule.scores(trials)]
-        names = ("rank", "smoothing", *PARTS)
+        names = [option.name for option in MODELS[self.model].options if option.name != "seed"]
         rank = ["--rank", str(self._ranks[0])] if self._ranks and len(self._ranks) == 1 else []
         return {
             **mean_errors(errors),
             "nested": self._nested,
             "at_edge": False,
-            "flags": ["--model", "extended", *rank],
+            "flags": ["--model", self.model, *rank],
             "folds": [
-                {"held_out": fold[1], **{name: getattr(choice, name) for name in names}, **each}
+                {"held_out": fold[1], **{k: choice[k] for k in names if k in choice}, **each}
                 for (choice, fold), each in zip(pairs, errors, strict=True)
             ],
             "candidates": [],

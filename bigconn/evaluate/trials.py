@@ -13,11 +13,12 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 from bigconn.errors import DamagedStoreError, InputError, Interrupted
-from bigconn.evaluate.baselines import kernel_predictor, regional_predictor
-from bigconn.evaluate.measures import Errors, Predictor, Squares, fit_squares, squares
+from bigconn.evaluate.measures import Errors, Squares, fit_squares, squares
 from bigconn.jobs.controls import Controls
 from bigconn.jobs.job import Job
-from bigconn.jobs.request import Request
+from bigconn.jobs.settings import new_settings
+from bigconn.models import MODELS
+from bigconn.models.base import Request
 from bigconn.runtime.runner import Runner
 from bigconn.store.folder import Folder
 from bigconn.store.manifest import read_manifest, write_manifest
@@ -30,13 +31,13 @@ class Trial:
     model: str
     train: list[int]
     held_out: list[int]
-    values: list[float]  # λ for the spline, ascending; σ for the kernel; one dummy otherwise
-    rank: int | str | None = None
+    values: list[float]  # of the setting that the model sweeps, ascending; or one dummy
+    rank: int | str | None = None  # None if the model does not iterate
     seed: int = 0
     tol: float = 0.0
     max_iter: int | None = None
-    #: The fields of a `Request`, for one fit with all its settings named, in place of a run of λ.
-    named: dict[str, Any] | None = None
+    #: For one fit with all its settings given, in place of a sweep.
+    request: Request | None = None
     coarse_iter: int | None = None  # see `Controls`
 
     @property
@@ -46,8 +47,8 @@ class Trial:
     @property
     def name(self) -> str:
         fields = asdict(self)
-        if not self.named:  # the names under which format 1 stored its scores
-            del fields["named"], fields["coarse_iter"]
+        if not self.request:  # the names under which format 1 stored its scores
+            del fields["request"], fields["coarse_iter"]
         digest = hashlib.sha256(json.dumps(fields).encode()).hexdigest()
         return f"{self.model}-{digest[:16]}"
 
@@ -58,7 +59,7 @@ class Trial:
         return []
 
     def shares(self, folder: Folder) -> list[float]:
-        """`Squares.shares` of the held-out injections, once a trial with `named` has its score."""
+        """`Squares.shares` of the held-out injections, once a `request` has its score."""
         return list(read_manifest(folder / self.name, "trial").fields["shares"])
 
     def run(
@@ -75,18 +76,21 @@ class Trial:
             for value in self.values:
                 if runner.should_stop():
                     raise Interrupted
-                scores.append(self._score(squares(problem, self._baseline(problem, value))))
-            self._store(folder, scores)
+                settings = new_settings(problem, self._request(value))
+                found = squares(problem, MODELS[self.model].predictor(problem, settings))
+                scores.append(self._score(found))
+            self._store(folder, scores, found)
             return scores
         if not alone:
             return self._fit_each(problem, folder, None, runner, checkpoint_every)
         with tempfile.TemporaryDirectory() as private:
             return self._fit_each(problem, folder, Folder(private), runner, float("inf"))
 
-    def _baseline(self, problem: Problem, value: float) -> Predictor:
-        if self.model == "kernel":
-            return kernel_predictor(problem, self.train, value)
-        return regional_predictor(problem, self.train)
+    def _request(self, value: float) -> Request:
+        swept = MODELS[self.model].swept
+        request = self.request or {"model": self.model} | ({swept: value} if swept else {})
+        solver = {} if self.rank is None else {"rank": self.rank, "seed": self.seed}
+        return request | solver | {"injections": self.train}
 
     def _fit_each(
         self,
@@ -102,15 +106,13 @@ class Trial:
         scores = [] if private or not fits.exists() else self.stored(folder)
         controls = Controls(self.tol, self.max_iter, None, checkpoint_every, self.coarse_iter)
         for index in range(len(scores), len(self.values)):
-            fields = self.named or {"model": "spline", "lam": self.values[index]}
-            fields = fields | {"rank": self.rank, "seed": self.seed, "injections": self.train}
-            named = Request(**fields)
+            request = self._request(self.values[index])
             init = (fits / str(index - 1)).url if index else None
-            job = Job(problem, fits / str(index), named, controls, init, log_level=logging.DEBUG)
+            job = Job(problem, fits / str(index), request, controls, init, log_level=logging.DEBUG)
             fit = job.run(lambda: nullcontext(runner))
             scores.append(self._score(found := fit_squares(problem, fit)))
             if not private or len(scores) == len(self.values):
-                self._store(folder, scores, found.shares(self.held_out) if self.named else None)
+                self._store(folder, scores, found)
             fits.remove(str(index - 1))
         fits.remove()
         return scores
@@ -118,8 +120,7 @@ class Trial:
     def _score(self, found: Squares) -> Errors:
         return found.errors(self.held_out) | found.errors(self.train, prefix="train_")
 
-    def _store(
-        self, folder: Folder, scores: list[Errors], shares: list[float] | None = None
-    ) -> None:
+    def _store(self, folder: Folder, scores: list[Errors], last: Squares) -> None:
+        shares = last.shares(self.held_out) if self.request else None
         fields: dict[str, Any] = {"trial": asdict(self), "scores": scores, "shares": shares}
         write_manifest(folder / self.name, "trial", fields)

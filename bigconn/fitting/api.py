@@ -6,24 +6,27 @@ from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
+from bigconn.checks import checked_count, checked_limit, checked_number
 from bigconn.errors import InputError, Interrupted
 from bigconn.fitting.replicates import check_replicates, replicate
-from bigconn.jobs.checks import checked_count, checked_limit, checked_number
 from bigconn.jobs.controls import VERDICTS, Controls
 from bigconn.jobs.deployment import TASK_TIMEOUT, WORKER_TIMEOUT, Deployment
 from bigconn.jobs.destination import TRIALS, delete_fit, holds_a_fit, refuse_strangers
 from bigconn.jobs.display import in_notebook, progress_display
 from bigconn.jobs.driver import Progress
 from bigconn.jobs.job import Job
-from bigconn.jobs.request import Request, requested
-from bigconn.jobs.settings import smoothing_of, unit_lambda
 from bigconn.jobs.signals import stoppable
+from bigconn.models import DEFAULT, MODELS, model_options
+from bigconn.models.base import Request
+from bigconn.models.request import requested
+from bigconn.models.settings import stored_settings
+from bigconn.models.spline import warn_of_lambda
+from bigconn.results.fit import Fit
 from bigconn.solve.kernels import lacks_compiled_loops
 from bigconn.solve.stopping import DEFAULT_TOL
-from bigconn.space.lengths import Length, in_words, voxel_microns
-from bigconn.store.fit import Fit
+from bigconn.space.lengths import Length
 from bigconn.store.folder import Folder, PathLike
 from bigconn.store.manifest import read_manifest
 from bigconn.store.problem import Problem, open_problem
@@ -32,9 +35,6 @@ if TYPE_CHECKING:
     from distributed import Client
 
 log = logging.getLogger(__name__)
-
-# The smoothing lengths that may suit tracing data: in µm, and in voxels of an unknown size.
-_SENSIBLE_MICRONS, _SENSIBLE_VOXELS = (25.0, 400.0), (0.25, 4.0)
 
 
 def fit(
@@ -74,17 +74,97 @@ def fit(
     scratch: PathLike | None = None,
     overwrite: bool = False,
     progress: bool | None = None,
+    **model_settings: Any,
 ) -> Fit:
     """Fit a connectome to a problem and store it at `path`, or resume the fit that is there.
 
     Without a `rank`, or without `lam` or `smoothing`, it first chooses every setting of the model
-    that is not given, by the error on held-out injections. A length is a number of voxels, or
-    text such as "150um".
+    that is not given, by the error on held-out injections. A length is a number of voxels, or text
+    such as "150um". docs/models.md explains the models and their settings.
 
-    The arguments are those of `bigconn fit` (docs/commands.md), with `lam` for λ. Besides,
-    `injections` picks the columns to fit, `client` is a Dask client to run on, and `callback` is
-    called after each iteration. `progress` shows a bar, by default only in a notebook. On SIGINT,
-    SIGTERM or SIGUSR1 it writes a checkpoint and raises `FitInterrupted`.
+    Parameters
+    ----------
+    problem : path, fsspec URL or Problem
+        The data.
+    path : path or fsspec URL
+        A new fit store, or one to resume. A resumed fit keeps the settings that it began with.
+    rank : int or "full", optional
+        The number of columns of U and V.
+    lam : float, optional
+        λ, the weight of the smoothing penalty. It depends on the data's units.
+    smoothing : length, optional
+        The same setting, as the length over which W is smoothed.
+    model : {"extended", "spline", "kernel"}, optional
+        By default the one whose settings are given, or else the extended model.
+    source_smoothing : length, optional
+        Extended model: a length for the source alone.
+    local : length, sequence of lengths or "off", optional
+        Extended model: the widths of the local term.
+    dose_exponent : float, optional
+        Extended model: the signal grows as the dose to this power.
+    weight_exponent : float, optional
+        Extended model: an injection counts as its dose to minus this power.
+    gains : float, optional
+        Extended model: how far to trust each injection's estimated uptake, from 0 to 1.
+    sigma : length, optional
+        Kernel model: the width of its Gaussian.
+    replicates : int, optional
+        Also keep so many fits that each leave out a share of the injections.
+    tol : float
+        Stop when about this share of the objective is left to gain. 0 never stops.
+    max_iter : int, optional
+        The most iterations at the finest level, over all runs.
+    max_time : float, optional
+        The most seconds for this run.
+    seed : int, optional
+        Chooses the random start. By default 0.
+    levels : int, optional
+        The most levels, or 1 for no coarse one.
+    dtype : {"float32", "float64"}, optional
+        The arithmetic. By default float32.
+    mask : bool
+        Whether to leave out Y inside the injection sites.
+    injections : sequence of int, optional
+        The columns to fit. By default all.
+    init : path, fsspec URL or Fit, optional
+        Start from this fit of the same problem, of this rank or lower.
+    checkpoint_every : float, optional
+        Seconds between checkpoints. By default it follows from the time that one takes.
+    workers : int, optional
+        Start a local Dask cluster of so many processes.
+    threads : int, optional
+        Of this process, or of each worker.
+    memory_limit : int or str, optional
+        Of each worker, or without workers of this process, such as "4GB".
+    scheduler : str, optional
+        The address of an existing Dask cluster.
+    client : distributed.Client, optional
+        A client of an existing Dask cluster.
+    block_rows : int, optional
+        The voxels in a block. By default the plan's.
+    worker_timeout : float
+        Seconds to wait when no worker can work.
+    task_timeout : float
+        Seconds that a worker may be silent or hung before the fit goes on without it.
+    callback : callable, optional
+        Called with a `Progress` after each iteration.
+    scratch : path, optional
+        A local disk for blocks that do not fit in memory.
+    overwrite : bool
+        Delete the fit at `path`, and start afresh.
+    progress : bool, optional
+        Whether to show a bar. By default only a notebook does.
+    **model_settings
+        The settings of any further model.
+
+    Returns
+    -------
+    Fit
+
+    Raises
+    ------
+    FitInterrupted
+        On SIGINT, SIGTERM or SIGUSR1, after writing a checkpoint.
     """
     problem, began = open_problem(problem), time.monotonic()
     controls = Controls(
@@ -93,52 +173,40 @@ def fit(
         checked_limit(max_time, "--max-time"),
         checked_limit(checkpoint_every, "--checkpoint-every"),
     )
-    named = requested(
-        problem,
-        rank,
-        lam,
-        smoothing=smoothing,
-        model=model,
-        source_smoothing=source_smoothing,
-        local=local,
-        dose_exponent=dose_exponent,
-        weight_exponent=weight_exponent,
-        gains=gains,
-        sigma=sigma,
-        seed=seed,
-        levels=levels,
-        dtype=dtype,
-        mask=mask,
-        injections=injections,
-    )
+    given = {name: value for name, value in locals().items() if name in model_options()}
+    given |= {"model": model, "dtype": dtype, "injections": injections, **model_settings}
+    request = requested(problem, mask, **given)
     deployment = Deployment(
         workers, threads, memory_limit, scheduler, client, worker_timeout, task_timeout, scratch
     )
     folder = Folder.at(path)
     occupied = holds_a_fit(folder)
-    if new := overwrite or not occupied:
-        named = replace(named, model=named.model or "extended")
-        if init is not None and (named.is_open or named.model == "kernel"):
+    new = overwrite or not occupied
+    request = {"model": DEFAULT.name} | request if new else request
+    whole = request if new else _stored_request(folder)
+    its = MODELS[whole["model"]]
+    is_open, iterates = new and its.is_open(request), its.iterates(problem, whole)
+    if new:
+        if init is not None and (is_open or not iterates):
             raise InputError(
                 "--init starts a fit whose settings are given. Drop it, or give a --rank and a "
                 "--smoothing or --lambda."
             )
-        _warn_of_lambda(problem, named)
+        warn_of_lambda(problem, request)
     if replicates is not None:
         check_replicates(
-            replicates, len(named.injections or range(problem.k)), None if new else folder
+            replicates, len(request.get("injections", range(problem.k))), None if new else folder
         )
     _warn_of_circumstances(problem)
     with stoppable() as signals, ExitStack() as stack:
         connect, hosts, choice = partial(deployment.opened, signals), deployment.own_hosts(), None
-        is_kernel = (named.model if new else _stored_model(folder)) == "kernel"
-        if new and occupied and (named.is_open or is_kernel):
+        if new and occupied and (is_open or not iterates):
             delete_fit(folder)
         # These two are imported late, as a fit with given settings should start at once.
-        if new and named.is_open:
+        if is_open:
             from bigconn.fitting.choose import chosen
 
-            named, choice = chosen(problem, named, folder, connect, controls.checkpoint_every)
+            request, choice = chosen(problem, request, folder, connect, controls.checkpoint_every)
         if new and folder.exists(TRIALS):  # a search can last days, and creating the fit clears all
             refuse_strangers(folder)
         callbacks = [callback] if callback else []
@@ -146,10 +214,10 @@ def fit(
             callbacks.append(stack.enter_context(progress_display(max_iter, bar=True)))
 
         def run(job: Job) -> Fit:
-            if is_kernel:
-                from bigconn.fitting.kernel import fit_kernel
+            if not iterates:
+                from bigconn.fitting.direct import fit_directly
 
-                return fit_kernel(job.problem, job.folder, job.named, job.choice, signals)
+                return fit_directly(job, signals)
             if max_time is not None:
                 left = max(0.0, max_time - (time.monotonic() - began))
                 job = replace(job, controls=replace(controls, max_time=left))
@@ -158,36 +226,18 @@ def fit(
                 raise Interrupted
             return result
 
-        job = Job(problem, folder, named, controls, None, block_rows, callbacks)
+        job = Job(problem, folder, request, controls, None, block_rows, callbacks)
         result = run(replace(job, init=init, overwrite=overwrite, choice=choice))
         if replicates is not None:
             replicate(
-                result, problem, replicates, lambda to, of: run(replace(job, folder=to, named=of))
+                result, problem, replicates, lambda to, of: run(replace(job, folder=to, request=of))
             )
         return result
 
 
-def _stored_model(folder: Folder) -> str:
-    return str(read_manifest(folder, "fit").fields["settings"].get("model", "spline"))
-
-
-def _warn_of_lambda(problem: Problem, named: Request) -> None:
-    """λ depends on the data's units and resolution, so one copied from elsewhere may be far off."""
-    if not named.lam or not (length := smoothing_of(problem, named)):
-        return
-    size = voxel_microns(problem.atlas)
-    least, most = (each / size for each in _SENSIBLE_MICRONS) if size else _SENSIBLE_VOXELS
-    if not least <= length <= most:
-        usual = (least * most) ** 0.5
-        log.warning(
-            "On these data --lambda %g smooths over %s, which is likely far too %s. A length of "
-            "%s is --lambda %.2g. Give --smoothing instead, or neither to have it chosen.",
-            named.lam,
-            in_words(length, problem.atlas),
-            "little" if length < least else "much",
-            in_words(usual, problem.atlas),
-            usual**4 * unit_lambda(problem, named.injections),
-        )
+def _stored_request(folder: Folder) -> Request:
+    settings = stored_settings(read_manifest(folder, "fit").fields["settings"])
+    return MODELS[settings.model].request(settings)
 
 
 def _warn_of_circumstances(problem: Problem) -> None:

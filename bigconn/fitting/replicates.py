@@ -2,16 +2,15 @@
 
 import logging
 from collections.abc import Callable
-from typing import Any
 
+from bigconn.checks import checked_count
 from bigconn.errors import InputError
-from bigconn.jobs.checks import checked_count
-from bigconn.jobs.request import Request
-from bigconn.store.fit import Fit
+from bigconn.models import MODELS
+from bigconn.models.base import Request
+from bigconn.results.fit import Fit
+from bigconn.results.replicates import Replicates, commit_replicates, replicate_folder
 from bigconn.store.folder import Folder
 from bigconn.store.problem import Problem
-from bigconn.store.replicates import Replicates, commit_replicates, replicate_folder
-from bigconn.store.settings import as_named
 
 log = logging.getLogger(__name__)
 
@@ -37,19 +36,13 @@ def replicate(
     """`run` makes or resumes one fit. Each starts afresh: the main fit has seen too much."""
     settings, last = fit.settings, fit
     injections = settings.injections or list(range(problem.k))
-    named: dict[str, Any] = as_named(settings) | {"dtype": settings.dtype, "mask": settings.mask}
-    if settings.model != "kernel":
-        named |= {"seed": settings.seed, "levels": None if settings.init else settings.levels}
-        if settings.model == "spline" or not settings.lam:
-            named |= {"lam": settings.lam, "smoothing": None}
+    request = MODELS[settings.model].repeated(settings)
     for index in range(count):
         if last.stop_reason not in _FINISHED:
             break
         log.info("Replicate %d of %d.", index + 1, count)
         kept = [column for place, column in enumerate(injections) if place % count != index]
-        last = run(
-            replicate_folder(Folder(fit.path), index, count), Request(injections=kept, **named)
-        )
+        last = run(replicate_folder(Folder(fit.path), index, count), request | {"injections": kept})
     if last.stop_reason == "stalled" and last is not fit:
         raise InputError(f"The replicate {last.path} has stalled. Fit again with less smoothing.")
     if last.stop_reason not in _FINISHED:

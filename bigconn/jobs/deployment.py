@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING
 
 from threadpoolctl import threadpool_limits
 
+from bigconn.checks import checked_count
 from bigconn.errors import InputError
-from bigconn.jobs.checks import checked_count
 from bigconn.jobs.costs import RESERVED
 from bigconn.resources import (
     cores_allowed,

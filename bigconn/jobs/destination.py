@@ -3,13 +3,13 @@
 import os
 
 from bigconn.errors import InputError
+from bigconn.results.fit import Fit
+from bigconn.results.replicates import NAME as REPLICATES
 from bigconn.store.claim import CLAIMS, Claim
-from bigconn.store.fit import Fit
 from bigconn.store.folder import FURNITURE, UNFINISHED, Folder
 from bigconn.store.manifest import read_manifest
 from bigconn.store.progress import NAME as PROGRESS
 from bigconn.store.publish import unpublish
-from bigconn.store.replicates import NAME as REPLICATES
 from bigconn.store.voxels import SIDES
 
 #: Holds the scores of a search for settings, until the fit itself is created.

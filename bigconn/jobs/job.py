@@ -15,21 +15,22 @@ from bigconn.jobs import settings as rules
 from bigconn.jobs.controls import Controls
 from bigconn.jobs.destination import delete_fit, holds_a_fit
 from bigconn.jobs.driver import Driver, Progress, RunContext
-from bigconn.jobs.localdata import local_norm, write_local
 from bigconn.jobs.plan import Assignment, Planner
-from bigconn.jobs.request import Request
 from bigconn.jobs.supervisor import Supervisor
+from bigconn.models import terms_of
+from bigconn.models.base import Request
+from bigconn.models.settings import Settings
+from bigconn.models.signals import stored_coords
+from bigconn.results.fit import Fit, create_fit, open_fit, stored_fit
 from bigconn.runtime.runner import Host, Runner
 from bigconn.runtime.shard import GroupSpec
 from bigconn.solve.stopping import Trail, level_flops
 from bigconn.store.checkpoints import Checkpoints
 from bigconn.store.claim import CLAIMS, Claim
-from bigconn.store.fit import Fit, create_fit, open_fit, stored_fit
 from bigconn.store.folder import Folder, PathLike
 from bigconn.store.manifest import read_manifest
 from bigconn.store.problem import Problem
 from bigconn.store.publish import tidy, unpublish
-from bigconn.store.settings import Settings
 
 log = logging.getLogger(__name__)
 
@@ -42,7 +43,7 @@ class Job:
 
     problem: Problem
     folder: Folder
-    named: Request
+    request: Request
     controls: Controls
     init: PathLike | Fit | None = None
     block_rows: int | None = None
@@ -56,15 +57,14 @@ class Job:
         began, folder = time.monotonic(), self.folder
         prepared, vacant, planner = folder.exists(), not holds_a_fit(folder), None
         if new := vacant or self.overwrite:
-            settings = rules.new_settings(self.problem, self.named, self._init())
+            settings = rules.new_settings(self.problem, self.request, self._init())
             planner = self._planner(settings)
             if hosts:
                 planner.check_disk(planner.assign(hosts).plan, folder)
             if not vacant:
                 delete_fit(folder, self._init())
-            local = partial(write_local, self.problem, settings)
-            create_fit(folder, self.problem, settings, self.choice, local)
-        settings = rules.resumed_settings(read_manifest(folder, "fit"), self.problem, self.named)
+            create_fit(folder, self.problem, settings, self.choice)
+        settings = rules.resumed_settings(read_manifest(folder, "fit"), self.problem, self.request)
         planner, iterated = planner or self._planner(settings), Event()
         withdrawn = False
         try:
@@ -104,7 +104,7 @@ class Job:
             return
         init = None if checkpoint else self._first_factors(settings)
         factors = stored_fit(init).factors() if init else None
-        local = stored_fit(Fit(folder)).local() if settings.extension else ()
+        local = stored_fit(Fit(folder)).local()
         problem, work = Folder(self.problem.path), folder / "work" / claim.token
 
         def spec(chosen: Assignment) -> GroupSpec:
@@ -144,7 +144,9 @@ class Job:
         if self.init is None:
             return None
         init = open_fit(self.init)
-        rules.check_init(init, self.problem, self.named.rank or Fit(self.folder).settings.rank)
+        rules.check_init(
+            init, self.problem, self.request.get("rank") or Fit(self.folder).settings.rank
+        )
         return init
 
     def _first_factors(self, settings: Settings) -> Fit | None:
@@ -170,11 +172,16 @@ def _stall(fit: Fit) -> str:
 
 
 def _trails(problem: Problem, settings: Settings) -> Callable[[int], Trail]:
-    extension = settings.extension
     return partial(
         Trail,
         flops=level_flops(problem, settings),
-        local_norm=local_norm(problem, extension),
+        local_norm=local_norm(problem, settings),
         # W then reaches further from each site. Those slow shapes are cheap on coarse levels.
-        thorough=extension is not None and extension.alpha > 1,
+        thorough=terms_of(settings).alpha > 1,
     )
+
+
+def local_norm(problem: Problem, settings: Settings) -> float:
+    """‖K‖."""
+    K = (term := terms_of(settings).local) and term(*stored_coords(problem), problem.atlas)
+    return K.inner(K) ** 0.5 if K else 0.0

@@ -9,9 +9,9 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from bigconn.blocks.partition import Partition, Split
+from bigconn.checks import checked_count, checked_dtype, checked_rank
 from bigconn.errors import InputError
 from bigconn.jobs.arrange import Arrangement, Arranger, BlockRows
-from bigconn.jobs.checks import checked_count, checked_dtype, checked_rank
 from bigconn.jobs.costs import REFERENCE_RATE, RESERVED, Allocation, Sizes
 from bigconn.jobs.deployment import Deployment
 from bigconn.resources import format_size, gemm_rate
@@ -109,7 +109,7 @@ class Planner:
         self, problem: Problem, rank: int | str, dtype: str, block_rows: int | None = None
     ) -> None:
         self._problem, self._itemsize = problem, np.dtype(dtype).itemsize
-        self._full = checked_rank(rank, problem) == "full"
+        self._full = checked_rank(rank, problem.nx, problem.ny) == "full"
         self._rank = problem.nx if self._full else int(rank)
         sizes = Sizes(self._rank, problem.k, self._itemsize)
         self._arranger = Arranger(stored_problem(problem), sizes)

@@ -18,7 +18,7 @@ from bigconn.query.output import check_vacant, ending, published_file
 from bigconn.query.places import Origin, layout_of
 from bigconn.query.regions import Names
 from bigconn.query.seeds import locate, nearest
-from bigconn.store.fit import FitLike
+from bigconn.results.fit import FitLike
 from bigconn.store.folder import PathLike
 
 _MAX_FRAMES = 500  # Pillow holds them all in memory

@@ -6,8 +6,8 @@ import numpy as np
 
 from bigconn.errors import InputError
 from bigconn.query.places import on_grid
+from bigconn.results.fit import Fit
 from bigconn.space.atlas import Atlas
-from bigconn.store.fit import Fit
 from bigconn.store.folder import PathLike
 from bigconn.store.voxels import SIDES
 from bigconn.volumes.atlases import read_atlas

@@ -13,6 +13,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from bigconn.errors import InputError
 from bigconn.markup import fact_sheet
+from bigconn.models import terms_of
 from bigconn.query.attached import attached_atlas
 from bigconn.query.blocks import Block
 from bigconn.query.coverage import FAR, STATUSES, Coverage, joint_status, reach_of
@@ -25,11 +26,10 @@ from bigconn.query.regional import RegionalMatrix, regional_matrix
 from bigconn.query.regions import Names, is_rest
 from bigconn.query.seeds import Seed, checked_injections, seed_weights
 from bigconn.query.sensitivity import Ensemble
+from bigconn.results.fit import Fit, FitLike, includes_local, open_fit
+from bigconn.results.replicates import Replicates
 from bigconn.space.atlas import Atlas
-from bigconn.store.fit import Fit, FitLike, includes_local, open_fit
 from bigconn.store.folder import Folder, PathLike
-from bigconn.store.replicates import Replicates
-from bigconn.store.settings import dose_law
 
 if TYPE_CHECKING:
     import dask.array
@@ -75,8 +75,7 @@ class Connectome:
             self.atlas, annotation = attached_atlas(self.fit, atlas)
         self._weights = Weights.of(self.fit, self.local)
         U, V = self._weights.U.array, self._weights.V.array
-        extension = self.fit.settings.extension
-        left_out = not self.local and extension and any(extension.local_heights)
+        left_out = not self.local and terms_of(self.fit.settings).local
         self._caveat = ", without the local term" if left_out else ""
         self.source: Voxels = Voxels("source", self.fit.source, self.atlas, annotation)
         self.target = Voxels("target", self.fit.target, self.atlas, annotation)
@@ -151,7 +150,7 @@ class Connectome:
         unmeasured = X[self.coverage.flagged].sum(axis=0) > X.sum(axis=0) / 2
         if count := np.count_nonzero(unmeasured):
             log.warning("Most of %d of the injections %s", count, self._no_data)
-        return self._weights.times(X) * dose_law(self.fit.settings.extension, X.sum(axis=0))
+        return self._weights.times(X) * terms_of(self.fit.settings).dose_law(X.sum(axis=0))
 
     def regional(
         self,

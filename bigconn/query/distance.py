@@ -7,9 +7,9 @@ import numpy as np
 from bigconn.errors import InputError
 from bigconn.evaluate.measures import have_same_voxels
 from bigconn.query.products import Weights
+from bigconn.results.fit import Fit, FitLike, includes_local, open_fit, stored_fit
 from bigconn.space.local import LocalTerm
 from bigconn.store.chunks import ChunkedArray
-from bigconn.store.fit import Fit, FitLike, includes_local, open_fit, stored_fit
 
 log = logging.getLogger(__name__)
 

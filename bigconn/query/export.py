@@ -11,14 +11,15 @@ from typing import IO
 import numpy as np
 
 from bigconn.errors import InputError
+from bigconn.models import terms_of
 from bigconn.query.connectome import open_connectome, weights_of
 from bigconn.query.grouping import Parcels
 from bigconn.query.network import TVB
 from bigconn.query.output import check_vacant, ending, published_file, published_files
 from bigconn.query.regions import Names
+from bigconn.results.fit import Fit, FitLike, stored_fit
 from bigconn.space.local import LocalTerm
 from bigconn.store.chunks import ChunkedArray
-from bigconn.store.fit import Fit, FitLike, stored_fit
 from bigconn.store.folder import Folder, PathLike
 from bigconn.store.voxels import SIDES
 
@@ -64,14 +65,14 @@ def export(
         )
     fit = connectome.fit
     U, V = stored_fit(fit).factors()
-    K, extension = weights_of(connectome).K, fit.settings.extension
+    K, terms = weights_of(connectome).K, terms_of(fit.settings)
     if kind == ".mcmodels":
         if K:
             raise InputError(
                 f"A .mcmodels folder has no place for the local term of {fit.path}. Add --no-local "
                 "to export the rest, or export to .npz or .mat, which carry it."
             )
-        if extension and extension.dose_exponent != 1:
+        if terms.dose_exponent != 1:
             log.warning("A .mcmodels folder has no place for the dose law, so it holds W alone.")
         _write_mcmodels(fit, Folder.at(path), force)
         return
@@ -82,8 +83,8 @@ def export(
         for name in ("coords", "labels")
         if (table := getattr(getattr(connectome, side), name)) is not None
     }
-    if extension:
-        tables |= {name: np.array([getattr(extension, name)]) for name in _DOSE_LAW}
+    if terms.typical_dose:
+        tables |= {name: np.array([getattr(terms, name)]) for name in _DOSE_LAW}
     if K:
         tables |= _local_tables(K)
         log.info("W is U Vᵀ plus a local term, which the arrays named local_… define.")

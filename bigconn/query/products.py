@@ -12,9 +12,10 @@ import numpy as np
 from scipy import sparse
 
 from bigconn.errors import DamagedStoreError
+from bigconn.models import terms_of
+from bigconn.results.fit import Fit, stored_fit
 from bigconn.space.local import LocalTerm
 from bigconn.store.chunks import ChunkedArray
-from bigconn.store.fit import Fit, stored_fit
 from bigconn.store.voxels import StoredVoxels
 
 if TYPE_CHECKING:
@@ -115,11 +116,8 @@ class Weights:
 
     @classmethod
     def of(cls, fit: Fit, local: bool = True) -> "Weights":
-        (U, V), extension, K = stored_fit(fit).factors(), fit.settings.extension, None
-        if local and extension and any(extension.local_heights):
-            K = LocalTerm.between(fit.source.coords, fit.target.coords, fit.atlas)
-            assert K is not None  # as it was when the fit began
-            K = K.shaped(extension.local_widths, extension.local_heights)
+        (U, V), term = stored_fit(fit).factors(), terms_of(fit.settings).local
+        K = term(fit.source.coords, fit.target.coords, fit.atlas) if local and term else None
         return cls(Factor(U, fit.target), Factor(V, fit.source), K)
 
     @property

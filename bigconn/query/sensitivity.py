@@ -5,10 +5,10 @@ from collections.abc import Callable
 import numpy as np
 
 from bigconn.errors import InputError
+from bigconn.models import terms_of
 from bigconn.query.products import Factor, Weights
-from bigconn.store.fit import Fit
-from bigconn.store.replicates import Replicates
-from bigconn.store.settings import dose_law
+from bigconn.results.fit import Fit
+from bigconn.results.replicates import Replicates
 
 BOUNDS = {"low": "lowest", "high": "highest"}
 
@@ -18,11 +18,11 @@ class Ensemble:
 
     def __init__(self, fit: Fit, replicates: Replicates, local: bool) -> None:
         self._X = Factor(replicates.X, fit.source)
-        fits, extension = [Fit(folder) for folder in replicates.folders], fit.settings.extension
+        fits = [Fit(folder) for folder in replicates.folders]
         self._weights = [Weights.of(each, local) for each in fits]
         # Each has a typical dose of its own, and all are to answer for the main fit's.
-        dose = np.array(extension.typical_dose if extension else 1.0)
-        self._scales = [float(dose_law(each.settings.extension, dose)) for each in fits]
+        dose = np.array(terms_of(fit.settings).typical_dose or 1.0)
+        self._scales = [float(terms_of(each.settings).dose_law(dose)) for each in fits]
 
     def answers(self, ask: Callable[[Weights], np.ndarray]) -> np.ndarray:
         """Each replicate's answer to a question that is linear in W."""

@@ -8,6 +8,8 @@ import numpy as np
 from bigconn._version import __version__
 from bigconn.errors import BigconnError
 from bigconn.markup import Html, table, tag
+from bigconn.models import RIVAL, terms_of
+from bigconn.models.request import described
 from bigconn.pictures.paper import png
 from bigconn.pictures.views import View, top_view
 from bigconn.query.connectome import Connectome, open_connectome, weights_of
@@ -19,10 +21,9 @@ from bigconn.report import figures, payload
 from bigconn.report.explorer import explorer_section
 from bigconn.report.injections import InjectionFit, injection_fits, mse_rel
 from bigconn.report.markup import document, menu, picture
-from bigconn.store.fit import Fit, FitLike, stored_fit
+from bigconn.results.fit import Fit, FitLike, stored_fit
 from bigconn.store.folder import PathLike
 from bigconn.store.problem import Problem, open_problem
-from bigconn.store.settings import described
 
 log = logging.getLogger(__name__)
 
@@ -114,7 +115,6 @@ def _settings(connectome: Connectome) -> list[Html]:
     facts = {
         "problem": f"{_base_name(fit.problem['path'])} ({fit.problem['identity'][:12]})",
         **{k: v for k, v in described(settings, fit.atlas).items() if k not in ("model", "rank")},
-        **({} if settings.model == "kernel" else {"λ": f"{settings.lam:g}"}),
         "levels": settings.levels,
         "random seed": settings.seed,
         "arithmetic": settings.dtype,
@@ -131,9 +131,9 @@ def _settings(connectome: Connectome) -> list[Html]:
             f"The settings were chosen by the error on {fit.choice['held_out']} held-out "
             f"injections, which flatters that error. By voxel it is {own}."
         )
-        text += f" The kernel model's is {kernel}." * (settings.model != "kernel")
+        text += f" The kernel model's is {kernel}." * (settings.model != RIVAL.name)
         parts.append(tag("p", text))
-    if not connectome.local and settings.extension and any(settings.extension.local_heights):
+    if not connectome.local and terms_of(settings).local:
         parts.append(_warning("Everything on this page leaves out the fit's local term."))
     return parts
 

@@ -12,6 +12,7 @@ from bigconn.blocks.sides import LevelContext
 from bigconn.blocks.threads import Threads
 from bigconn.blocks.workspace import DiskWorkspace, MemoryWorkspace, Workspace
 from bigconn.errors import InputError, Setback, StorageError
+from bigconn.models.settings import Settings
 from bigconn.runtime.scratch import Scratch
 from bigconn.solve.fullrank import FullRank
 from bigconn.solve.lowrank import LowRank
@@ -20,7 +21,6 @@ from bigconn.store.checkpoints import Checkpoint
 from bigconn.store.chunks import ChunkedArray
 from bigconn.store.folder import Folder
 from bigconn.store.problem import StoredProblem
-from bigconn.store.settings import Settings
 
 
 @dataclass(frozen=True)

@@ -7,20 +7,22 @@ from typing import Protocol, TypeVar
 
 import numpy as np
 
+from bigconn.models import terms_of
+from bigconn.models.base import Terms
+from bigconn.models.settings import Settings
 from bigconn.solve.sketch import Sketch
 from bigconn.store.checkpoints import Checkpoint
 from bigconn.store.chunks import ChunkedArray
 from bigconn.store.folder import Folder
 from bigconn.store.problem import StoredGrid, StoredProblem
-from bigconn.store.settings import Settings, residual_scales, responses
 
 
 @dataclass(frozen=True)
 class Objective:
     """What is minimised: a problem, seen through a fit's settings.
 
-    The extended model is the paper's on other data: X and Y with their columns scaled, Y less the
-    local term's part, and a multiple of the source's Laplacian.
+    A model that iterates is the paper's on other data: X and Y with their columns scaled, Y less
+    the local term's part, and a multiple of the source's Laplacian.
     """
 
     problem: StoredProblem
@@ -36,6 +38,10 @@ class Objective:
     def k(self) -> int:
         return len(self.settings.injections or range(self.problem.valid.shape[1]))
 
+    @cached_property
+    def terms(self) -> Terms:
+        return terms_of(self.settings)
+
     @property
     def weight(self) -> float:
         """λ′."""
@@ -47,15 +53,12 @@ class Objective:
         return (self.settings.lam * self.problem.edge**2 / square) ** 0.25 if square else 0.0
 
     def source(self, level: int) -> StoredGrid:
-        grid, extension = self.problem.levels[level].source, self.settings.extension
-        return replace(grid, scale=extension.alpha) if extension else grid
+        return replace(self.problem.levels[level].source, scale=self.terms.alpha)
 
     def injections(self, level: int, start: int = 0, stop: int | None = None) -> np.ndarray:
         """Rows of X."""
         X = self.problem.levels[level].X.read(start, stop)[:, self.columns]
-        if extension := self.settings.extension:
-            X = X * (residual_scales(extension) * responses(extension)).astype(self.settings.dtype)
-        return X
+        return X * self.terms.scales[0].astype(self.settings.dtype) if self.terms.scales else X
 
     def projections(
         self, level: int, start: int = 0, stop: int | None = None
@@ -66,8 +69,8 @@ class Objective:
         Y, M = (each.read(start, stop)[:, self.columns] for each in (stored.Y, mask))
         if self.local:
             Y = Y - self.local[level].read(start, stop)
-        if extension := self.settings.extension:
-            Y = Y * residual_scales(extension).astype(self.settings.dtype)
+        if self.terms.scales:
+            Y = Y * self.terms.scales[1].astype(self.settings.dtype)
         return Y, M
 
 

@@ -6,10 +6,10 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from bigconn.models.settings import Settings
 from bigconn.solve.method import Findings, Reading
 from bigconn.store.checkpoints import Evidence
 from bigconn.store.problem import Problem, stored_problem
-from bigconn.store.settings import Settings
 
 DEFAULT_TOL = 1e-3
 _STALL_GAIN = 0.005

@@ -1,8 +1,8 @@
 """Creating and reading a fit store. docs/storage.md gives the layout."""
 
 import os
-from collections.abc import Callable, Mapping
-from dataclasses import asdict, replace
+from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, Protocol, runtime_checkable
 
@@ -11,6 +11,9 @@ import numpy as np
 from bigconn._version import __version__
 from bigconn.errors import InputError
 from bigconn.markup import fact_sheet
+from bigconn.models import MODELS
+from bigconn.models.request import described
+from bigconn.models.settings import Settings, stored_settings, to_json
 from bigconn.space.atlas import Atlas
 from bigconn.store.checkpoints import HISTORY_COLUMNS, Checkpoints, Evidence
 from bigconn.store.chunks import ChunkedArray
@@ -18,7 +21,6 @@ from bigconn.store.folder import Folder, PathLike
 from bigconn.store.manifest import read_manifest, write_manifest
 from bigconn.store.problem import Problem, stored_problem
 from bigconn.store.publish import published
-from bigconn.store.settings import Settings, described, stored_settings
 from bigconn.store.voxels import SIDES, StoredVoxels
 
 
@@ -44,7 +46,37 @@ class StoredFit:
 
 
 class Fit:
-    """A fit as of its newest checkpoint. Get one from `fit` or `open_fit`."""
+    """A fit as of its newest checkpoint. Get one from `fit` or `open_fit`.
+
+    Parameters
+    ----------
+    path : path or URL
+        The fit store.
+
+    Attributes
+    ----------
+    path : str
+        Where the store lies.
+    settings : Settings
+        What defines the fit.
+    choice : dict or None
+        How the settings were chosen, if `fit` chose them. docs/api.md lists the keys.
+    problem : dict
+        The problem's `identity`, its `path` when the fit began, `injections` and `summary`.
+    source, target : StoredVoxels
+        Each side's `coords` and `labels`, in the user's order.
+    level : int or None
+        0 is the finest. None before the first checkpoint.
+    iteration : int
+        Iterations at the finest level, over all runs.
+    objective : float or None
+        None until the fit has reached the finest level.
+    stop_reason : str or None
+        "converged", "stalled", "max_iter", "max_time" or "interrupted"; or "complete" for a model
+        that takes no iterations. None if the fit is running, or was killed.
+    evidence : Evidence or None
+        How much the fit has changed lately. None before enough iterations at the finest level.
+    """
 
     def __init__(self, path: PathLike | Folder) -> None:
         self._stored = StoredFit(Folder.at(path))
@@ -52,22 +84,14 @@ class Fit:
         state = self._stored.checkpoint.state if self._stored.checkpoint else None
         self.path: str = self._stored.manifest.folder.url
         self.settings = stored_settings(fields["settings"])
-        #: How the settings were chosen, if `fit` chose them. docs/api.md lists the keys.
         self.choice: dict[str, Any] | None = fields.get("choice")
-        #: The problem's `identity`, its `path` when the fit began, `injections` and `summary`.
         self.problem: dict[str, Any] = fields["problem"]
         self.source = StoredVoxels(self._stored.manifest.arrays, "source")
         self.target = StoredVoxels(self._stored.manifest.arrays, "target")
-        #: 0 is the finest. None before the first checkpoint.
         self.level: int | None = state.level if state else None
-        #: Iterations at the finest level, over all runs.
         self.iteration: int = state.iteration if state and state.level == 0 else 0
-        #: None until the fit has reached the finest level.
         self.objective: float | None = state.objective if state and state.level == 0 else None
-        #: "converged", "stalled", "max_iter", "max_time" or "interrupted"; or "complete" for
-        #: the kernel model, which takes no iterations. None if running or killed.
         self.stop_reason: str | None = state.stop_reason if state else None
-        #: How much the fit has changed lately. None before enough iterations at the finest level.
         self.evidence: Evidence | None = state.evidence if state else None
 
     def __repr__(self) -> str:
@@ -81,7 +105,6 @@ class Fit:
             "path": self.path,
             "voxels": f"{len(self.source):,} sources, {len(self.target):,} targets",
             **described(self.settings, self.atlas),
-            "λ": None if self.settings.model == "kernel" else f"{self.settings.lam:g}",
             "objective": None if self.objective is None else f"{self.objective:.7g}",
             "iterations": self.iteration,
             "status": self.stop_reason or "unfinished",
@@ -145,7 +168,17 @@ def includes_local(fit: FitLike) -> bool:
 
 
 def open_fit(path: FitLike) -> Fit:
-    """Open the fit store at a local path or fsspec URL, or give the fit of a `Connectome`."""
+    """Open a fit store.
+
+    Parameters
+    ----------
+    path : path, fsspec URL, Fit or Connectome
+        The store, or something that has it open already.
+
+    Returns
+    -------
+    Fit
+    """
     found = path.fit if isinstance(path, HasFit) else path
     if isinstance(found, Fit):
         return found
@@ -161,12 +194,8 @@ def create_fit(
     problem: Problem,
     settings: Settings,
     choice: Mapping[str, Any] | None = None,
-    more: Callable[[Folder], Mapping[str, ChunkedArray]] = lambda _: {},
 ) -> None:
-    """A fit with no checkpoint. It copies the voxel tables, so that it can be read alone.
-
-    `more` writes any further arrays.
-    """
+    """A fit with no checkpoint. It copies the voxel tables, so that it can be read alone."""
     with published(destination) as folder:
         Checkpoints(folder).write_index([])
         arrays = {
@@ -183,7 +212,7 @@ def create_fit(
         arrays["source/injected"] = table.filled(injected)
         fields = {
             "software_version": __version__,
-            "settings": asdict(settings),
+            "settings": to_json(settings),
             "choice": choice,
             "problem": {
                 "identity": problem.identity,
@@ -193,7 +222,8 @@ def create_fit(
             },
             "atlas": stored_problem(problem).manifest.fields["atlas"],
         }
-        write_manifest(folder, "fit", fields, {**arrays, **more(folder)})
+        more = MODELS[settings.model].arrays(problem, settings, folder)
+        write_manifest(folder, "fit", fields, {**arrays, **more})
 
 
 def _copied(array: ChunkedArray, folder: Folder) -> ChunkedArray:

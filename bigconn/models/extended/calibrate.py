@@ -5,11 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from bigconn.jobs.localdata import each_column, stored_term
-from bigconn.solve.nonnegative import nonnegative_least_squares
+from bigconn.models.extended.extension import Extension, residual_scales, responses
+from bigconn.models.extended.localdata import stored_term
+from bigconn.models.nonnegative import nonnegative_least_squares
+from bigconn.models.signals import each_column
 from bigconn.store.chunks import ChunkedArray
 from bigconn.store.problem import Problem, stored_problem
-from bigconn.store.settings import Extension, residual_scales, responses
+from bigconn.store.sums import site_centres
 
 _MOST_GAIN = 10.0  # and the least is its inverse
 _FIELD_REACHES = (1 / 8, 1 / 4, 1 / 2)  # of the greatest distance between two injections
@@ -27,15 +29,6 @@ def calibrated(problem: Problem, bare: Extension, columns: Sequence[int], mask: 
     if bare.local_widths:
         bare = replace(bare, local_heights=_heights(problem, bare, columns, M).tolist())
     return bare
-
-
-def site_centres(problem: Problem, columns: list[int]) -> np.ndarray:
-    """(injections, d) the centroids of these injections, in voxels."""
-    level = stored_problem(problem).levels[0]
-    moments = np.zeros((len(columns), level.source.position.shape[1]))
-    for rows, X in level.X.chunks():
-        moments += X[:, columns].T @ level.source.position.read(rows.start, rows.stop).astype(float)
-    return moments / stored_problem(problem).doses[columns, None]
 
 
 def _gains(problem: Problem, bare: Extension, columns: list[int], M: ChunkedArray) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Checking the numbers and names that a user gives."""
 
+import argparse
 import math
 from numbers import Integral, Real
 from typing import Any
@@ -7,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from bigconn.errors import InputError
-from bigconn.store.problem import Problem
 
 
 def checked_number(value: Any, flag: str) -> float:
@@ -33,12 +33,19 @@ def checked_dtype(dtype: Any) -> str:
     raise InputError(f"--dtype is {dtype!r}. Give float32 or float64.")
 
 
-def checked_rank(rank: Any, problem: Problem) -> int | str:
+def parsed_rank(text: str) -> int | str:
+    try:
+        return text if text == "full" else int(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number or `full`") from None
+
+
+def checked_rank(rank: Any, nx: int, ny: int) -> int | str:
     if rank == "full":
         return "full"
-    if checked_count(rank, "--rank") > (most := min(problem.nx, problem.ny)):
+    if checked_count(rank, "--rank") > (most := min(nx, ny)):
         raise InputError(
-            f"--rank is {rank}, but a {problem.ny} × {problem.nx} connectome has rank {most} at "
+            f"--rank is {rank}, but a {ny} × {nx} connectome has rank {most} at "
             "most. Give a lower rank, or `full`."
         )
     return int(rank)

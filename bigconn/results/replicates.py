@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
+from bigconn.results.fit import Fit
 from bigconn.store.chunks import ChunkedArray
-from bigconn.store.fit import Fit
 from bigconn.store.folder import Folder
 from bigconn.store.manifest import Manifest, read_manifest, write_manifest
 from bigconn.store.problem import Problem, stored_problem

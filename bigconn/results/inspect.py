@@ -4,19 +4,31 @@ from dataclasses import asdict
 from typing import Any
 
 from bigconn.errors import DamagedStoreError, InputError
+from bigconn.models.settings import to_json
+from bigconn.results.fit import Fit, FitLike, HasFit, open_fit, stored_fit
+from bigconn.results.replicates import Replicates
 from bigconn.space.lengths import voxel_microns
 from bigconn.store.checkpoints import Checkpoints
 from bigconn.store.claim import holder
-from bigconn.store.fit import Fit, FitLike, HasFit, open_fit, stored_fit
 from bigconn.store.folder import Folder
 from bigconn.store.manifest import read_manifest
 from bigconn.store.problem import Problem
 from bigconn.store.progress import last_iteration
-from bigconn.store.replicates import Replicates
 
 
 def info(path: FitLike | Problem) -> dict[str, Any]:
-    """What a problem or a fit holds, as JSON-ready values. It is safe on a running fit."""
+    """What a problem or a fit holds, as `bigconn info --json` prints it.
+
+    Parameters
+    ----------
+    path : path, fsspec URL, Problem, Fit or Connectome
+        The store. A fit may be running.
+
+    Returns
+    -------
+    dict
+        Values that are ready for JSON.
+    """
     manifest = read_manifest(_folder(path))
     fields = manifest.fields
     facts: dict[str, Any] = {"kind": manifest.kind, "path": manifest.folder.url}
@@ -29,7 +41,7 @@ def info(path: FitLike | Problem) -> dict[str, Any]:
     fit = Fit(manifest.folder)
     checkpoint = stored_fit(fit).checkpoint
     state = checkpoint.state if checkpoint else None
-    settings = asdict(fit.settings)
+    settings = to_json(fit.settings)
     settings["lambda"] = settings.pop("lam")
     size, smoothing = voxel_microns(fit.atlas), fit.settings.smoothing
     settings["smoothing_um"] = size * smoothing if size and smoothing is not None else None
@@ -55,7 +67,18 @@ def info(path: FitLike | Problem) -> dict[str, Any]:
 
 
 def verify(path: FitLike | Problem) -> list[str]:
-    """Read every byte of a problem or a fit. Returns a message for each damaged file."""
+    """Read every byte of a problem or a fit.
+
+    Parameters
+    ----------
+    path : path, fsspec URL, Problem, Fit or Connectome
+        The store.
+
+    Returns
+    -------
+    list of str
+        A message for each damaged file.
+    """
     try:
         manifest = read_manifest(_folder(path))
     except DamagedStoreError as error:

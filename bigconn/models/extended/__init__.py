@@ -1,0 +1,1 @@
+"""The extended model: the paper's, with the additions that docs/models.md describes."""

@@ -1,0 +1,53 @@
+"""The extended model's stored form."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Extension:
+    """What the extended model adds to the paper's. Lengths are in voxels.
+
+    Attributes
+    ----------
+    alpha : float
+        The source's Laplacian counts this many times.
+    dose_exponent : float
+        The signal grows as the dose to this power.
+    weight_exponent : float
+        An injection's squared error counts as its dose to minus this power.
+    gain_share : float
+        How far the estimated uptake is trusted, from 0 to 1.
+    local_widths, local_heights : list of float
+        The standard deviations of the local term's Gaussians, and their fitted heights.
+    doses, gains : list of float
+        The sum and the estimated uptake of each fitted injection.
+    """
+
+    alpha: float
+    dose_exponent: float
+    weight_exponent: float
+    gain_share: float
+    local_widths: list[float]
+    local_heights: list[float]
+    doses: list[float]
+    gains: list[float]
+
+    @property
+    def typical_dose(self) -> float:
+        """The geometric mean of the doses. W is the response per unit injected at this dose."""
+        return float(np.exp(np.log(self.doses).mean()))
+
+
+def responses(extension: Extension) -> np.ndarray:
+    """The factor on W x for each fitted injection."""
+    relative = np.array(extension.doses) / extension.typical_dose
+    return relative ** (extension.dose_exponent - 1) * extension.gains
+
+
+def residual_scales(extension: Extension) -> np.ndarray:
+    """The root of each fitted injection's weight. Their size keeps λ's meaning as a length."""
+    doses = np.array(extension.doses) / extension.typical_dose
+    scales = doses ** (-extension.weight_exponent / 2)
+    return scales * np.linalg.norm(doses) / np.linalg.norm(scales * responses(extension) * doses)

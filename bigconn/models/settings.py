@@ -1,0 +1,64 @@
+"""What defines a fit, as its manifest records it."""
+
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any
+
+from bigconn.models.extended.extension import Extension
+
+
+@dataclass(frozen=True)
+class Settings:
+    """What defines a fit, and so cannot change when it is resumed. Lengths are in voxels.
+
+    Attributes
+    ----------
+    rank : int or "full"
+        The number of columns that were fitted.
+    lam : float
+        λ, the weight of the smoothing penalty.
+    seed : int
+        That of the random start.
+    levels : int
+        The number of levels, the finest included.
+    dtype : str
+        "float32" or "float64".
+    mask : bool
+        Whether Y is left out inside the injection sites.
+    injections : list of int or None
+        The columns that were fitted, or None for all.
+    init : str or None
+        A hash of the fit that this one started from.
+    model : str
+        The model's name.
+    smoothing : float or None
+        λ as a length. None for the kernel model, and in a store of format 1.
+    sigma : float or None
+        The kernel model's width.
+    extension : Extension or None
+        The extended model's additions.
+    parameters : dict
+        Any other settings of the model, by the keywords of `fit`.
+    """
+
+    rank: int | str
+    lam: float
+    seed: int
+    levels: int
+    dtype: str
+    mask: bool
+    injections: list[int] | None
+    init: str | None
+    model: str = "spline"
+    smoothing: float | None = None
+    sigma: float | None = None
+    extension: Extension | None = None
+    parameters: dict[str, Any] = field(default_factory=dict)
+
+
+def to_json(settings: Settings) -> dict[str, Any]:
+    return {name: value for name, value in asdict(settings).items() if value != {}}
+
+
+def stored_settings(fields: dict[str, Any]) -> Settings:
+    extension = fields.get("extension")
+    return replace(Settings(**fields), extension=Extension(**extension) if extension else None)

@@ -1,0 +1,1 @@
+"""A stored fit as users meet it: creating, opening, describing and checking one."""
