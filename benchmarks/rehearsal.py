@@ -54,7 +54,7 @@ def _rehearsed(context: Context, workers: int) -> dict[str, Any]:
     sizes, count = Sizes(_RANK, problem.k, 4), 10
     alloc = Allocation(workers, 1, 1, True, 2 * 10**9)
     arranger = Arranger(stored_problem(problem), sizes)
-    rows = arranger.best(alloc).block_rows[0][1]
+    rows = arranger.best(alloc).levels[0].target.split.rows
     roomy = arranger.best(alloc, arranger.uniform(rows))
     # Just too little memory to hold the blocks, so that there are files to count.
     limit = int(alloc.limit_for(roomy.peak_memory)) - 1000
@@ -108,7 +108,7 @@ def _rehearsed(context: Context, workers: int) -> dict[str, Any]:
     model = _modelled(chosen.levels[0], each["seconds"])
     return {
         "workers": workers,
-        "block_rows": chosen.block_rows[0],
+        "block_rows": [rows, rows],
         "objective": fit.objective,
         "seconds_per_iteration": each["seconds"],
         "measured": measured,

@@ -12,7 +12,7 @@ from bigconn.blocks import halos, tree
 from bigconn.blocks.communicator import Communicator
 from bigconn.blocks.partition import Partition, Split
 from bigconn.blocks.threads import Threads, never
-from bigconn.blocks.workspace import DiskWorkspace, MemoryWorkspace
+from bigconn.blocks.workspace import DiskWorkspace, Workspace
 from bigconn.runtime.shard import (
     Advance,
     BlockStorage,
@@ -54,7 +54,7 @@ def together(size, work):
     return results, [transport.traffic for transport in transports]
 
 
-def summed(values, size, workspace=lambda me: MemoryWorkspace(), threads=1):
+def summed(values, size, workspace=lambda me: Workspace(), threads=1):
     def work(transport):
         with ThreadPoolExecutor(threads) as pool:
             return tree.allreduce(

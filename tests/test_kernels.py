@@ -11,7 +11,7 @@ from bigconn.blocks.communicator import Communicator, Transport
 from bigconn.blocks.partition import Partition, Split
 from bigconn.blocks.sides import LevelContext
 from bigconn.blocks.threads import Threads
-from bigconn.blocks.workspace import DiskWorkspace, MemoryWorkspace
+from bigconn.blocks.workspace import DiskWorkspace, Workspace
 from bigconn.solve import grams, step
 from bigconn.solve.lowrank import LowRank, measured
 from bigconn.solve.method import Objective
@@ -73,7 +73,7 @@ def test_objective_and_gradients_equal_the_dense_ones(tmp_path, monkeypatch, see
     monkeypatch.setattr(partition, "TILE_ENTRIES", 1)  # several tiles
     monkeypatch.setattr(grams, "_STAIR_ROWS", 2)
     monkeypatch.setattr(grams, "_LOOP_RANK", RANK - seed % 2)  # by BLAS, and by the loop
-    for workspace in (MemoryWorkspace(), DiskWorkspace(Folder.at(tmp_path / "work"))):
+    for workspace in (Workspace(), DiskWorkspace(Folder.at(tmp_path / "work"))):
         _, at = blockwise(problem, U, V, rows, workspace, fit)
         assert at.objective == pytest.approx(dense.objective(U @ V.T), rel=1e-10)
         level = at.grids
@@ -96,7 +96,7 @@ def test_a_step_is_coordinate_descent_on_each_rows_bound(problem, arrays, monkey
     monkeypatch.setattr(step, "panel_columns", lambda rank: width)
     rng, dense = np.random.default_rng(width), Dense.of_arrays(arrays, LAM)
     U, V = rng.random((problem.ny, RANK)), rng.random((problem.nx, RANK))
-    solver, before = blockwise(problem, U, V, 7, MemoryWorkspace())
+    solver, before = blockwise(problem, U, V, 7, Workspace())
     level, after = before.grids, solver.advance(before)
     V = problem.source.to_user(whole(level.source, after.V))
     half, Z, weight = dense.gradient(U @ V.T) @ V / 2, V.T @ dense.X, dense.weight
@@ -132,7 +132,7 @@ def test_a_step_without_momentum_never_raises_the_objective(problem, monkeypatch
     scales = 10 ** rng.uniform(-3, 3, (2, RANK))
     U, V = rng.random((problem.ny, RANK)) * scales[0], rng.random((problem.nx, RANK)) * scales[1]
     U[:, 0] = V[:, 1] = 0  # dead columns, where D is zero
-    solver, before = blockwise(problem, U, V, 40, MemoryWorkspace())
+    solver, before = blockwise(problem, U, V, 40, Workspace())
     assert 0 < solver.advance(before).objective < before.objective
 
 

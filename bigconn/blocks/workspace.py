@@ -6,7 +6,6 @@ is all checksummed, so a chunk that a disk has lost or altered is noticed.
 
 import json
 import math
-from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -50,8 +49,8 @@ class Strip:
     rows: int
 
 
-class Workspace(ABC):
-    """Entries with names that are used once. An entry holds arrays, or a generation."""
+class Workspace:
+    """Entries in memory, with names that are used once. An entry holds arrays, or a generation."""
 
     def __init__(self) -> None:
         self._serial = count()
@@ -68,34 +67,6 @@ class Workspace(ABC):
         for name in self._entries.keys() - names:
             self.drop(name)
 
-    @abstractmethod
-    def put(self, name: str, key: str, arrays: Arrays) -> None: ...
-
-    @abstractmethod
-    def get(self, name: str, key: str) -> Arrays: ...
-
-    @abstractmethod
-    def pop(self, name: str, key: str) -> Arrays: ...
-
-    @abstractmethod
-    def cached(self, name: str, key: str, build: Callable[[], T]) -> T: ...
-
-    @abstractmethod
-    def put_block(self, factor: Generation, block: int, rows: np.ndarray) -> None: ...
-
-    @abstractmethod
-    def get_block(self, factor: Generation, block: int) -> np.ndarray: ...
-
-    @abstractmethod
-    def put_strips(
-        self, factor: Generation, bundle: str, rows: np.ndarray, sizes: Sequence[int]
-    ) -> None: ...
-
-    @abstractmethod
-    def get_strip(self, factor: Generation, strip: Strip) -> np.ndarray: ...
-
-
-class MemoryWorkspace(Workspace):
     def put(self, name: str, key: str, arrays: Arrays) -> None:
         self._entries[name][key] = arrays
 

@@ -27,10 +27,6 @@ class Arrangement:
     levels: list[Costs]
 
     @property
-    def block_rows(self) -> BlockRows:
-        return [[each.source.split.rows, each.target.split.rows] for each in self.levels]
-
-    @property
     def processes(self) -> int:
         return self.levels[0].alloc.processes
 

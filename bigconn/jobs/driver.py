@@ -44,23 +44,39 @@ _PACE_ITERATIONS = 15
 
 @dataclass(frozen=True)
 class Progress:
-    """Where a fit is. Level 0 is the finest; objectives of different levels do not compare."""
+    """Where a fit is, after an iteration.
+
+    Attributes
+    ----------
+    level : int
+        0 is the finest, and a fit begins at the highest.
+    iteration : int
+        At this level.
+    objective : float
+        Objectives of different levels do not compare.
+    seconds : float
+        Spent so far, over all runs of the fit.
+    change : float or None
+        The recent movement of W, as in `Evidence`.
+    seconds_left : float or None
+        An estimate, once there is one.
+    """
 
     level: int
     iteration: int
     objective: float
-    seconds: float  # over all runs
-    change: float | None = None  # as in `Evidence`
-    seconds_left: float | None = None  # an estimate
+    seconds: float
+    change: float | None = None
+    seconds_left: float | None = None
 
 
-@dataclass(frozen=True)
-class RunContext:
-    """What one run of a fit is to do, and whom it tells."""
-
+@dataclass
+class Driver:
     folder: Folder
     claim: Claim
     controls: Controls
+    supervisor: Supervisor
+    checkpoint: Checkpoint | None  # the newest
     new_trail: Callable[[int], Trail]  # for a level
     coarsest: int
     began: float
@@ -68,37 +84,31 @@ class RunContext:
     callbacks: Sequence[Callable[[Progress], None]]
     log_level: int
 
-
-class Driver:
-    def __init__(
-        self, context: RunContext, supervisor: Supervisor, checkpoint: Checkpoint | None
-    ) -> None:
-        self._context, self._supervisor, self._controls = context, supervisor, context.controls
-        self._checkpoints, self._log = Checkpoints(context.folder), ProgressLog(context.folder)
-        self._recovery = Recovery(context.controls.checkpoint_every, context.should_stop)
-        self._checkpoint = checkpoint  # the newest
-        self._earlier_seconds = checkpoint.state.seconds if checkpoint else 0.0
+    def __post_init__(self) -> None:
+        self._checkpoints, self._log = Checkpoints(self.folder), ProgressLog(self.folder)
+        self._recovery = Recovery(self.controls.checkpoint_every, self.should_stop)
+        self._earlier_seconds = self.checkpoint.state.seconds if self.checkpoint else 0.0
         self._history: list[list[float]] = []
-        self._trail, self._momentum = context.new_trail(context.coarsest), 0
+        self._trail, self._momentum = self.new_trail(self.coarsest), 0
         self._pace: float | None = None  # seconds an iteration, lately
         self._furthest = 0  # the length of the longest history that has been saved
 
     def run(self) -> None:
         """Iterate to a stop reason. If asked to stop, save what can be and raise `Interrupted`."""
-        self._log.write("resume" if self._checkpoint else "start", software_version=__version__)
+        self._log.write("resume" if self.checkpoint else "start", software_version=__version__)
         fault: Setback | StorageError | None = None
         while True:
             try:
-                if self._context.should_stop():
+                if self.should_stop():
                     raise Interrupted
                 if fault:
                     self._check_store(fault)
                 fault = None
-                with self._supervisor.group() as group:
+                with self.supervisor.group() as group:
                     if self._work(group):
                         return
             except (Setback, StorageError, ClusterError) as error:
-                if self._context.should_stop():  # a pre-emption takes the workers too
+                if self.should_stop():  # a pre-emption takes the workers too
                     log.warning("%s The work since %s is lost.", error, self._last_saved())
                     raise Interrupted from None
                 if isinstance(error, ClusterError):
@@ -107,9 +117,9 @@ class Driver:
                 self._recovery.survive(fault := error, f"Going back to {self._last_saved()}.")
 
     def _check_store(self, fault: Exception) -> None:
-        self._context.claim.check()
+        self.claim.check()
         if isinstance(fault, DamagedStoreError):  # it may be a checkpoint, or their index
-            self._checkpoint, self._furthest = self._checkpoints.recover(), 0
+            self.checkpoint, self._furthest = self._checkpoints.recover(), 0
 
     def _work(self, group: WorkerGroup) -> bool:
         """Whether the fit has stopped. Otherwise it is saved, and a larger group is to go on."""
@@ -118,22 +128,22 @@ class Driver:
         formed = time.monotonic()
         try:
             while not (ending := self._ending(group)):
-                if self._context.should_stop():
+                if self.should_stop():
                     raise Interrupted
                 change = formed - began + (self._recovery.cost or 0)
                 grow = (
                     time.monotonic() - formed > _REGROUP_RATIO * change
-                    and self._supervisor.could_grow()
+                    and self.supervisor.could_grow()
                 )
                 if grow or self._recovery.time_left <= 0:
                     self._save(group, None)
                 if grow:
                     return False
-                if self._controls.is_level_done(self._trail):
+                if self.controls.is_level_done(self._trail):
                     self._accept(group.run(Refine(), self._trail.level - 1)[0])
                 else:
                     self._advance(group)
-                if (most := self._controls.max_time) is not None and self._elapsed() > most:
+                if (most := self.controls.max_time) is not None and self._elapsed() > most:
                     ending = self._ending(group) or ("max_time", None)
                     break
         except Interrupted:
@@ -144,22 +154,20 @@ class Driver:
 
     def _begin(self, group: WorkerGroup) -> None:
         self._pace = None
-        checkpoint, how = self._checkpoint, self._supervisor.description
+        checkpoint, how = self.checkpoint, self.supervisor.description
         if checkpoint is None:
-            log.log(self._context.log_level, "Fitting %s.", how)
-            (report,) = group.run(Start(), self._context.coarsest)
-            self._history, self._trail = [], self._context.new_trail(report.level)
+            log.log(self.log_level, "Fitting %s.", how)
+            (report,) = group.run(Start(), self.coarsest)
+            self._history, self._trail = [], self.new_trail(report.level)
             self._accept(report)
         else:
-            log.log(self._context.log_level, "Resuming from %s, %s.", self._last_saved(), how)
+            log.log(self.log_level, "Resuming from %s, %s.", self._last_saved(), how)
             history = checkpoint.arrays["history"].read()
             (report,) = group.run(Load(checkpoint), checkpoint.state.level)
             marks = checkpoint.sketches()
             *earlier, last = history[history[:, 0] == report.level, 2].tolist()
             self._history, self._momentum = history.tolist(), report.momentum
-            self._trail = replace(
-                self._context.new_trail(report.level), objectives=earlier, marks=marks
-            )
+            self._trail = replace(self.new_trail(report.level), objectives=earlier, marks=marks)
             self._trail.add(replace(report.reading, objective=last))
             self._furthest = max(self._furthest, len(history))
         self._recovery.at_checkpoint()
@@ -168,10 +176,10 @@ class Driver:
         """Quick iterations go several to a command. The processes stop where the driver would."""
         before, most = self._seconds(), 1
         if self._pace:
-            limit = math.inf if self._controls.max_time is None else self._controls.max_time
+            limit = math.inf if self.controls.max_time is None else self.controls.max_time
             span = min(group.batch_seconds, self._recovery.time_left, limit - self._elapsed())
             most = max(1, int(span / self._pace))
-        done = partial(self._controls.is_level_done, self._trail) if most > 1 else None
+        done = partial(self.controls.is_level_done, self._trail) if most > 1 else None
         reports = group.run(Advance(most, done), self._trail.level)
         self._pace = (self._seconds() - before) / len(reports)
         for count, report in enumerate(reports, 1):
@@ -179,13 +187,13 @@ class Driver:
 
     def _ending(self, group: WorkerGroup) -> tuple[str, Findings | None] | None:
         """The stop reason and its grounds, or None to go on."""
-        trail, controls = self._trail, self._controls
+        trail, controls = self._trail, self.controls
         spent = trail.level == 0 and controls.is_spent(trail.iteration)
         if not is_settled(trail.evidence(), controls.tol):
             return ("max_iter", None) if spent else None
         limit = stall_limit(controls.tol) * trail.scale
         # Flattening takes smooth shapes away, and only a coarse level could have set them right.
-        enough = limit if self._context.coarsest and not spent else math.inf
+        enough = limit if self.coarsest and not spent else math.inf
         (report,) = group.run(Examine(enough), trail.level)
         if not (findings := report.findings):
             self._accept(report)
@@ -201,16 +209,16 @@ class Driver:
                 "--dtype float64."
             )
         if report.level != self._trail.level:
-            self._trail, self._pace = self._context.new_trail(report.level), None
+            self._trail, self._pace = self.new_trail(report.level), None
         trail, self._momentum = self._trail, report.momentum
         trail.add(report.reading)
         evidence, seconds = trail.evidence(), seconds or self._seconds()
         row = trail.level, trail.iteration, report.reading.objective, seconds
         self._history.append(list(row))
-        left = self._controls.seconds_left(trail, self._usual_pace())
+        left = self.controls.seconds_left(trail, self._usual_pace())
         progress = Progress(*row, evidence.change if evidence else None, left)
         self._log.write("iteration", **vars(progress))
-        for callback in self._context.callbacks:
+        for callback in self.callbacks:
             callback(progress)
 
     def _usual_pace(self) -> float:
@@ -234,17 +242,17 @@ class Driver:
             objective=trail.objectives[-1],
             seconds=self._seconds(),
             stop_reason=reason,
-            tol=self._controls.tol,
-            max_iter=self._controls.max_iter,
-            block_rows=self._supervisor.block_rows or [],
+            tol=self.controls.tol,
+            max_iter=self.controls.max_iter,
+            block_rows=self.supervisor.block_rows or [],
             software_version=__version__,
             evidence=trail.evidence(findings),
         )
-        history, check = np.array(self._history), self._context.claim.check
+        history, check = np.array(self._history), self.claim.check
         while True:
             began = time.monotonic()
             try:
-                self._checkpoint = self._checkpoints.commit(
+                self.checkpoint = self._checkpoints.commit(
                     state, history, trail.marks, group.save, check
                 )
                 break
@@ -255,15 +263,15 @@ class Driver:
         self._recovery.saved(cost, further)
         if further:
             self._furthest = len(history)
-            self._supervisor.forgive()
+            self.supervisor.forgive()
         self._log.write("checkpoint", level=state.level, iteration=state.iteration, seconds=cost)
 
     def _last_saved(self) -> str:
-        state = self._checkpoint.state if self._checkpoint else None
+        state = self.checkpoint.state if self.checkpoint else None
         return f"iteration {state.iteration} of level {state.level}" if state else "the start"
 
     def _elapsed(self) -> float:
-        return time.monotonic() - self._context.began
+        return time.monotonic() - self.began
 
     def _seconds(self) -> float:
         return self._earlier_seconds + self._elapsed()

@@ -14,7 +14,7 @@ from bigconn.errors import BigconnError, InputError
 from bigconn.jobs import settings as rules
 from bigconn.jobs.controls import Controls
 from bigconn.jobs.destination import delete_fit, holds_a_fit
-from bigconn.jobs.driver import Driver, Progress, RunContext
+from bigconn.jobs.driver import Driver, Progress
 from bigconn.jobs.localdata import local_norm, write_local
 from bigconn.jobs.plan import Assignment, Planner
 from bigconn.jobs.request import Request
@@ -121,18 +121,19 @@ class Job:
             with connect() as runner:
                 runner.expect((folder, f"{CLAIMS}/{claim.token}.json"), (problem, "zarr.json"))
                 rows = checkpoint.state.block_rows if checkpoint else None
-                context = RunContext(
+                Driver(
                     folder=folder,
                     claim=claim,
                     controls=self.controls,
+                    supervisor=Supervisor(runner, planner, rows, spec),
+                    checkpoint=checkpoint,
                     new_trail=_trails(self.problem, settings),
                     coarsest=settings.levels - 1,
                     began=began,
                     should_stop=runner.should_stop,
                     callbacks=[lambda _: iterated.set(), *self.callbacks],
                     log_level=self.log_level,
-                )
-                Driver(context, Supervisor(runner, planner, rows, spec), checkpoint).run()
+                ).run()
         finally:
             with suppress(BigconnError):
                 work.remove()

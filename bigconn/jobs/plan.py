@@ -27,25 +27,64 @@ _SCHEDULER_BYTES_A_WORKER = 500_000
 
 @dataclass(frozen=True)
 class Plan:
-    """What a fit will need. Sizes are in bytes, and rates are for an iteration."""
+    """What a fit will need. Sizes are in bytes.
 
-    mode: str  # "memory" or "disk" in this process; or "cluster"
-    workers: int  # 0 in this process
-    threads: int  # in this process, or in each worker
-    memory_limit: int  # of this process, or of each worker
+    Attributes
+    ----------
+    mode : str
+        "memory" or "disk" in this process, or "cluster".
+    workers : int
+        The workers on offer; 0 in this process.
+    threads : int
+        In this process, or in each worker.
+    memory_limit : int
+        Of this process, or of each worker.
+    source_block_rows, target_block_rows : int
+        The voxels in a block, at the finest level.
+    peak_memory : int
+        The most that this process, or any worker, will use.
+    driver_memory : int
+        The most that the driver will use, with a scheduler in its process.
+    disk : int
+        The space needed in the fit's folder.
+    flops : int
+        The arithmetic of an iteration.
+    bytes_read, bytes_written : int
+        The disk traffic of an iteration, over all processes.
+    seconds_per_iteration : float or None
+        An estimate, for cores like this machine's. None at full rank.
+    holdings : str
+        Where the blocks are kept: "memory", "scratch" or "fit's folder".
+    scratch : int
+        The local disk that this process, or each worker, needs.
+    files_written : int
+        In an iteration, over all processes.
+    network_bytes : int
+        What the busiest worker sends and receives in an iteration.
+    workers_used : int
+        How many of the workers are given blocks.
+    workers_worth_having : int or None
+        The fewest workers that come within 10% of the best time that any number would give. None
+        in this process.
+    """
+
+    mode: str
+    workers: int
+    threads: int
+    memory_limit: int
     source_block_rows: int
     target_block_rows: int
-    peak_memory: int  # of this process, or of each worker
+    peak_memory: int
     driver_memory: int
-    disk: int  # in the fit's folder
+    disk: int
     flops: int
-    bytes_read: int  # from disks, by all processes
+    bytes_read: int
     bytes_written: int
     seconds_per_iteration: float | None = None
-    holdings: str = "memory"  # or "scratch", or "fit's folder": where the blocks are kept
-    scratch: int = 0  # of this process, or of each worker
-    files_written: int = 0  # by all processes
-    network_bytes: int = 0  # in and out of the busiest worker
+    holdings: str = "memory"
+    scratch: int = 0
+    files_written: int = 0
+    network_bytes: int = 0
     workers_used: int = 0
     workers_worth_having: int | None = None
 
@@ -78,8 +117,37 @@ def plan(
 ) -> Plan:
     """The plan that `fit` makes from the same arguments, with a time for cores like this one.
 
-    It raises `InputError` if the fit cannot run in that memory, or on the disk that holds `path`.
-    The workers need not fit on this machine: each is taken to have a scratch disk like its.
+    Parameters
+    ----------
+    problem : path or Problem
+        The problem to fit.
+    rank : int or "full"
+        The number of columns of U and V.
+    workers : int, optional
+        Plan for so many Dask workers, and not for this process. They need not fit on this machine:
+        each is taken to have a scratch disk like its.
+    threads : int, optional
+        Of this process (default: every core), or of each worker (default: 1).
+    memory_limit : int or str, optional
+        Of this process or of each worker, in bytes or as "8GB". By default they share out what
+        this job may use.
+    dtype : {"float32", "float64"}
+        The precision of the factors.
+    block_rows : int, optional
+        The voxels in a block. By default the plan chooses.
+    path : path, optional
+        Where the fit would go, to check the free space there.
+    scratch : path, optional
+        A local folder for blocks that do not fit in memory. By default the temporary folder.
+
+    Returns
+    -------
+    Plan
+
+    Raises
+    ------
+    InputError
+        If the fit cannot run in that memory, or on the disk that holds `path`.
     """
     planner = Planner(open_problem(problem), rank, checked_dtype(dtype), block_rows)
     hosts = Deployment(workers, threads, memory_limit, scratch=scratch).imagined_hosts()
@@ -181,12 +249,8 @@ class Planner:
         return Assignment(chosen, hosts, [level.partition for level in found.levels], storage)
 
     def _full_rank(self, hosts: list[Host]) -> Assignment:
-        nx, ny, k, alloc = (
-            self._problem.nx,
-            self._problem.ny,
-            self._problem.k,
-            allocation_of(hosts),
-        )
+        problem, alloc = self._problem, allocation_of(hosts)
+        nx, ny, k = problem.nx, problem.ny, problem.k
         if alloc.remote:
             raise InputError("--rank full runs in one process. Drop --workers and --scheduler.")
         size = nx * ny * self._itemsize

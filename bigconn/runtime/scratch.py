@@ -22,20 +22,19 @@ class Scratch:
 
     @contextmanager
     def private_folder(self) -> Iterator[Folder]:
-        """Dask locks it, and the next user of this place clears away what a killed one left."""
-        from distributed.diskutils import WorkSpace
+        from bigconn.runtime.dask.internals import locked_folder
 
         try:
-            folder = WorkSpace(self.path).new_work_dir(prefix="bigconn-")
+            path, release = locked_folder(self.path)
         except OSError as error:
             raise HoldingsRefused(_refusal(self.path, error)) from error
         try:
-            yield Folder(folder.dir_path)
+            yield Folder(path)
         finally:
             with suppress(OSError):
-                shutil.rmtree(folder.dir_path, ignore_errors=True)
-                os.makedirs(folder.dir_path)  # Dask logs an error for one that has vanished
-            folder.release()
+                shutil.rmtree(path, ignore_errors=True)
+                os.makedirs(path)  # Dask logs an error for one that has vanished
+            release()
 
 
 def find_scratch(wanted: str | None, default: str | None = None) -> Scratch | None:

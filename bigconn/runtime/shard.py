@@ -1,6 +1,6 @@
 """One process's part in a fit: it holds its blocks, and carries out the driver's commands."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass
@@ -10,7 +10,7 @@ from bigconn.blocks.communicator import Communicator, Transport
 from bigconn.blocks.partition import Partition
 from bigconn.blocks.sides import LevelContext
 from bigconn.blocks.threads import Threads
-from bigconn.blocks.workspace import DiskWorkspace, MemoryWorkspace, Workspace
+from bigconn.blocks.workspace import DiskWorkspace, Workspace
 from bigconn.errors import InputError, Setback, StorageError
 from bigconn.runtime.scratch import Scratch
 from bigconn.solve.fullrank import FullRank
@@ -45,11 +45,12 @@ class GroupSpec:
     storage: list[BlockStorage]  # for each process
     work: Folder  # in the fit's folder, and this group's alone
     local: tuple[ChunkedArray, ...] = ()  # see `StoredFit.local`
+    hosts: Sequence[str] = ()  # the address of each process, on a cluster
 
 
 @dataclass(frozen=True)
 class Start:
-    pass
+    """Make the first iterate."""
 
 
 @dataclass(frozen=True)
@@ -67,7 +68,7 @@ class Advance:
 
 @dataclass(frozen=True)
 class Refine:
-    pass
+    """Copy the iterate up from the level below."""
 
 
 @dataclass(frozen=True)
@@ -183,23 +184,17 @@ class Shard(ExitStack):
         if spec.settings.rank == "full":
             return FullRank(objective, self._threads, spec.init)
         storage = spec.storage[self._me]
-        workspaces: list[Workspace] = [MemoryWorkspace() for _ in spec.partitions]
-        if storage.in_memory_from:
-            if storage.scratch:
-                disk = self.enter_context(storage.scratch.private_folder())
-            else:
-                self.callback(_remove, disk := spec.work / str(self._me))
-            for level in range(storage.in_memory_from):
-                workspaces[level] = DiskWorkspace(disk / str(level))
-        contexts = [
-            LevelContext(
-                Communicator(self._transport, self._me, processes),
-                self._threads,
-                self._lanes,
-                workspace,
-            )
-            for processes, workspace in zip(self._processes, workspaces, strict=True)
-        ]
+        disk = spec.work / str(self._me)
+        if storage.in_memory_from and storage.scratch:
+            disk = self.enter_context(storage.scratch.private_folder())
+        elif storage.in_memory_from:
+            self.callback(_remove, disk)
+        contexts = []
+        for level, processes in enumerate(self._processes):
+            comm = Communicator(self._transport, self._me, processes)
+            on_disk = level < storage.in_memory_from
+            workspace = DiskWorkspace(disk / str(level)) if on_disk else Workspace()
+            contexts.append(LevelContext(comm, self._threads, self._lanes, workspace))
         return LowRank(objective, spec.partitions, contexts, spec.init)
 
     def _forget(self) -> None:

@@ -21,14 +21,26 @@ KEPT = 2
 
 @dataclass(frozen=True)
 class Evidence:
-    """How near a fit is to its end. All but `window` are shares, of the objective or of W."""
+    """How near a fit is to its end. All but `window` are shares, of the objective or of W.
 
-    window: int  # the last iterations, over which these two were measured:
-    gain: float  # the fall of the objective
-    change: float | None  # the movement of W; None just after a checkpoint that did not record it
-    #: What a plain projected step in each entry alone would gain. None until the fit has settled.
+    Attributes
+    ----------
+    window : int
+        The last iterations, over which `gain` and `change` were measured.
+    gain : float
+        The fall of the objective.
+    change : float or None
+        The movement of W. None just after a checkpoint that did not record it.
+    first_order : float or None
+        What a plain projected step in each entry alone would gain. None until the fit has settled.
+    flattening : float or None
+        What a flatter W would gain. None until the fit has settled.
+    """
+
+    window: int
+    gain: float
+    change: float | None
     first_order: float | None = None
-    #: What a flatter W would gain. None until the fit has settled.
     flattening: float | None = None
 
     def __str__(self) -> str:

@@ -11,8 +11,10 @@ from distributed import Client, LocalCluster
 
 from bigconn.errors import ClusterError
 from bigconn.resources import allow_open_files
+from bigconn.runtime.dask.internals import NANNY_VARIABLES
 
 _BLAS_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+_NOISY = ("distributed", "tornado", "asyncio")
 _LOCAL_CONFIG: dict[str, Any] = {
     "distributed.scheduler.worker-ttl": "120s",
     "distributed.scheduler.reuse-broadcast-comm": True,
@@ -94,10 +96,8 @@ def _close(resource: Client | LocalCluster) -> None:
 @contextmanager
 def _quiet() -> Iterator[None]:
     """Dask logs a traceback for every lost peer. The runner reports what matters in words."""
-    loggers = [logging.getLogger(name) for name in logging.root.manager.loggerDict]
-    noisy = [
-        each for each in loggers if each.name.startswith(("distributed", "tornado", "asyncio"))
-    ]
+    names = [name for name in logging.root.manager.loggerDict if name.startswith(_NOISY)]
+    noisy = [logging.getLogger(name) for name in names]
     levels = [logger.level for logger in noisy]
     for logger in noisy:
         logger.setLevel(logging.CRITICAL + 1)
@@ -111,12 +111,7 @@ def _quiet() -> Iterator[None]:
 @contextmanager
 def _environment(values: dict[str, str]) -> Iterator[None]:
     """Set variables for the workers, and afterwards undo those that Dask's nanny set as well."""
-    names = [
-        *values,
-        *dask.config.get("distributed.nanny.pre-spawn-environ"),
-        "PYTHONHASHSEED",
-        "__DASK_PARENT_PID",
-    ]
+    names = [*values, *dask.config.get("distributed.nanny.pre-spawn-environ"), *NANNY_VARIABLES]
     before = {name: os.environ.get(name) for name in names}
     os.environ.update(values)
     try:

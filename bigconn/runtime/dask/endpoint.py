@@ -10,19 +10,17 @@ import contextvars
 import pickle
 import threading
 from collections import Counter, deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from distributed import Worker
-from distributed.core import send_recv
-from distributed.protocol import to_serialize
 
 from bigconn.blocks.communicator import Transport
 from bigconn.errors import BigconnError, Interrupted, Setback, StorageError
+from bigconn.runtime.dask import internals
 from bigconn.runtime.shard import Command, Save, Shard
 
-OPERATION = "bigconn"
 Outcome = tuple[str, Any]  # "done" and a value, or "failed" and an error
 
 
@@ -39,11 +37,11 @@ class Endpoint(Transport):
     def __init__(self, worker: Worker, runner: str, group: int) -> None:
         self.group, self.waiting = group, False
         self._worker, self._label = worker, {"runner": runner, "group": group}
-        self._loop = asyncio.get_running_loop()
+        self._loop = internals.event_loop(worker)
         self._changed = threading.Condition()
         self._closed = False
         self._failure: Setback | None = None
-        self._addresses: list[str] = []
+        self._addresses: Sequence[str] = ()
         self._me = 0
         self._commands: deque[Command] = deque()
         self._newest: Command | None = None
@@ -55,24 +53,17 @@ class Endpoint(Transport):
         self._answered = asyncio.Event()
         self._sending: set[asyncio.Task[None]] = set()
 
-    def take_command(
-        self, command: bytes, processes: int, me: int, addresses: list[str] | None
-    ) -> None:
+    def take_command(self, command: bytes, processes: int, me: int) -> None:
         """Queue a command, and pass it on down a binomial tree of the first `processes`."""
         unpacked: Command = pickle.loads(command)  # from the driver, over Dask's own channel
         with self._changed:
             if self._closed or (self._newest and unpacked.serial <= self._newest.serial):
                 return
-            self._me, self._addresses = me, addresses or self._addresses
+            self._me, self._newest = me, unpacked
+            self._addresses = unpacked.spec.hosts if unpacked.spec else self._addresses
             self._commands.append(unpacked)
-            self._newest = unpacked
             self._changed.notify_all()
-        message = {
-            "verb": "command",
-            "command": command,
-            "processes": processes,
-            "addresses": addresses,
-        }
+        message = {"verb": "command", "command": command, "processes": processes}
         for bit in range(me.bit_length(), processes.bit_length()):
             if (child := me + (1 << bit)) < min(processes, len(self._addresses)):
                 self._send_to(child, message | {"me": child})
@@ -130,7 +121,7 @@ class Endpoint(Transport):
     def send(self, process: int, message: Any) -> None:
         key = self._serial, self._me, self._sent[process]
         self._sent[process] += 1
-        fields = {"verb": "message", "key": key, "packet": to_serialize(Packet(message))}
+        fields = {"verb": "message", "key": key, "packet": internals.to_serialize(Packet(message))}
         self._on_loop(lambda: self._send_to(process, fields))
 
     def receive(self, process: int) -> Any:
@@ -149,9 +140,7 @@ class Endpoint(Transport):
                 return None
             command = self._commands.popleft()
             self._serial, self._sent, self._received = command.serial, Counter(), Counter()
-            self._inbox = {
-                key: each for key, each in self._inbox.items() if key[0] >= command.serial
-            }
+            self._inbox = {k: each for k, each in self._inbox.items() if k[0] >= command.serial}
             return command
 
     def _await(self, condition: Callable[[], bool]) -> None:
@@ -177,10 +166,6 @@ class Endpoint(Transport):
 
     async def _write(self, address: str, message: dict[str, Any]) -> None:
         try:
-            comm = await self._worker.rpc.connect(address)
-            try:
-                await send_recv(comm, reply=False, op=OPERATION, **self._label, **message)
-            finally:
-                self._worker.rpc.reuse(address, comm)
+            await internals.send(self._worker, address, self._label | message)
         except (OSError, RuntimeError):  # the second: this worker is closing
             self.close(Setback(f"The worker at {self._worker.address} cannot reach {address}."))

@@ -25,9 +25,9 @@ _REASON_SECONDS = 2.0
 class DaskGroup(WorkerGroup):
     batch_seconds = 0.2
 
-    def __init__(self, link: Link, pool: WorkerPool, addresses: list[str], spec: GroupSpec) -> None:
+    def __init__(self, link: Link, pool: WorkerPool, spec: GroupSpec) -> None:
         super().__init__(spec, link.should_stop)
-        self._link, self._pool, self._addresses = link, pool, addresses
+        self._link, self._pool, self._addresses = link, pool, list(spec.hosts)
         self._number = next(_NUMBERS)
         self._ended: list[str] = []
         self._tasks: dict[str, Future[Any]] = {}
@@ -36,18 +36,9 @@ class DaskGroup(WorkerGroup):
         link, addresses = self._link, self._addresses
         if command.spec:
             self._start_tasks()
-        processes = (
-            len(addresses) if command.spec else self._spec.partitions[command.level].processes
-        )
-        request = link.call(
-            addresses[0],
-            "command",
-            group=self._number,
-            command=pickle.dumps(command),
-            processes=processes,
-            me=0,
-            addresses=addresses if command.spec else None,
-        )
+        processes = self._spec.partitions[0 if command.spec else command.level].processes
+        message = {"command": pickle.dumps(command), "processes": processes, "me": 0}
+        request = link.call(addresses[0], "command", group=self._number, **message)
         refused = None
         with closing(Watchdog(link, self._pool)) as watchdog:
             try:
@@ -83,11 +74,8 @@ class DaskGroup(WorkerGroup):
     def _start_tasks(self) -> None:
         for me, name in enumerate(self._addresses):
             task = self._link.task(name, partial(worker.serve, self._link.token, self._number, me))
-            task.add_done_callback(partial(self._note_end, name))
+            task.add_done_callback(partial(lambda name, _: self._ended.append(name), name))
             self._tasks[name] = task
-
-    def _note_end(self, name: str, _: Future[Any]) -> None:
-        self._ended.append(name)
 
     def _check(self, watchdog: Watchdog, working: list[str]) -> None:
         pool = self._pool

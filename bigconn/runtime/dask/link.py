@@ -5,16 +5,15 @@ import pickle
 import threading
 import time
 import uuid
-from collections.abc import Awaitable, Callable
+from collections.abc import Callable, Coroutine
 from concurrent.futures import CancelledError, Future
-from contextlib import suppress
+from functools import partial
 from typing import Any
 
 from distributed import Client, KilledWorker
 
 from bigconn.errors import ClusterError, Setback
-from bigconn.runtime.dask import worker
-from bigconn.runtime.dask.endpoint import OPERATION
+from bigconn.runtime.dask import internals, worker
 
 _POLL_SECONDS = 0.1
 _SCHEDULER_SECONDS = 60.0
@@ -44,7 +43,7 @@ class Link:
         """Until some call has ended, or it is time to look around."""
         self._news.wait(_POLL_SECONDS)
         self._news.clear()
-        if self._client.status != "running":
+        if not internals.is_connected(self._client):
             raise _lost()
 
     def task(self, address: str, work: Callable[[], Any]) -> Future[Any]:
@@ -71,7 +70,7 @@ class Link:
         except _LOST:
             raise Setback(f"The worker at {address} was lost.") from None
         except Exception as error:
-            if self._client.status != "running":
+            if not internals.is_connected(self._client):
                 raise _lost() from error
             raise ClusterError(
                 f"A task failed with {error!r}. See the workers' logs, and run the same command "
@@ -91,26 +90,15 @@ class Link:
         return value
 
     def call(self, address: str, verb: str, **fields: Any) -> Future[Any]:
-        """Ask a worker's event loop, through the scheduler. The answer is None if that fails."""
+        """Ask a worker's event loop, through the scheduler. Read it with `answer_of`."""
 
-        async def ask() -> Any:
-            with suppress(OSError):
-                answers = await self._client.scheduler.broadcast(
-                    msg=message, workers=[address], on_error="ignore"
-                )
-                return answers.get(address)
-
-        message = {"op": OPERATION, "verb": verb, "runner": self.token, **fields}
-        return self._started(ask)
+        message = {"verb": verb, "runner": self.token, **fields}
+        return self._started(partial(internals.call, self._client, address, message))
 
     def census(self) -> tuple[set[str], set[str]]:
         """The workers that the scheduler knows, and those of them that are not paused."""
 
-        async def ask() -> Any:
-            scheduler = self._client.scheduler
-            with suppress(OSError):
-                return set(await scheduler.ncores()), set(await scheduler.ncores_running())
-
+        ask = partial(internals.workers, self._client)
         began, asked = self.now(), self._started(ask)
         while not (answer := answer_of(asked)):
             if self.now() - began > (HURRIED_SECONDS if self.should_stop() else _SCHEDULER_SECONDS):
@@ -121,15 +109,12 @@ class Link:
                 asked = self._started(ask)
             self.pause()
         self._news.set()  # this wait may have used up another call's
-        return answer[0], answer[0] & answer[1]
+        return answer
 
-    def _started(self, call: Callable[[], Awaitable[Any]]) -> Future[Any]:
-        async def run() -> Any:
-            return await call()
-
-        if self._client.status != "running":
+    def _started(self, call: Callable[[], Coroutine[Any, Any, Any]]) -> Future[Any]:
+        if not internals.is_connected(self._client):
             raise _lost()
-        future = asyncio.run_coroutine_threadsafe(run(), self._client.loop.asyncio_loop)
+        future = asyncio.run_coroutine_threadsafe(call(), internals.event_loop(self._client))
         future.add_done_callback(lambda _: self._news.set())
         return future
 

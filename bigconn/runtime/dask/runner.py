@@ -5,6 +5,7 @@ from collections import Counter, deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future
 from contextlib import closing
+from dataclasses import replace
 from functools import partial
 from typing import Any, TypeVar
 
@@ -37,7 +38,7 @@ class DaskRunner:
         return self._pool.await_ready() if wait else self._pool.ready()
 
     def group(self, hosts: Sequence[Host], spec: GroupSpec) -> DaskGroup:
-        return DaskGroup(self._link, self._pool, [host.name for host in hosts], spec)
+        return DaskGroup(self._link, self._pool, replace(spec, hosts=[host.name for host in hosts]))
 
     def map(
         self, task: Callable[[T], R], items: Sequence[T], done: Callable[[T], None] = lambda _: None

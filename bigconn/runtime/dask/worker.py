@@ -1,8 +1,8 @@
 """What bigconn does on a Dask worker: the tasks that it runs, and the calls that it answers."""
 
+import asyncio
 import functools
 import hashlib
-import os
 import pickle
 import signal
 import socket
@@ -14,28 +14,22 @@ from pathlib import Path
 from typing import Any
 
 from distributed import Worker, get_worker, secede
-from distributed.utils import sync
 from threadpoolctl import threadpool_info
-from tornado.ioloop import PeriodicCallback
 
+from bigconn import resources
 from bigconn._version import __version__
 from bigconn.errors import BigconnError, ClusterError, InputError
-from bigconn.resources import (
-    STOP_SIGNALS,
-    allow_open_files,
-    keep_freed_memory,
-    memory_allowed,
-    return_memory,
-)
+from bigconn.runtime.dask import internals
 from bigconn.runtime.dask.clocks import ThreadClocks
-from bigconn.runtime.dask.endpoint import OPERATION, Endpoint, Outcome
+from bigconn.runtime.dask.endpoint import Endpoint, Outcome
 from bigconn.runtime.runner import Host
 from bigconn.runtime.scratch import find_scratch
 from bigconn.solve.kernels import lacks_compiled_loops
 from bigconn.store.folder import Folder
 
+_LOCK = threading.Lock()
 _IDLE_DRIVERS = 16
-_ORPHAN_CHECK_MS = 1000
+_ORPHAN_CHECK_SECONDS = 1.0
 
 
 @functools.cache
@@ -100,22 +94,21 @@ def probe(
                 f"The worker on {socket.gethostname()} does not see the driver's {folder}. Put the "
                 "problem and the fit on storage that every host has at the same path, or on S3."
             )
-    keep_freed_memory()
-    allow_open_files()
+    resources.keep_freed_memory()
+    resources.allow_open_files()
     worker, warnings = get_worker(), []
     if lacks_compiled_loops():
         warnings.append(
             f"The bigconn on {socket.gethostname()} has no compiled loops, so its workers are "
             "slower and round differently. Install a C compiler there, and then bigconn again."
         )
-    default = os.path.dirname(worker.local_directory)
+    threads, limit, default = internals.capacity(worker)
     try:
         disk = find_scratch(scratch, default)
     except InputError as error:
         disk = find_scratch(None, default)
         warnings.append(str(error))
-    threads = worker.state.nthreads
-    limit = worker.memory_manager.memory_limit or memory_allowed()
+    limit = limit or resources.memory_allowed()
     host = Host(worker.address, threads, _blas_threads(), limit, disk, remote=True)
     return WorkerInfo(host, _extension(worker).driver(runner).tasks > 0, warnings)
 
@@ -134,31 +127,24 @@ def serve(runner: str, group: int, me: int) -> None:
     worker = get_worker()
     extension, key = _extension(worker), worker.get_current_task()
     secede()  # other users of the cluster keep their turn
-    state = extension.driver(runner)
+    state, threads = extension.driver(runner), internals.capacity(worker)[0]
 
-    async def take_endpoint() -> tuple[Endpoint | None, PeriodicCallback]:
-        def close_if_cancelled() -> None:
-            task = worker.state.tasks.get(key)
-            if endpoint and (task is None or task.state == "cancelled"):
-                endpoint.close()
-
-        endpoint = extension.endpoint(runner, group)
-        (check := PeriodicCallback(close_if_cancelled, _ORPHAN_CHECK_MS)).start()
-        return endpoint, check
+    async def close_if_cancelled(endpoint: Endpoint) -> None:
+        while not internals.is_cancelled(worker, key):
+            await asyncio.sleep(_ORPHAN_CHECK_SECONDS)
+        endpoint.close()
 
     with state.working():
-        endpoint, check = sync(worker.loop, take_endpoint)
+        if not (endpoint := extension.endpoint(runner, group)):
+            return
+        loop, cores = internals.event_loop(worker), threads * _blas_threads()
+        check = asyncio.run_coroutine_threadsafe(close_if_cancelled(endpoint), loop)
         try:
             with state.one_group:  # the last group's blocks must go first
-                threads, enrol = worker.state.nthreads, state.clocks.add_this_thread
-                error = (
-                    endpoint.serve(me, threads, threads * _blas_threads(), enrol)
-                    if endpoint
-                    else None
-                )
+                error = endpoint.serve(me, threads, cores, state.clocks.add_this_thread)
         finally:
-            worker.loop.add_callback(check.stop)
-            return_memory()
+            check.cancel()
+            resources.return_memory()
     if error:
         raise error
 
@@ -196,7 +182,6 @@ class _Extension:
     def __init__(self, worker: Worker) -> None:
         self._worker = worker
         self._drivers: dict[str, _DriverState] = {}
-        worker.handlers[OPERATION] = self._handle
 
     def driver(self, runner: str) -> _DriverState:
         with _LOCK:
@@ -210,18 +195,19 @@ class _Extension:
     def endpoint(self, runner: str, group: int) -> Endpoint | None:
         """Messages may come before the task does. None if that group has been replaced."""
         state = self.driver(runner)
-        if state.endpoint is None or state.endpoint.group < group:
-            if state.endpoint:
-                state.endpoint.close()
-            state.endpoint = Endpoint(self._worker, runner, group)
-        return state.endpoint if state.endpoint.group == group else None
+        with _LOCK:
+            if state.endpoint is None or state.endpoint.group < group:
+                if state.endpoint:
+                    state.endpoint.close()
+                state.endpoint = Endpoint(self._worker, runner, group)
+            return state.endpoint if state.endpoint.group == group else None
 
     def close(self) -> None:
         for state in list(self._drivers.values()):
             if state.endpoint:
                 state.endpoint.close()
 
-    async def _handle(self, verb: str, runner: str, group: int = 0, **fields: Any) -> Any:
+    async def handle(self, verb: str, runner: str, group: int = 0, **fields: Any) -> Any:
         if verb == "status":
             state = self.driver(runner)
             return state.clocks.read(), bool(state.endpoint and state.endpoint.waiting)
@@ -242,17 +228,12 @@ def _blas_threads() -> int:
     return max((each["num_threads"] for each in pools if each["user_api"] == "blas"), default=1)
 
 
-_LOCK = threading.Lock()
-
-
 def _extension(worker: Worker) -> _Extension:
     with _LOCK:
-        if OPERATION not in worker.extensions:
-            worker.extensions = worker.extensions | {OPERATION: _Extension(worker)}
-        return worker.extensions[OPERATION]
+        return internals.extension(worker, _Extension)
 
 
 def dask_setup(worker: Worker) -> None:
     """Dask's preload hook. A terminal signals the whole process group; the driver alone acts."""
-    for number in STOP_SIGNALS:
+    for number in resources.STOP_SIGNALS:
         signal.signal(number, signal.SIG_IGN)
