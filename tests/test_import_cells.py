@@ -45,6 +45,7 @@ LISTS = {
     "german.csv": (table("Z_mm,Y_mm,X_mm", CELLS[:, ::-1] / 10 + 0.05, sep=";", decimal=","), ""),
     "told.tsv": (table("x,y,z", CELLS - 0.4, sep="\t"), "voxels"),
     "column.csv": (table("x,y,z,unit", [[*cell / 10, "mm"] for cell in CELLS]), ""),
+    "row.csv": (table("x,y,z", [["[µm]"] * 3, *100 * CELLS]), ""),
     "napari.csv": (table("axis-0,axis-1,axis-2", CELLS + 0.4), ""),
     "ccf.csv": (table("ap_um,dv_um,ml_um", 100 * CELLS), ""),
     "all_points.csv": (

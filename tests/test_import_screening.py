@@ -136,11 +136,14 @@ def test_which_negative_values_are_taken(load):
     assert problem.identity == clean.identity
     assert "set to 0" in remarks(problem) and not warnings(problem)
     # Among deeper ringing in integers, -1 marks nothing. Among densities it still does.
-    whole = load((FIRST[0], at(AXONS, 900, dtype="i2") - at(5, 30, dtype="i2") - at(3, dtype="i2")))
+    counts = at(AXONS, 900, dtype="i2") - at(5, 99, dtype="i2")
+    whole = load((FIRST[0], counts - at(3, 7, dtype="i2") - at(1, dtype="i2")))
     assert whole.arrays()["observed"].sum() == 952 and "mark missing" not in remarks(whole)
     assert load((FIRST[0], FIRST[1] - at(5, 0.01) - at(0))).arrays()["observed"].sum() == 872
     with pytest.raises(InputError, match=r"holds -0\.25, which beside its peak of 0\.25"):
         load((FIRST[0], FIRST[1] - 0.25))
+    with pytest.raises(InputError, match="holds -99, and no other negative value"):
+        load((FIRST[0], counts))
 
 
 @pytest.fixture(scope="module")

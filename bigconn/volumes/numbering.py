@@ -35,6 +35,8 @@ def negated_side(labels: np.ndarray, structures: Sequence[Structure]) -> tuple[i
 def misnumbering(labels: np.ndarray, structures: Sequence[Structure]) -> str:
     """Why the labels seem not to be the ontology's ids, with the remedy; empty if they do."""
     present, sizes = np.unique(labels[labels != 0], return_counts=True)
+    if not len(present):
+        return ""
     ids = np.array([item.id for item in structures])
     stray = ~np.isin(present, ids)
     if _are_rows(labels, present, stray, structures):

@@ -1,7 +1,9 @@
 """Ontologies, as the makers of atlases, their tools, pandas or a lab saves one."""
 
 import re
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
@@ -63,8 +65,10 @@ def read_ontology(path: Path, seen: Callable[[Table], None] | None = None) -> tu
     """
     entries = _structures_only(_entries(path, read_text(path), seen))
     ids = [_number(where, cells, "id") for where, cells in entries]
-    if not ids or len(set(ids)) < len(ids):
-        raise InputError(f"{path} lists no structure, or lists an id twice. List each one once.")
+    if not ids:
+        raise InputError(f"{path} lists no structure. Add a line for each below the header.")
+    if repeated := [key for key, count in Counter(ids).items() if count > 1]:
+        raise InputError(f"{path} lists an id twice: {some(repeated)}. List each one once.")
     paths = _paths(entries, ids)
     summary = [str(_SUMMARY_SET) in _numbers(cells["sets"]) for _, cells in entries]
     marked, structures = any(summary), []
@@ -248,8 +252,10 @@ def _numbers(text: str) -> list[str]:
 
 def _colour(cells: dict[str, str]) -> tuple[int, ...] | None:
     """A colour that cannot be read is no reason to refuse a structure."""
-    text = cells["rgb"] or " ".join(plain_id(cells[part]) for part in ("red", "green", "blue"))
-    if len(rgb := tuple(map(int, _numbers(text)))) == 3 and max(rgb) < 256:
+    rgb = tuple(map(int, _numbers(cells["rgb"])))
+    with suppress(ValueError, OverflowError):
+        rgb = rgb or tuple(round(float(cells[part])) for part in ("red", "green", "blue"))
+    if len(rgb) == 3 and min(rgb) >= 0 and max(rgb) < 256:
         return rgb
     digits = cells["hex"].lstrip("#")
     return (

@@ -88,10 +88,14 @@ def _unit(path: Path, text: str) -> tuple[float | None, bool]:
 def _table_points(path: Path, text: str, notes: Notes) -> tuple[Points, list[str], str]:
     """The points, the units that the table names, and the one that goes without saying."""
     table, axes, usual = _table(path, text)
+    # The units may have a row of their own, below the headings.
+    below = [table[0][1][axis].strip("()[]") for axis in axes] if table else [""]
+    if has_units := all(heading(cell) in _UNITS for cell in below):
+        del table[0]
     rows = _cells_only(path, table, notes)
     endings = [heading(table.names[axis]).rpartition("_")[2] for axis in axes]
     stated = [ending for ending in endings if ending in _UNITS]
-    stated += sorted({row["unit"] for _, row in rows})
+    stated += sorted({row["unit"] for _, row in rows}) + below * has_units
     columns.note_unused(path, table, columns.CELLS, notes)
     marks = decimal_marks(row[axis] for _, row in rows for axis in axes)
     places = np.zeros((len(rows), 3))

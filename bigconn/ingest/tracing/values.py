@@ -22,12 +22,16 @@ class Scan:
     marks: bool = True  # whether -1, -2 and -3 mark missing voxels, as NaN does
     floor: float = 0  # values up to this are ringing too
     marked: bool = False  # whether any voxel is missing
-    lowest: float = 0
+    depths: set[float] = field(default_factory=set)  # the extremes of each plane's negative values
     peak: float = 0
     total: float = 0
     clipped: float = 0  # the sum of what was below zero
     filled: list[np.ndarray] = field(default_factory=list)  # by axis, the planes with signal
     seen: list[np.ndarray] = field(default_factory=list)  # those that are not wholly missing
+
+    @property
+    def lowest(self) -> float:
+        return min(self.depths, default=0.0)
 
     def planes(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Each plane, with zero for what is negative or missing, and where nothing is missing."""
@@ -44,11 +48,15 @@ class Scan:
             self.total += float(plane.sum(dtype=np.float64))
             yield plane, measured
         if -self.lowest > _DEEPEST_RINGING * self.peak:
-            raise InputError(
-                f"{volume.path} holds {self.lowest:g}, which beside its peak of {self.peak:g} is "
-                "too far below zero to come from resampling. Values must be nonnegative, or NaN, "
-                "-1, -2 or -3 for missing. Clip or mark the others."
-            )
+            why = f"which beside its peak of {self.peak:g} is too far below zero for resampling"
+        elif len(self.depths) == 1 and self.lowest < -9 and self.lowest.is_integer():
+            why = "and no other negative value, so that seems to be a mark"
+        else:
+            return
+        raise InputError(
+            f"{volume.path} holds {self.lowest:g}, {why}. Values must be nonnegative, or NaN, -1, "
+            "-2 or -3 for missing. Clip or mark the others."
+        )
 
     def again(self, site: bool) -> "Scan | None":
         """The pass that a volume with ringing needs instead, if this one will not do.
@@ -86,7 +94,8 @@ class Scan:
         missing = np.isnan(plane) | (self.marks & np.isin(plane, _OLD_MISSING_MARKS))
         negative = plane[~measured & ~missing]
         self.marked |= bool(missing.any())
-        self.lowest = min(self.lowest, float(negative.min(initial=0)))
+        if len(negative):
+            self.depths |= {float(negative.min()), float(negative.max())}
         self.clipped -= float(negative.sum(dtype=np.float64))
         return np.where(plane > self.floor, plane, 0), ~missing
 
