@@ -5,15 +5,8 @@ import json
 from collections.abc import Mapping
 from typing import Any
 
-from bigconn.jobs.placement import TASK_TIMEOUT, WORKER_TIMEOUT
+from bigconn.jobs.deployment import TASK_TIMEOUT, WORKER_TIMEOUT
 from bigconn.solve.stopping import DEFAULT_TOL
-
-
-def rank(text: str) -> int | str:
-    try:
-        return text if text == "full" else int(text)
-    except ValueError:
-        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number or `full`") from None
 
 
 def add_json(parser: argparse.ArgumentParser) -> None:
