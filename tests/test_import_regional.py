@@ -5,7 +5,9 @@ import json
 import re
 import shutil
 
+import fsspec
 import numpy as np
+import openpyxl
 import pytest
 import regional_files as regional
 import tifffile
@@ -177,6 +179,33 @@ SAVED = {
 def test_a_table_as_people_save_it_gives_the_same_problem(load, clean, form):
     problem = load(SAVED[form], "utf-16" if "tabs" in form else "utf-8-sig")
     assert (problem.identity, problem.injections) == (clean.identity, clean.injections)
+
+
+def test_a_workbook_or_a_url_gives_the_same_problem(atlas, load, tmp_path):
+    text = TABLE.replace(",0.0046", ",")  # so that the worksheet's last row is short
+    book = openpyxl.Workbook()
+    book.active.append(["Notes on the experiments"])
+    sheet = book.create_sheet()
+    for row in csv.reader(text.splitlines()):
+        sheet.append(
+            [float(cell) if re.fullmatch(r"[\d.e-]+", cell) else cell or None for cell in row]
+        )
+    book.save(tmp_path / "table.xlsx")
+    with fsspec.open(url := f"memory://{tmp_path.name}/table.csv", "w") as file:
+        file.write(text)
+    expected = load(text)
+    for name, source in (("a", tmp_path / "table.xlsx"), ("b", url)):
+        problem = import_problem(source, tmp_path / name, atlas=atlas)
+        assert (problem.identity, problem.injections) == (expected.identity, expected.injections)
+
+
+def test_a_copied_row_and_an_empty_column_are_named(load, capsys):
+    text = "\n".join([HEADER + ",cm_ipsi", *(row + "," for row in LINES), f"15{LINES[0][2:]},"])
+    problem = load(text)
+    assert "cm_ipsi of 11" in problem.provenance["warnings"][0]
+    assert "same values: 11 = 15" in problem.provenance["warnings"][1]
+    assert main(["info", problem.path]) == 0
+    assert "1 of the target regions, which no experiment" in capsys.readouterr().out
 
 
 def scaled(factor, columns):

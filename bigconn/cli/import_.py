@@ -15,7 +15,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add(
         "source",
         metavar="SOURCE",
-        help="an .npz, .mat, .h5 or .vti file, a .csv or .tsv sheet of volumes or table by "
+        help="an .npz, .mat, .h5 or .vti file, a .csv or .xlsx sheet of volumes or table by "
         "region, an AllenSDK cache, or a folder of .h5 and .mtx files",
     )
     add("problem", metavar="PROBLEM", help="the store to create")

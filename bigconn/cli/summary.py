@@ -42,6 +42,8 @@ def print_summary(problem: Problem) -> None:
         )
         if counts[f"{kind}_voxels"]
     ]
+    if right is not None and (count := counts["unobserved_target_voxels"]):
+        gaps[-1] = f"{count:,} of the target regions, which no experiment has a value for"
     remarks = [f"{text}: {some(names, 5)}." for text, names in notes.get("remarks", {}).items()]
     warnings = notes.get("warnings", [])
     lists = {

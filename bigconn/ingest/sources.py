@@ -15,8 +15,7 @@ from bigconn.ingest.tracing import experiments, sheet
 from bigconn.store.folder import Folder, PathLike
 from bigconn.store.problem import Problem
 from bigconn.volumes.files.opening import local_copy
-
-_SHEET_ENDINGS = (".csv", ".tsv", ".txt", ".tab")
+from bigconn.volumes.files.tables import TABLE_ENDINGS
 
 
 def import_problem(
@@ -126,7 +125,8 @@ def import_problem(
     scheme, _, rest = origin.url.partition("://")
     name = origin.url if origin.is_local else f"{scheme}://{rest.split('?')[0].rpartition('@')[2]}"
     with local_copy(source) as local:
-        if not origin.is_local and local.suffix.lower() in _SHEET_ENDINGS:
+        is_sheet = local.suffix.lower() in TABLE_ENDINGS
+        if not origin.is_local and is_sheet and not table.is_table(local):
             raise InputError(f"{name} is a sheet, which must be on a local disk with its volumes.")
         notes = Notes(name, options.given(), sketch=SitePreview() if picture else None)
         problem = _imported(local, path, options, notes)
@@ -145,10 +145,10 @@ def _imported(source: Path, path: PathLike, options: Options, notes: Notes) -> P
             return unionize.import_unionizes(source, path, options, notes)
         options.allow("an Allen cache", experiments.OPTIONS)
         return cache.import_cache(source, path, options, notes)
-    if source.is_file() and ending in _SHEET_ENDINGS:
-        if cells := table.find_cells(source):
+    if source.is_file() and ending in TABLE_ENDINGS:
+        if table.is_table(source):
             options.allow("a table by region", table.OPTIONS)
-            return table.import_table(source, cells, path, options, notes)
+            return table.import_table(source, path, options, notes)
         options.allow("a sheet", sheet.OPTIONS)
         return sheet.import_sheet(source, path, options, notes)
     if options.resolution and not options.atlas:
@@ -170,7 +170,7 @@ def _imported(source: Path, path: PathLike, options: Options, notes: Notes) -> P
     else:
         raise InputError(
             f"The format of {source} cannot be told from its ending, {ending!r}. Give an .npz, "
-            ".mat, .h5 or .vti file, a .csv or .tsv sheet of volumes or table by region, an "
+            ".mat, .h5 or .vti file, a .csv or .xlsx sheet of volumes or table by region, an "
             "Allen cache, or the folder that holds .h5 and .mtx files."
         )
     if list(arrays) == ["dataset"]:

@@ -16,7 +16,7 @@ from bigconn.space.atlas import Atlas
 from bigconn.space.voxels import VoxelSet
 from bigconn.store.folder import PathLike
 from bigconn.store.problem import Problem
-from bigconn.volumes.atlases import ALLEN_RESOLUTIONS, atlas_reference
+from bigconn.volumes.atlases import ALLEN_RESOLUTIONS, atlas_reference, poolable
 from bigconn.volumes.files.opening import parsing, some
 from bigconn.volumes.files.text import read_json
 
@@ -104,7 +104,7 @@ def import_cache(folder: Path, path: PathLike, options: Options, notes: Notes) -
 
 def _paths(folder: Path, name: str, resolution: float, pool: bool) -> dict[str, Path]:
     """An experiment's files at `resolution`, or else the coarsest that can be pooled to it."""
-    sizes = [size for size in ALLEN_RESOLUTIONS[::-1] if pool and resolution % size == 0]
+    sizes = poolable(ALLEN_RESOLUTIONS, resolution) if pool else []
     there = (n for n in sizes if volume_path(folder, name, IMAGES["projection"], n).is_file())
     size = next(there, round(resolution))
     return {role: volume_path(folder, name, image, size) for role, image in IMAGES.items()}

@@ -84,6 +84,7 @@ def import_measurements(
         why = "".join(f"\n  {line}" for line in reasons(notes.left_out))
         raise InputError(f"No experiment of {notes.source} is left. Loosen the filters:{why}")
     _note_gaps([each for each, _ in kept], regions, target.sizes, notes)
+    _note_copies([each for each, _ in kept], notes)
     if strays := [f"{each.name} ({site.stray:.1f} mm)" for each, site in kept if site.stray]:
         notes.warn(
             f"These points lie far from every structure that is listed as injected, so their sites "
@@ -108,6 +109,18 @@ def import_measurements(
         provenance=notes.provenance,
         facts={"target_regions": len(regions), "estimated_sites": len(kept)},
     )
+
+
+def _note_copies(measurements: Sequence[Measurement], notes: Notes) -> None:
+    groups: dict[bytes, list[str]] = {}
+    for each in measurements:
+        if np.count_nonzero(each.axon > 0) > 3:  # fewer values may agree by chance
+            groups.setdefault(each.axon.tobytes(), []).append(each.name)
+    if copies := [" = ".join(names) for names in groups.values() if len(names) > 1]:
+        notes.warn(
+            f"These experiments have the very same values: {some(copies, 5)}. Check for a row that "
+            "was copied, and mend it or leave it out."
+        )
 
 
 def _note_gaps(

@@ -1,6 +1,5 @@
 """A table with a row for each experiment, and a column for each region and side."""
 
-import csv
 import re
 from collections.abc import Collection, Sequence
 from pathlib import Path
@@ -27,30 +26,18 @@ from bigconn.space.atlas import Atlas, Structure, region_names
 from bigconn.store.folder import PathLike
 from bigconn.store.problem import Problem
 from bigconn.volumes.atlases import atlas_reference
-from bigconn.volumes.files import tables
-from bigconn.volumes.files.tables import BLANKS, heading, plain_id
+from bigconn.volumes.files.tables import BLANKS, RawTable, find_raw, heading, plain_id
 from bigconn.volumes.files.text import read_text
+from bigconn.volumes.files.workbook import is_workbook
 
 OPTIONS = (*experiments.OPTIONS, "atlas")
-
-Cells = tuple[list[str], list[tuple[int, list[str]]]]  # headings, and rows with their lines
 
 _SUMS = ("total", "totals", "grand total", "sum", "mean", "average", "median")
 
 
-def find_cells(path: Path) -> Cells | None:
-    """The table in a file, if its header is that of a table by region and not a sheet's."""
-    lines = read_text(path).split("\n")
-    for index, line in enumerate(lines[: tables._HEADER_LINES]):
-        if len(line) > csv.field_size_limit():
-            continue
-        for delimiter in sorted(tables._DELIMITERS, key=line.count, reverse=True):
-            cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
-            headings = [cell.strip() for cell in cells]
-            if _is_header(headings):
-                body = "\n".join(lines[index + 1 :])
-                return headings, list(tables._records(path, body, index + 1, delimiter))
-    return None
+def is_table(file: Path) -> bool:
+    """Whether a file's header is that of a table by region, and not a sheet's."""
+    return find_raw(file, read_text(file, quiet=True), _is_header) is not None
 
 
 def _is_header(headings: Sequence[str]) -> bool:
@@ -62,15 +49,15 @@ def _is_header(headings: Sequence[str]) -> bool:
     return (known > 1 and regions > 0) or (not of_volumes and known + regions > 1)
 
 
-def import_table(
-    file: Path, cells: Cells, path: PathLike, options: Options, notes: Notes
-) -> Problem:
+def import_table(file: Path, path: PathLike, options: Options, notes: Notes) -> Problem:
     if options.atlas is None:
         raise InputError(
             f"{file} is a table by region, which needs the atlas that its points and regions refer "
             "to. Add --atlas DIR."
         )
-    headings, rows = cells[0], _whole_rows(file, *cells)
+    raw = find_raw(file, read_text(file), _is_header)
+    assert raw is not None
+    headings, rows = raw.headings, _whole_rows(file, raw)
     fixed = fixed_columns(file, headings)
     reference = atlas_reference(options.atlas, options.resolution)
     brain = regional_brain(reference, options, notes)
@@ -91,7 +78,7 @@ def import_table(
         found = rows[line][fixed[column]] if column in fixed else ""
         return "" if found.casefold() in BLANKS else found
 
-    records, found = [], {}
+    records, found = [], dict[str, tuple[int, str]]()
     for index, line in enumerate(rows, 1):
         name = ungrouped_id(text(line, "id")) if "id" in fixed else str(index)
         where = f"Line {line} of {file}" + f" (experiment {name})" * bool(name and "id" in fixed)
@@ -135,18 +122,18 @@ def _check_id(name: str, earlier: Collection[str], where: str) -> None:
         )
 
 
-def _whole_rows(
-    file: Path, headings: list[str], rows: list[tuple[int, list[str]]]
-) -> dict[int, list[str]]:
+def _whole_rows(file: Path, raw: RawTable) -> dict[int, list[str]]:
     """A row with a cell too few or too many would put values under the wrong regions."""
-    width = max(place for place, text in enumerate(headings, 1) if text)
-    whole = {}
-    for line, row in rows:
+    width = max(place for place, text in enumerate(raw.headings, 1) if text)
+    whole, workbook = {}, is_workbook(file)
+    for line, row in raw.rows:
         cells = [cell.strip() for cell in row]
         if not any(cells) or (
             cells[0].startswith("#") and (len(cells) < width or not any(cells[1:]))
         ):
             continue
+        if workbook:  # whose cells cannot shift, and whose rows end at their last value
+            cells += [""] * (width - len(cells))
         if any("\n" in cell and len(re.findall("[,;|\t]", cell)) > len(REQUIRED) for cell in cells):
             raise InputError(
                 f"Line {line} of {file} has a cell that would swallow the rows after it. Close "

@@ -24,7 +24,7 @@ def read_pages(path: Path) -> dict[str, str]:
     return {name: _tidied(text) for name, text in worksheets(path).items()}
 
 
-def read_text(path: Path) -> str:
+def read_text(path: Path, quiet: bool = False) -> str:
     """A file's text in composed Unicode, with line ends as \\n. Of a workbook, its first sheet."""
     if path.is_dir():
         raise InputError(f"{path} is a folder. Name the file in it that you mean.")
@@ -50,7 +50,8 @@ def read_text(path: Path) -> str:
             if not encoding.startswith("utf-8"):
                 raise
             text = re.sub("[\udc80-\udcff]", _legacy, raw.decode(encoding, "surrogateescape"))
-            log.warning(
+            log.log(
+                logging.DEBUG if quiet else logging.WARNING,
                 "%s has characters that are not UTF-8, and were read as Windows-1252. If names "
                 "look garbled, save it as CSV UTF-8.",
                 path,
