@@ -57,6 +57,7 @@ def test_the_stored_form(clean):
     assert target.labels.tolist() == [385, 985, 599] * 2
     assert target.right.tolist() == [True] * 3 + [False] * 3
     assert target.sizes.tolist() == [48, 48, 36] * 2  # VISp has its layer's voxels
+    assert target.filled.tolist() == [2] * 6  # Isocortex and TH, but not the root with its tract
     assert clean.injections == ["11", "12", "13", "14"]
     assert np.array_equal(arrays["observed"], ~np.isnan(AXON.T)) and arrays["observed"][5, 0]
     assert np.allclose(arrays["Y"], np.nan_to_num(AXON.T) / 1e-3)
@@ -203,6 +204,7 @@ def test_a_copied_row_and_an_empty_column_are_named(load, capsys):
     text = "\n".join([HEADER + ",cm_ipsi", *(row + "," for row in LINES), f"15{LINES[0][2:]},"])
     problem = load(text)
     assert "cm_ipsi of 11" in problem.provenance["warnings"][0]
+    assert problem.target.filled.tolist() == [2] * 6 + [0]
     assert "same values: 11 = 15" in problem.provenance["warnings"][1]
     assert main(["info", problem.path]) == 0
     assert "1 of the target regions, which no experiment" in capsys.readouterr().out

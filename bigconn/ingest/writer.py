@@ -182,7 +182,7 @@ def _write_voxels(sink: _Sink, side: str, voxels: VoxelSet, order: np.ndarray) -
     sink.add_whole(f"{side}/order", order.astype(np.int64))
     tables = {"coords": voxels.coords, "labels": voxels.labels, "component": component}
     if isinstance(voxels, RegionSet):
-        tables |= {"right": voxels.right, "sizes": voxels.sizes}
+        tables |= {"right": voxels.right, "sizes": voxels.sizes, "filled": voxels.filled}
     for name, values in tables.items():
         if values is not None:
             sink.add_whole(f"{side}/{name}", values[order])

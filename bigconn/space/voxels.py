@@ -29,6 +29,7 @@ class RegionSet(VoxelSet):
 
     right: np.ndarray  # (n,) True in the right hemisphere, where the sites are
     sizes: np.ndarray  # (n,) the region's voxels on that side; 0 if the grid misses it
+    filled: np.ndarray | None = None  # (n,) see `StoredVoxels.filled`
 
     @classmethod
     def of(cls, ids: Sequence[int], right: Sequence[bool], sizes: Sequence[int]) -> "RegionSet":

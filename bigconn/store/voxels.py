@@ -64,6 +64,14 @@ class StoredVoxels:
         return self._optional("sizes")
 
     @cached_property
+    def filled(self) -> np.ndarray | None:
+        """(n,) for regions, how many structures, from its own upwards, are wholly measured.
+
+        It is 0 for a region without any value, and 2 if the regions with values fill its parent.
+        """
+        return self._optional("filled")
+
+    @cached_property
     def component(self) -> np.ndarray:
         """(n,) number of the Laplacian's connected component that holds each voxel."""
         return self.to_user(self._arrays["component"].read())

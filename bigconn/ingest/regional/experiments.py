@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bigconn.errors import InputError
-from bigconn.ingest.regional.regions import Region, chosen_regions, region_set
+from bigconn.ingest.regional.regions import Region, chosen_regions, filled_levels, region_set
 from bigconn.ingest.regional.sites import Injection, Sites
 from bigconn.ingest.request import Notes, Options
 from bigconn.ingest.tracing.brain import Brain, note_ontology, note_place
@@ -85,6 +85,8 @@ def import_measurements(
         raise InputError(f"No experiment of {notes.source} is left. Loosen the filters:{why}")
     _note_gaps([each for each, _ in kept], regions, target.sizes, notes)
     _note_copies([each for each, _ in kept], notes)
+    measured = ~np.isnan([each.axon for each, _ in kept]).all(axis=0)
+    target = replace(target, filled=filled_levels(regions, measured, brain))
     if strays := [f"{each.name} ({site.stray:.1f} mm)" for each, site in kept if site.stray]:
         notes.warn(
             f"These points lie far from every structure that is listed as injected, so their sites "

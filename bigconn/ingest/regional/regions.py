@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 
@@ -61,3 +62,19 @@ def region_set(regions: Sequence[Region], brain: Brain) -> RegionSet:
     keys = [(region.structure.id, region.ipsi) for region in regions]
     ids, ipsi = zip(*keys, strict=True)
     return RegionSet.of(ids, ipsi, [sizes.get(key, 0) for key in keys])
+
+
+def filled_levels(regions: Sequence[Region], measured: np.ndarray, brain: Brain) -> np.ndarray:
+    """`StoredVoxels.filled`, for regions of which those that are `measured` have a value."""
+    known = {item.id: item for item in brain.atlas.structures}
+    chains = [
+        [Region(known[key], region.ipsi) for key in region.structure.path if key in known]
+        for region in regions
+    ]
+    everything = list({each for chain in chains for each in chain})
+    sizes = dict(zip(everything, region_set(everything, brain).sizes.tolist(), strict=True))
+    left = dict(sizes)
+    for region, chain in compress(zip(regions, chains, strict=True), measured):
+        for holder in chain:
+            left[holder] -= sizes[region]
+    return np.array([sum(not left[holder] for holder in chain) for chain in chains]) * measured
