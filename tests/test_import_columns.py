@@ -111,7 +111,10 @@ def test_other_atlases_tables(tmp_path):
 
 
 def test_workbooks_give_what_csv_gives(tmp_path):
-    sheet, book = tmp_path / "a.csv", tmp_path / "a.xlsx"
+    sheet, labels = lab.write_lab(tmp_path, lab.brain())
+    book = workbook(tmp_path / "a.xlsx", Notes=[["Read me"]], Data=f"Title\n\n{sheet.read_text()}")
+    problems = [import_problem(s, f"{s}.zarr", labels=labels) for s in (sheet, book)]
+    assert len({(problem.identity, *problem.injections) for problem in problems}) == 1
     for text in (KIM, ONTOLOGIES["parents.csv"]):
         sheet.write_text(text)
         assert read_ontology(workbook(book, Tree=text)) == read_ontology(sheet)

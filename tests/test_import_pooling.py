@@ -190,6 +190,8 @@ def test_a_fine_cache_is_pooled(tmp_path):
     )
     direct = import_problem(files.write_cache(tmp_path / "coarse"), tmp_path / "b")
     assert (pooled.identity, pooled.atlas) == (direct.identity, direct.atlas)
+    uneven = import_problem(tmp_path / "fine", tmp_path / "c", resolution=40, ids=[11], min_share=0)
+    assert uneven.arrays()["X"].sum() * 0.4**3 == pytest.approx(direct.arrays()["X"][:, 0].sum())
 
 
 @pytest.mark.parametrize(
