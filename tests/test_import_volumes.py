@@ -180,6 +180,13 @@ def test_the_true_cause_is_named(tmp_path, name, save, message):
         open_volume(tmp_path / name).read()
 
 
+@pytest.mark.parametrize("dtype", ["i1", "u1", "i2", "u2", "i4", "u4", "i8", "u8", "f4", "f8"])
+def test_metaimage_of_every_type_as_itk_writes_it(tmp_path, dtype):
+    path = lab.write_metaimage(tmp_path / "a", VALUES.astype(dtype), lab.place())
+    values = open_volume(Path(path)).read()
+    assert values.dtype == dtype and np.array_equal(values, VALUES.astype(dtype))
+
+
 def test_imagejs_calibration_is_applied(tmp_path):
     signed = VALUES.astype("i4") - 32768
     fiji(VALUES, cf=0, c0=-32768, c1=1)(tmp_path / "a.tif")

@@ -16,7 +16,7 @@ from bigconn.volumes.volume import Volume
 #: Sums of overlaps are rounded, and a block that is just full enough must stay so.
 NEARLY = 1 - 1e-9
 _TICKS = 2**12  # to a voxel's side. Labels vote in whole numbers, so that a tie is exact.
-_VOTES = 2**18  # counted at a time
+_VOTES = 2**16  # counted at a time
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,8 @@
-"""MetaImage files, .mha and .mhd, as elastix and other programs built on ITK write them."""
+"""MetaImage files, .mha and .mhd, as elastix and other programs built on ITK write them.
+
+ITK does not read them here. A damaged header can make it abort the process, and from damaged
+compressed data it returns noise without an error. The tests hold this reader against its files.
+"""
 
 import math
 import re
@@ -11,12 +15,17 @@ import numpy as np
 
 from bigconn.errors import InputError
 from bigconn.space.atlas import Header
-from bigconn.volumes.files.opening import optional, parsing
+from bigconn.volumes.files.opening import parsing
 from bigconn.volumes.place.axes import OPPOSITE, is_code, stated_axes
 from bigconn.volumes.volume import FORMATS, LPS, Volume, calibrated, header, raw_planes, three_axes
 
 ENDINGS = (".mha", ".mhd")
 _HEADER_BYTES = 2**16
+_TYPES = {
+    **{"CHAR": "i1", "SHORT": "i2", "INT": "i4", "LONG": "i4", "LONG_LONG": "i8"},
+    **{"UCHAR": "u1", "USHORT": "u2", "UINT": "u4", "ULONG": "u4", "ULONG_LONG": "u8"},
+    **{"FLOAT": "f4", "DOUBLE": "f8"},
+}
 
 
 def open_volume(path: Path) -> Volume:
@@ -27,25 +36,19 @@ def open_volume(path: Path) -> Volume:
             f"{path} keeps its data as text, or in several files. Save it as one binary .mha file."
         )
     data, start = (path, end) if name.upper() == "LOCAL" else (path.parent / name, 0)
-    itk = optional("SimpleITK", path)
-    reader = itk.ImageFileReader()
-    reader.SetImageIO("MetaImageIO")
-    reader.SetFileName(str(path))
-    try:
-        reader.ReadImageInformation()
-    except RuntimeError:
-        raise ValueError("ITK cannot read its header") from None
-    shape = three_axes(path, reader.GetSize())
-    if (channels := reader.GetNumberOfComponents()) != 1:
+    if len(sizes := [int(size) for size in fields.get("DimSize", "").split()]) > 10:
+        raise ValueError(f"it has {len(sizes)} axes")
+    shape = three_axes(path, sizes)
+    if (channels := int(fields.get("ElementNumberOfChannels", 1))) != 1:
         raise InputError(f"{path} has {channels} channels. Give one channel in each file.")
-    dtype = itk.GetArrayFromImage(itk.Image([1, 1], reader.GetPixelID())).dtype
+    if not (kind := _TYPES.get(fields.get("ElementType", "").removeprefix("MET_"))):
+        raise ValueError("its ElementType is missing or unknown")
     big = _is_true(fields.get("BinaryDataByteOrderMSB", fields.get("ElementByteOrderMSB", "")))
-    dtype = dtype.newbyteorder(">" if big else "<")
+    dtype = np.dtype(kind).newbyteorder(">" if big else "<")
     if (skip := int(fields.get("HeaderSize", 0))) == -1:  # the data are the file's last bytes
         skip = data.stat().st_size - math.prod(shape) * dtype.itemsize
 
     def planes() -> Iterator[np.ndarray]:
-        # ITK inflates a file whole, and returns noise without an error if that fails.
         with parsing(path, FORMATS["metaimage"]), data.open("rb") as file:
             file.seek(max(skip, start))
             stream: Any = _Inflated(file) if _is_true(fields.get("CompressedData", "")) else file
@@ -53,14 +56,14 @@ def open_volume(path: Path) -> Volume:
             if stream.read(1):
                 raise ValueError("it holds more data than its header says")
 
-    place = _header(reader)
+    place = _header(fields, len(sizes))
     volume = Volume(path, shape, dtype, place, planes, caution=_caution(fields, place))
     offset = float(fields.get("ElementToIntensityFunctionOffset", 0))
     return calibrated(volume, [offset, float(fields.get("ElementToIntensityFunctionSlope", 1))])
 
 
 def _fields(path: Path) -> tuple[dict[str, str], int]:
-    """The header's lines, of which ITK does not pass on all, and the byte at which they end."""
+    """The header's lines, and the byte at which they end."""
     with path.open("rb") as file:
         start = file.read(_HEADER_BYTES)
     fields = {}
@@ -75,12 +78,18 @@ def _is_true(text: str) -> bool:
     return text.startswith(("T", "t", "1"))
 
 
-def _header(reader: Any) -> Header:
+def _header(fields: dict[str, str], rank: int) -> Header:
     """ITK gives the same numbers the same meaning in NRRD, in which maps are written."""
-    matrix, rank = np.eye(4), reader.GetDimension()
-    directions = np.reshape(reader.GetDirection(), (rank, rank))[:3, :3]
+
+    def numbers(default: np.ndarray, *keys: str) -> np.ndarray:
+        given = (np.array(fields[key].split(), float) for key in keys if key in fields)
+        return next(given, default).reshape(default.shape)
+
+    directions = numbers(np.eye(rank), "TransformMatrix", "Rotation", "Orientation").T
+    spacing = numbers(np.ones(rank), "ElementSpacing", "ElementSize")
+    origin, matrix = numbers(np.zeros(rank), "Offset", "Origin", "Position"), np.eye(4)
     with np.errstate(all="ignore"):  # `header` sets aside a matrix that is not finite
-        matrix[:3] = np.c_[directions * reader.GetSpacing()[:3], reader.GetOrigin()[:3]]
+        matrix[:3] = np.c_[directions[:3, :3] * spacing[:3], origin[:3]]
         return header("nrrd", LPS @ matrix, "", True)
 
 
