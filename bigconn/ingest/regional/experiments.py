@@ -85,7 +85,7 @@ def import_measurements(
         raise InputError(f"No experiment of {notes.source} is left. Loosen the filters:{why}")
     _note_gaps([each for each, _ in kept], regions, target.sizes, notes)
     _note_copies([each for each, _ in kept], notes)
-    measured = ~np.isnan([each.axon for each, _ in kept]).all(axis=0)
+    measured = np.isfinite([each.axon for each, _ in kept]).sum(axis=0) > 0
     target = replace(target, filled=filled_levels(regions, measured, brain))
     if strays := [f"{each.name} ({site.stray:.1f} mm)" for each, site in kept if site.stray]:
         notes.warn(
