@@ -19,9 +19,19 @@ PICTURE = "demo.png"
 def demo(
     directory: PathLike = DIRECTORY, callback: Callable[[Progress], None] | None = None
 ) -> float:
-    """Generate a brain, fit it on two local Dask workers, and draw the result in `directory`.
+    """Generate a brain, fit it on two local Dask workers, and draw the result.
 
-    Returns ‖W − W_true‖ / ‖W_true‖.
+    Parameters
+    ----------
+    directory : path
+        The folder for the problem, the fit and the picture.
+    callback : callable, optional
+        It is called with a `Progress` after each iteration.
+
+    Returns
+    -------
+    float
+        ‖W − W_true‖ / ‖W_true‖.
     """
     folder = Folder.at(directory)
     path = folder / "problem.zarr"

@@ -1,36 +1,22 @@
-"""HTML for the report and for notebooks, built so that any plain string in it stays text."""
+"""What a notebook shows of an object, as HTML in which every name stays text."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from html import escape
+
+# The classes stop MathJax from reading names as formulas.
+_CELL = """<div class="tex2jax_ignore mathjax_ignore"><b>{{ title }}</b>
+{% for note, header, rows in parts %}{% if note %}<p>{{ note }}</p>{% endif %}{% if rows %}
+<table><thead><tr>{% for name in header %}<th>{{ name }}</th>{% endfor %}</tr></thead>
+{% for row in rows %}<tr><th>{{ row[0] }}</th>{% for cell in row[1:] %}<td>{{ cell }}</td>
+{%- endfor %}</tr>{% endfor %}</table>{% endif %}{% endfor %}</div>"""
 
 
-class Html(str):
-    """Markup, as opposed to text that is still to be escaped."""
+def cell_output(title: str, parts: Iterable[tuple[str, Sequence[str], Sequence]]) -> str:
+    """Each part is a sentence, and the header and rows of a table. Any of them may be empty."""
+    from jinja2 import Template  # late, as every command imports this module
+
+    return Template(_CELL, autoescape=True).render(title=title, parts=parts)
 
 
-def tag(name: str, /, *children: object, **attributes: object) -> Html:
-    """An element. `class_` stands for the attribute `class`, and `aria_label` for `aria-label`."""
-    pairs = "".join(
-        f' {key.rstrip("_").replace("_", "-")}="{escape(str(value))}"'
-        for key, value in attributes.items()
-    )
-    inner = "".join(child if isinstance(child, Html) else escape(str(child)) for child in children)
-    return Html(f"<{name}{pairs}>" + ("" if name in ("img", "input") else f"{inner}</{name}>"))
-
-
-def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> Html:
-    head = tag("thead", tag("tr", *(tag("th", name) for name in header)))
-    body = tag("tbody", *(tag("tr", *(tag("td", cell) for cell in row)) for row in rows))
-    return tag("div", tag("table", head, body), class_="scroll")
-
-
-def cell_output(title: str, *parts: Html) -> Html:
-    """What a notebook shows. The classes stop MathJax from reading names as formulas."""
-    return tag("div", tag("b", title), *parts, class_="tex2jax_ignore mathjax_ignore")
-
-
-def fact_sheet(title: str, facts: Mapping[str, object]) -> Html:
-    """A notebook's view of an object: those of its facts that are known."""
-    known = ((name, value) for name, value in facts.items() if value is not None)
-    rows = (tag("tr", tag("th", name), tag("td", value)) for name, value in known)
-    return cell_output(title, tag("table", *rows))
+def fact_sheet(title: str, facts: Mapping[str, object]) -> str:
+    """Those of an object's facts that are known."""
+    return cell_output(title, [("", (), [fact for fact in facts.items() if fact[1] is not None])])

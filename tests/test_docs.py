@@ -1,12 +1,14 @@
 """The manual's examples run, and it names everything public."""
 
 import argparse
+import inspect
 import re
 import shlex
 import subprocess
 import sys
 from importlib import import_module
 from pathlib import Path
+from typing import Unpack, get_args, get_origin
 
 import pytest
 from support import run
@@ -35,6 +37,55 @@ def test_every_public_name_exists_and_is_described():
     for name in bigconn.__all__:
         assert getattr(bigconn, name).__name__ == name
         assert re.search(rf"`{name}\b", PAGES["api.md"]), name
+
+
+def public_callables():
+    for name in bigconn.__all__:
+        thing = getattr(bigconn, name)
+        if not (inspect.isclass(thing) and issubclass(thing, BaseException)):
+            yield name, thing
+        for member, value in inspect.getmembers(thing, inspect.isroutine):
+            if member in vars(thing) and member[0] != "_" and callable(value):
+                yield f"{name}.{member}", value
+
+
+def undocumented(thing):
+    """The parameters that have no described entry under "Parameters" or "Attributes"."""
+    wanted = set()
+    for name, each in inspect.signature(thing).parameters.items():
+        unpacked = get_origin(each.annotation) is Unpack
+        wanted |= set(get_args(each.annotation)[0].__annotations__) if unpacked else {name}
+    _, *parts = re.split(r"^(.+)\n-{3,}\n", inspect.getdoc(thing) or "", flags=re.MULTILINE)
+    for heading, text in zip(parts[::2], parts[1::2], strict=True):
+        if heading.endswith(("Parameters", "Attributes")):
+            for names in re.findall(r"^([\w*][\w*, ]*)(?::.*)?\n +\S", text, re.MULTILINE):
+                wanted -= set(re.findall(r"\w+", names))
+    return sorted(name for name in wanted if name != "self" and name[0] != "_")
+
+
+def test_every_public_function_class_and_method_lists_its_parameters():
+    missing = {name: undocumented(thing) for name, thing in public_callables()}
+    assert {"fit", "VoxelMap", "VoxelMap.plot", "Atlas.from_json"} <= missing.keys()
+    assert not {name: names for name, names in missing.items() if names}
+
+
+def test_a_parameter_that_is_only_mentioned_is_not_listed():
+    def function(a, b, c, d, e):
+        """It takes `d`.
+
+        Parameters
+        ----------
+        a, b : int
+            Like c.
+        c : int
+
+        Returns
+        -------
+        e : int
+            The sum.
+        """
+
+    assert undocumented(function) == ["c", "d", "e"]
 
 
 def help_of(command, capsys):

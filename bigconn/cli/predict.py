@@ -14,7 +14,7 @@ from bigconn.query.connectome import Connectome
 from bigconn.query.look import PICTURES, REDUCTIONS, SCALES, Look
 from bigconn.query.maps import ENDINGS, VoxelMap
 from bigconn.query.output import check_vacant, ending
-from bigconn.query.places import layout_of
+from bigconn.query.places import space_of
 from bigconn.query.ranking import RANKINGS, RegionTable
 
 log = logging.getLogger(__name__)
@@ -116,7 +116,7 @@ def _map(connectome: Connectome, args: argparse.Namespace) -> VoxelMap:
         return VoxelMap(coverage.distance, connectome.source, title, coverage.flagged, unit)
     if args.labels:
         voxels = connectome.source if args.retrograde else connectome.target
-        labels = layout_of(voxels).needed_labels()
+        labels = space_of(voxels).needed_labels()
         labels = labels.astype(np.int32) if np.abs(labels).max() < 2**31 else labels
         return VoxelMap(labels, voxels, "Structure ids", np.zeros(len(voxels), bool))
     ask = connectome.retrograde if args.retrograde else connectome.anterograde

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bigconn.query.places import Layout
+from bigconn.query.places import VoxelSpace
 
 # For each view, the box's axis that runs down the picture, across it and into it.
 PLANES = {"coronal": (1, 2, 0), "sagittal": (1, 0, 2), "horizontal": (0, 2, 1), "top": (0, 2, 1)}
@@ -12,9 +12,9 @@ _ENDS = (("anterior", "posterior"), ("dorsal", "ventral"), ("left", "right"))
 class Box:
     """Cells are indices into the box. Places are along the atlas's own axes, as for `--um`."""
 
-    def __init__(self, layout: Layout, *others: Layout) -> None:
-        placement, atlas = layout.needed_placement("a picture"), layout.atlas
-        self.dimensions = count = len(placement.shape)
+    def __init__(self, space: VoxelSpace, *others: VoxelSpace) -> None:
+        lattice, atlas = space.needed_lattice("a picture"), space.atlas
+        self.dimensions = count = len(lattice.shape)
         #: Whether the atlas names the axes. If not, three axes are taken in the CCF's order.
         self.oriented = count == 3 and atlas.axes is not None
         letters = atlas.axes if self.oriented and atlas.axes else ("R", "PR", "PIR")[count - 1]
@@ -26,30 +26,30 @@ class Box:
         )
         #: For each axis of the box, the axis of the coordinates, or None if there are too few.
         self.axes = [int(np.abs(c).argmax()) if c.any() else None for c in self._turn.T]
-        self._origin, self._step, self._low = placement.origin, placement.step, np.zeros(3, int)
-        cells = np.concatenate([self.cells(each) for each in (layout, *others)])
+        self._origin, self._step, self._low = lattice.origin, lattice.step, np.zeros(3, int)
+        cells = np.concatenate([self.cells(each) for each in (space, *others)])
         self._low = cells.min(axis=0)
         self.shape: tuple[int, ...] = tuple((cells.max(axis=0) - self._low + 1).tolist())
 
         size = np.array(atlas.voxel_um or 1.0)
-        whole = (placement.step == 1).all()
+        whole = (lattice.step == 1).all()
         self.unit = "µm" if atlas.voxel_um else "voxels" if whole else "coordinate units"
         #: (3,) the change of place from one cell to the next, which is negative on a turned axis.
-        self.pitch = (placement.step * size) @ self._turn
+        self.pitch = (lattice.step * size) @ self._turn
         #: (3,) the place of cell (0, 0, 0).
-        self.start = (placement.origin * size) @ np.abs(self._turn) + self._low * self.pitch
+        self.start = (lattice.origin * size) @ np.abs(self._turn) + self._low * self.pitch
         # A line of voxels is drawn as a band.
         self.pitch[self.pitch == 0] = self.shape[2] * abs(self.pitch[2]) / 6
 
-    def cells(self, layout: Layout, chosen: np.ndarray | slice = slice(None)) -> np.ndarray:
+    def cells(self, space: VoxelSpace, chosen: np.ndarray | slice = slice(None)) -> np.ndarray:
         """(n, 3) the cells of a side's voxels."""
-        assert layout.coords is not None  # the side has a placement
-        steps = np.rint((layout.coords[chosen] - self._origin) / self._step).astype(np.int64)
+        assert space.coords is not None  # the side has a lattice
+        steps = np.rint((space.coords[chosen] - self._origin) / self._step).astype(np.int64)
         return steps @ self._turn - self._low
 
-    def shares_grid(self, layout: Layout) -> bool:
+    def shares_grid(self, space: VoxelSpace) -> bool:
         """Whether another side's voxels are as large as the box's, and line up with them."""
-        other = layout.placement
+        other = space.lattice
         if other is None or len(other.shape) != self.dimensions:
             return False
         shift = (other.origin - self._origin) / self._step

@@ -15,7 +15,7 @@ from bigconn.query.connectome import open_connectome, weights_of
 from bigconn.query.look import PICTURES, Look
 from bigconn.query.maps import ANTEROGRADE_UNIT, RETROGRADE_UNIT
 from bigconn.query.output import check_vacant, ending, published_file
-from bigconn.query.places import Origin, layout_of
+from bigconn.query.places import Origin, space_of
 from bigconn.query.regions import Names
 from bigconn.query.seeds import locate, nearest
 from bigconn.store.fit import FitLike
@@ -32,9 +32,20 @@ def write_picture(
     force: bool = False,
     **options: Any,
 ) -> None:
-    """Draw a seed's map as PNG, SVG or PDF.
+    """Draw a seed's map in a file.
 
-    The keywords are the seed's of `Connectome.anterograde`, and the picture's of `VoxelMap.plot`.
+    Parameters
+    ----------
+    connectome : path, Fit or Connectome
+        The fit to ask.
+    path : path
+        The `.png`, `.svg` or `.pdf` file to write.
+    retrograde : bool
+        Put the seed in the target, and draw its sources.
+    force : bool
+        Replace the file if it exists.
+    **options
+        The seed, as for `Connectome.anterograde`, and the keywords of `VoxelMap.plot`.
     """
     ending(path, PICTURES)
     check_vacant(path, force)
@@ -57,10 +68,27 @@ def write_animation(
     scale: str | None = None,
     vmax: float | None = None,
 ) -> None:
-    """Draw, as GIF, the maps of a seed that moves through the places in `voxel` or `um`.
+    """Draw the maps of a moving seed as an animation.
 
-    It goes in straight lines at an even pace, on the nearest voxels. Frames share a colour scale.
-    Each is the mean over depth from above, with the last three keywords as for `VoxelMap.plot`.
+    The seed goes in straight lines at an even pace, on the nearest voxels. Each frame is the mean
+    over depth from above, and all share a colour scale.
+
+    Parameters
+    ----------
+    connectome : path, Fit or Connectome
+        The fit to ask.
+    path : path
+        The `.gif` file to write.
+    voxel, um : sequence of places
+        Two or more stops, in voxel coordinates or else in µm.
+    frames : int
+        From 2 to 500.
+    retrograde : bool
+        Put the seed in the target, and draw its sources.
+    force : bool
+        Replace the file if it exists.
+    within, scale, vmax : optional
+        As for `VoxelMap.plot`.
     """
     ending(path, [".gif"])
     check_vacant(path, force)
@@ -76,7 +104,7 @@ def write_animation(
     corners = [locate(seeds, stop, "um" if voxel is None else "voxel") for stop in stops]
     assert seeds.coords is not None  # or `locate` would have refused
     indices = _walk(seeds.coords, corners, frames)
-    view = top_view(layout_of(voxels), within)
+    view = top_view(space_of(voxels), within)
     visited, group = np.unique(indices), np.full(len(seeds), -1)
     group[visited] = np.arange(len(visited))
     shown = view.pixel >= 0
@@ -92,7 +120,7 @@ def write_animation(
             f"{verb} {seeds.describe(index)}",
             RETROGRADE_UNIT if retrograde else ANTEROGRADE_UNIT,
             unmeasured if retrograde else np.full(len(voxels), unmeasured[index]),
-            Origin(layout_of(seeds), np.array([index])),
+            Origin(space_of(seeds), np.array([index])),
         )
         figure = draw_sheet([view], [image], subject, norm)
         frame = Image.open(io.BytesIO(png(figure, dpi=100))).convert("RGB")

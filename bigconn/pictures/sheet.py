@@ -14,7 +14,7 @@ from bigconn.pictures import panel
 from bigconn.pictures.paper import DECADES, Paper, figure_of
 from bigconn.pictures.views import View, chosen_views
 from bigconn.query.look import REDUCTIONS, SCALES, Look
-from bigconn.query.places import Layout, Origin
+from bigconn.query.places import Origin, VoxelSpace
 
 # Inches: the margins left of a panel, above it and below it, and the room for the colour bar.
 _LEFT, _ABOVE, _BELOW, _BAR = 0.7, 0.4, 0.45, 1.05
@@ -32,10 +32,10 @@ class Subject:
 
 
 def draw_map(
-    layout: Layout, values: np.ndarray, subject: Subject, look: Look, ax: Axes | None
+    space: VoxelSpace, values: np.ndarray, subject: Subject, look: Look, ax: Axes | None
 ) -> Figure:
     check_look(look)
-    views = chosen_views(layout, values, look)
+    views = chosen_views(space, values, look)
     if ax is not None and len(views) > 1:
         raise InputError(f"ax takes one view, not {len(views)}. Name one, such as view='coronal'.")
     images = [view.image(values, look.get("reduce") or "mean") for view in views]
@@ -80,8 +80,8 @@ def draw_sheet(
         panel.draw_frame(axes, view)
         letters = round(17 * axes.get_window_extent().width / figure.dpi) + 8
         axes.set_title(textwrap.fill(view.title, letters), size=8, parse_math=False)
-        if origin and view.box.shares_grid(origin.layout):
-            seeded |= panel.draw_seed(axes, view, view.box.cells(origin.layout, origin.indices))
+        if origin and view.box.shares_grid(origin.space):
+            seeded |= panel.draw_seed(axes, view, view.box.cells(origin.space, origin.indices))
         panel.draw_names(axes, view, drawn)
 
     clipped = any((image > norm.vmax).any() for image in images)

@@ -9,8 +9,8 @@ from bigconn.errors import InputError
 from bigconn.pictures.box import PLANES, Box
 from bigconn.query.grouping import some_of
 from bigconn.query.look import SLICES, VIEWS, Look
-from bigconn.query.places import Layout
-from bigconn.query.regions import Names, listed, members
+from bigconn.query.places import VoxelSpace
+from bigconn.query.regions import Names, listed, members, named
 
 _MAX_PIXELS = 2_000_000
 _CORTEX = "Isocortex"
@@ -20,15 +20,21 @@ class View:
     """An image of one side's voxels: the slice at `cell`, or without one, all of them at once."""
 
     def __init__(
-        self, layout: Layout, box: Box, name: str, shown: np.ndarray, title: str, cell: int | None
+        self,
+        space: VoxelSpace,
+        box: Box,
+        name: str,
+        shown: np.ndarray,
+        title: str,
+        cell: int | None,
     ) -> None:
-        self.layout, self.box, self.title, self.cell = layout, box, title, cell
+        self.space, self.box, self.title, self.cell = space, box, title, cell
         self.down, self.across, self.depth = PLANES[name]
         extent = np.array([box.shape[self.down], box.shape[self.across]])
         #: Voxels along the side of a pixel.
         self.binning = math.ceil(math.sqrt(math.prod(extent.tolist()) / _MAX_PIXELS))
         self.shape: tuple[int, ...] = tuple((-(-extent // self.binning)).tolist())
-        pixel = self.pixels(box.cells(layout))
+        pixel = self.pixels(box.cells(space))
         #: (n,) the place in the flat image that each voxel colours, or -1.
         self.pixel = np.where(shown, pixel, -1)
         # A slice outlines all its tissue. From above, what is not shown must not claim a pixel.
@@ -60,10 +66,10 @@ class View:
 
         An area is a region in one hemisphere, numbered as `Partition.groups`. None is -1.
         """
-        layout, used = self.layout, self._tissue >= 0
+        space, used = self.space, self._tissue >= 0
         area = np.zeros(len(used), int)
-        if layout.labels is not None:
-            area = layout.regions.groups(layout.right)
+        if space.labels is not None:
+            area = space.regions.groups(space.right)
         span = int(area.max()) + 1
         pairs, counts = np.unique(self._tissue[used] * span + area[used], return_counts=True)
         pixel, area = np.divmod(pairs[np.lexsort([-counts, pairs // span])], span)
@@ -74,8 +80,8 @@ class View:
         return main, sole
 
     def area_name(self, area: int) -> str:
-        layout = self.layout
-        return "" if layout.labels is None else layout.regions.structures[area // 2].acronym
+        space = self.space
+        return "" if space.labels is None else space.regions.structures[area // 2].acronym
 
     def places(self, points: np.ndarray) -> np.ndarray:
         """Points (..., 2) as x and y from the image's corner in pixels, in the box's unit."""
@@ -94,22 +100,22 @@ class View:
 
 
 def top_view(
-    layout: Layout, within: Names | None = None, reduce: str = "mean", cortex_first: bool = True
+    space: VoxelSpace, within: Names | None = None, reduce: str = "mean", cortex_first: bool = True
 ) -> View:
     """The structures `within` from above. The default is all, or with `cortex_first` any cortex."""
-    box, known = Box(layout), (item.acronym for item in layout.atlas.structures)
+    box, known = Box(space), (item.acronym for item in space.atlas.structures)
     if within is None and cortex_first and _CORTEX in known:
-        cortex = layout.labels is not None and members(layout.atlas, layout.labels, _CORTEX)[1]
+        cortex = space.labels is not None and members(space.atlas, space.labels, _CORTEX)[1]
         within = [_CORTEX] if np.any(cortex) else None
-    shown, names = _shown(layout, within)
+    shown, names = _shown(space, within)
     title = names or "All fitted voxels"
     if box.dimensions == 3:
         how = "mean" if reduce == "mean" else "maximum"
         title += f" from above, {how} over depth" if box.oriented else f", {how} along axis 1"
-    return View(layout, box, "top", shown, title, None)
+    return View(space, box, "top", shown, title, None)
 
 
-def chosen_views(layout: Layout, values: np.ndarray, look: Look) -> list[View]:
+def chosen_views(space: VoxelSpace, values: np.ndarray, look: Look) -> list[View]:
     """The views that the user's keywords ask for, of a map with these values."""
     through, at, reduce = look.get("through"), look.get("at"), look.get("reduce")
     names = _view_names(look.get("view"), sliced=through is not None or at is not None)
@@ -120,23 +126,21 @@ def chosen_views(layout: Layout, values: np.ndarray, look: Look) -> list[View]:
         raise InputError("--through and --at place slices. Add one to --view, such as coronal.")
     if reduce is not None and "top" not in names:
         raise InputError("--reduce is for the view from above. Add top to --view, or drop it.")
-    views = (
-        {"top": top_view(layout, look.get("within"), reduce or "mean")} if "top" in names else {}
-    )
+    views = {"top": top_view(space, look.get("within"), reduce or "mean")} if "top" in names else {}
     if slices:
-        box = Box(layout)
+        box = Box(space)
         if box.dimensions < 3:
-            raise InputError(f"The {layout.side} has fewer than three axes. Use --view top.")
-        shown, within = _shown(layout, look.get("within"))
+            raise InputError(f"The {space.side} has fewer than three axes. Use --view top.")
+        shown, within = _shown(space, look.get("within"))
         if at is None:
-            point, remark = _peak(layout, box, values, shown, through)
+            point, remark = _peak(space, box, values, shown, through)
         else:
             point, remark = _given(box, at, slices), ""
         for name in slices:
             axis = PLANES[name][2]
             title = f"{box.slice_name(name)} at {box.place(axis, point[axis]):g} {box.unit}{remark}"
             title += f", {within} only" * bool(within)
-            views[name] = View(layout, box, name, shown, title, point[axis])
+            views[name] = View(space, box, name, shown, title, point[axis])
             if (views[name].pixel < 0).all():
                 raise InputError(f"The {name} slice there holds no voxel to show. Move --at.")
     return [views[name] for name in names]
@@ -151,28 +155,27 @@ def _view_names(view: object, sliced: bool) -> list[str]:
     return list(dict.fromkeys(names))
 
 
-def _shown(layout: Layout, within: Names | None) -> tuple[np.ndarray, str]:
+def _shown(space: VoxelSpace, within: Names | None) -> tuple[np.ndarray, str]:
     if within is None:
-        return np.ones(len(layout.stored), bool), ""
-    if not (names := listed(layout.atlas, within)):
+        return np.ones(len(space.stored), bool), ""
+    if not (names := listed(space.atlas, within)):
         raise InputError("--within lists no structure. Name one, or drop it.")
-    inside = np.any([layout.select(name, "both") for name in names], axis=0)
-    labels = layout.needed_labels()[:1]
-    return inside, some_of([members(layout.atlas, labels, name)[0] for name in names], 6)
+    inside = np.any([space.select(name, "both") for name in names], axis=0)
+    return inside, some_of([named(space.atlas, name) for name in names], 6)
 
 
 def _peak(
-    layout: Layout, box: Box, values: np.ndarray, shown: np.ndarray, region: str | int | None
+    space: VoxelSpace, box: Box, values: np.ndarray, shown: np.ndarray, region: str | int | None
 ) -> tuple[list[int], str]:
     remark = ""
     if region is not None:
-        inside, name = _shown(layout, [region])
+        inside, name = _shown(space, [region])
         if not (shown := shown & inside).any():
             raise InputError(f"{name} lies outside --within. Add it there, or drop --within.")
         remark = f", through the peak in {name}"
     candidates = np.flatnonzero(shown)
     best = candidates[[np.nan_to_num(values[candidates], nan=-np.inf).argmax()]]
-    return box.cells(layout, best)[0].tolist(), remark
+    return box.cells(space, best)[0].tolist(), remark
 
 
 def _given(box: Box, at: object, slices: list[str]) -> list[int]:

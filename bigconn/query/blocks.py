@@ -14,12 +14,21 @@ ENDINGS = (".npz", ".mat")
 
 @dataclass(frozen=True, eq=False)
 class Block:
-    """W[target_indices][:, source_indices]: like W, it has a row for each target voxel."""
+    """W[target_indices][:, source_indices]: like W, it has a row for each target voxel.
+
+    Attributes
+    ----------
+    values : array
+        The entries.
+    source_indices, target_indices : array
+        The voxels of its columns and its rows, in the user's order.
+    flagged : array
+        True for each column that rests on no data.
+    """
 
     values: np.ndarray
-    source_indices: np.ndarray  # in the user's order
+    source_indices: np.ndarray
     target_indices: np.ndarray
-    #: True for each column that rests on no data.
     flagged: np.ndarray
     _sides: tuple[Voxels, Voxels]
 
@@ -30,7 +39,15 @@ class Block:
         return np.array(self.values, dtype, copy=copy)
 
     def save(self, path: PathLike, *, force: bool = False) -> None:
-        """Write `W` to `.npz` or `.mat`, with each side's indices, coordinates and labels."""
+        """Write the block as `W`, with each side's indices, coordinates and labels.
+
+        Parameters
+        ----------
+        path : path
+            The `.npz` or `.mat` file to write.
+        force : bool
+            Replace the file if it exists.
+        """
         kind = ending(path, ENDINGS)
         if kind == ".mat" and self.values.nbytes >= 2**31:
             raise InputError("The block is over the 2 GiB that a .mat file takes. Write .npz.")

@@ -19,10 +19,10 @@ from bigconn.query.coverage import FAR, STATUSES, Coverage, joint_status, reach_
 from bigconn.query.grouping import Grouping, Parcels
 from bigconn.query.maps import ANTEROGRADE_UNIT, RETROGRADE_UNIT, VoxelMap
 from bigconn.query.network import Network, check_mirrorable, mirrored_network
-from bigconn.query.places import Origin, Voxels, layout_of
+from bigconn.query.places import Origin, Voxels, space_of
 from bigconn.query.products import Weights
 from bigconn.query.regional import RegionalMatrix, regional_matrix
-from bigconn.query.regions import Names, is_rest
+from bigconn.query.regions import Names
 from bigconn.query.seeds import Seed, checked_injections, seed_weights
 from bigconn.query.sensitivity import Ensemble
 from bigconn.space.atlas import Atlas
@@ -39,11 +39,21 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Component:
-    """One term u vᵀ of W."""
+    """One term u vᵀ of W.
 
-    index: int  # its column in U and V
-    weight: float  # the sum of its entries
-    share: float  # of the sum of W
+    Attributes
+    ----------
+    index : int
+        Its column in U and V.
+    weight, share : float
+        The sum of its entries, and that as a share of the sum of W.
+    source, target : VoxelMap
+        v and u.
+    """
+
+    index: int
+    weight: float
+    share: float
     source: VoxelMap
     target: VoxelMap
 
@@ -52,7 +62,13 @@ class Component:
 
 
 class Connectome:
-    """A fitted connectome. Get one from `open_connectome`. Voxels are in the user's order."""
+    """A fitted connectome. Get one from `open_connectome`. Voxels are in the user's order.
+
+    Parameters
+    ----------
+    fit, atlas, max_distance, local
+        As for `open_connectome`.
+    """
 
     def __init__(
         self,
@@ -68,7 +84,7 @@ class Connectome:
         self.atlas: Atlas = self.fit.atlas
         annotation = None
         if isinstance(fit, Connectome):
-            self.atlas, annotation = fit.atlas, layout_of(fit.source).annotation
+            self.atlas, annotation = fit.atlas, space_of(fit.source).annotation
             if max_distance is None and atlas is None:  # another atlas may bring another unit
                 max_distance = fit.coverage.max_distance
         if atlas is not None:
@@ -99,19 +115,31 @@ class Connectome:
         return fact_sheet("Connectome", facts)
 
     def anterograde(self, **seed: Unpack[Seed]) -> VoxelMap:
-        """Where a seed in the source projects: W x. Name the seed with one of these.
+        """Where a seed in the source projects: W x.
 
-        voxel: coordinates as imported; with an atlas, indices into its grid.
-        um: a place in µm along the grid's axes, from the centre of voxel (0, 0, 0).
-        index: a voxel's row in the imported arrays.
-        region: an acronym or id, with `hemisphere` "left", "right" or "both".
-        volume: an array on the atlas's grid, or the path of an NRRD or NIfTI file.
-        weights: a value for each voxel.
+        Name the seed with one of `region`, `voxel`, `um`, `index`, `volume` and `weights`. Each
+        voxel of a region or a ball has weight 1.
 
-        `radius`, in the unit of `voxel` or `um`, makes a ball: a virtual injection. Each voxel
-        of a ball or a region has weight 1.
+        Parameters
+        ----------
+        region : str or int
+            An acronym or id. The region includes its descendants.
+        hemisphere : {"left", "right", "both"}
+            Of `region`. It is needed if the region has voxels in both.
+        voxel : sequence of float
+            Coordinates as imported; with an atlas, indices into its grid.
+        um : sequence of float
+            A place in µm along the grid's axes, from the centre of voxel (0, 0, 0).
+        radius : float
+            Makes `voxel` or `um` a ball, in the same unit: a virtual injection.
+        index : int
+            A voxel's row in the imported arrays.
+        volume : array or path
+            The amounts injected, on the atlas's grid or in an NRRD or NIfTI file.
+        weights : array
+            A value for each voxel.
         """
-        x, name = _seed_weights(self.source, seed)
+        x, name = seed_weights(self.source, seed)
         used = np.flatnonzero(x)
         codes = reach_of(self.coverage).codes_at(used)
         status = joint_status(codes, x[used])
@@ -120,32 +148,42 @@ class Connectome:
             log.warning("%.1f%% of the seed %s", 100 * share, self._no_data)
         values = self._weights.times(x, rounded=True)
         flagged = np.full(len(values), STATUSES.index(status) >= FAR)
-        origin = Origin(layout_of(self.source), used)
+        origin = Origin(space_of(self.source), used)
         title = f"Anterograde from {name}{self._caveat}"
         others = self._replicated(lambda weights: weights.times(x, rounded=True))
         return VoxelMap(values, self.target, title, flagged, ANTEROGRADE_UNIT, origin, others)
 
     def retrograde(self, **seed: Unpack[Seed]) -> VoxelMap:
-        """What projects to a seed in the target: Wᵀ y. The keywords are those of `anterograde`.
+        """What projects to a seed in the target: Wᵀ y.
 
-        If all sources lie in one hemisphere, a region is by default taken in that hemisphere.
+        Parameters
+        ----------
+        region, voxel, um, radius, index, volume, weights
+            The seed, as for `anterograde`.
+        hemisphere : {"left", "right", "both"}
+            Of `region`. If all sources lie in one hemisphere, the default is that one.
         """
         if (region := seed.get("region")) is not None and seed.get("hemisphere") is None:
             seed["hemisphere"] = self._near_side(region)
-        y, name = _seed_weights(self.target, seed)
+        y, name = seed_weights(self.target, seed)
         values = self._weights.T.times(y, rounded=True)
         if (flagged := self.coverage.flagged).any():
             log.warning("%.1f%% of the source %s", 100 * flagged.mean(), self._no_data)
-        origin = Origin(layout_of(self.target), np.flatnonzero(y))
+        origin = Origin(space_of(self.target), np.flatnonzero(y))
         title = f"Retrograde to {name}{self._caveat}"
         others = self._replicated(lambda weights: weights.T.times(y, rounded=True))
         return VoxelMap(values, self.source, title, flagged, RETROGRADE_UNIT, origin, others)
 
     def predict(self, X: ArrayLike) -> np.ndarray:
-        """What new injections X (nx, m) are expected to show: (ny, m). One injection may be (nx,).
+        """What new injections are expected to show: (ny, m), or (ny,) for one.
 
         This is W X, times the extended model's dose law. `anterograde` leaves that law out, so
         that its maps add up.
+
+        Parameters
+        ----------
+        X : array or sparse matrix
+            The injections, (nx, m), or one of them, (nx,).
         """
         X = checked_injections(X, len(self.source))
         unmeasured = X[self.coverage.flagged].sum(axis=0) > X.sum(axis=0) / 2
@@ -160,11 +198,18 @@ class Connectome:
         depth: int | None = None,
         parcels: Parcels | None = None,
     ) -> RegionalMatrix:
-        """W summed over regions, in one pass over U and V. Choose them with one of these.
+        """W summed over regions, in one pass over U and V.
 
-        regions: acronyms or ids, which must not overlap. The default is the summary structures.
-        depth: the structures so many steps below the root of the ontology.
-        parcels: your own labels, as an array on the atlas's grid or the path of a volume.
+        The regions are the summary structures, unless one of the parameters is given.
+
+        Parameters
+        ----------
+        regions : str, int or sequence of them, optional
+            Acronyms or ids, which must not overlap.
+        depth : int, optional
+            Take the structures so many steps below the root of the ontology.
+        parcels : array or path, optional
+            Your own labels, on the atlas's grid. Label 0 is left out.
         """
         return self._regional(Grouping(self.atlas, regions, depth, parcels))
 
@@ -176,9 +221,17 @@ class Connectome:
         parcels: Parcels | None = None,
         normalise: str = "none",
     ) -> Network:
-        """The regional matrix made square over both hemispheres, by mirroring the fitted one."""
-        source, grouping = layout_of(self.source), Grouping(self.atlas, regions, depth, parcels)
-        check_mirrorable(source, layout_of(self.target))
+        """The regional matrix made square over both hemispheres, by mirroring the fitted one.
+
+        Parameters
+        ----------
+        regions, depth, parcels : optional
+            The regions to sum over, as for `regional`.
+        normalise : {"none", "source", "target", "both"}
+            Divide each sum by the number of voxels of these regions.
+        """
+        source, grouping = space_of(self.source), Grouping(self.atlas, regions, depth, parcels)
+        check_mirrorable(source, space_of(self.target))
         return mirrored_network(self._regional(grouping), normalise, source, grouping.of(source))
 
     def block(
@@ -190,15 +243,22 @@ class Connectome:
         target_hemisphere: str | None = None,
         max_bytes: int = 2**30,
     ) -> Block:
-        """The entries of W from one region's voxels to another's, up to `max_bytes` of them.
+        """The entries of W from one region's voxels to another's.
 
-        The hemispheres are as for the seeds of `anterograde` and `retrograde`.
+        Parameters
+        ----------
+        source, target : str or int
+            The two regions, by acronym or id.
+        source_hemisphere, target_hemisphere : {"left", "right", "both"}, optional
+            As `hemisphere` is for the seeds of `anterograde` and `retrograde`.
+        max_bytes : int
+            A larger block is refused.
         """
         columns = np.flatnonzero(
-            layout_of(self.source).select(source, source_hemisphere, "--source-hemisphere")
+            space_of(self.source).select(source, source_hemisphere, "--source-hemisphere")
         )
         near = target_hemisphere or self._near_side(target)
-        rows = np.flatnonzero(layout_of(self.target).select(target, near, "--target-hemisphere"))
+        rows = np.flatnonzero(space_of(self.target).select(target, near, "--target-hemisphere"))
         self._check_size("The block", (len(rows), len(columns)), max_bytes, "smaller regions")
         if (flagged := reach_of(self.coverage).codes_at(columns) >= FAR).any():
             log.warning("%.1f%% of the block %s", 100 * flagged.mean(), self._no_data)
@@ -206,7 +266,13 @@ class Connectome:
         return Block(values, columns, rows, flagged, (self.source, self.target))
 
     def components(self, count: int = 10) -> list[Component]:
-        """The `count` terms of U Vᵀ with the largest sums, largest first."""
+        """The terms of U Vᵀ with the largest sums, largest first.
+
+        Parameters
+        ----------
+        count : int
+            How many to give.
+        """
         if count < 1:
             raise InputError(f"count is {count}. Ask for one component or more.")
         U, V, sums = self._weights.U, self._weights.V, self._component_sums
@@ -245,7 +311,13 @@ class Connectome:
         return self._weights.U.to_dask(), self._weights.V.to_dask()
 
     def dense(self, max_bytes: int = 2**30) -> np.ndarray:
-        """W itself, (ny, nx), unless it takes more than `max_bytes`."""
+        """W itself, (ny, nx).
+
+        Parameters
+        ----------
+        max_bytes : int
+            A larger W is refused.
+        """
         self._check_size("A dense W", self.shape, max_bytes, "anterograde, regional or operator")
         return self._weights.block(*map(np.arange, self.shape))
 
@@ -258,7 +330,7 @@ class Connectome:
             )
 
     def _regional(self, grouping: Grouping) -> RegionalMatrix:
-        sides = layout_of(self.source), layout_of(self.target)
+        sides = space_of(self.source), space_of(self.target)
         reach = reach_of(self.coverage)
         return regional_matrix(self._weights, *sides, reach, grouping, self._ensemble)
 
@@ -272,7 +344,7 @@ class Connectome:
 
     def _near_side(self, region: str | int) -> str | None:
         """The hemisphere of the sources, if they have only one and a target region has two."""
-        target, side = layout_of(self.target), layout_of(self.source).hemisphere_of()
+        target, side = space_of(self.target), space_of(self.source).hemisphere_of()
         if target.right is None or target.hemisphere_of(target.select(region, "both")):
             return None
         if side:
@@ -302,10 +374,19 @@ def open_connectome(
 ) -> Connectome:
     """Open a fit for questions, reading neither factor yet.
 
-    `atlas` is an Allen cache, for a fit whose coordinates are CCF indices but which was imported
-    without one. Results are flagged beyond `max_distance` from any injection: by default 500 µm,
-    or 5 voxels where their size is unknown. With `local=False`, every answer leaves out the
-    extended model's local term, some of which may be the rim of the injection sites.
+    Parameters
+    ----------
+    fit : path, Fit or Connectome
+        A Connectome passes on its atlas, `max_distance` and `local`, unless they are given.
+    atlas : path, optional
+        An Allen cache, for a fit whose coordinates are CCF indices but which was imported
+        without one.
+    max_distance : float, optional
+        Results are flagged beyond this distance from any injection. The default is 500 µm, or
+        5 voxels where their size is unknown.
+    local : bool, optional
+        With False, every answer leaves out the extended model's local term, some of which may be
+        the rim of the injection sites.
     """
     return Connectome(fit, atlas=atlas, max_distance=max_distance, local=local)
 
@@ -313,14 +394,3 @@ def open_connectome(
 def weights_of(connectome: Connectome) -> Weights:
     """The way in for the rest of the package."""
     return connectome._weights
-
-
-def _seed_weights(voxels: Voxels, seed: Seed) -> tuple[np.ndarray, str]:
-    """Like `seed_weights`, which knows only the ontology's own names."""
-    layout, region = layout_of(voxels), str(seed.get("region"))
-    given = {key for key, value in seed.items() if value is not None}
-    if not is_rest(layout.atlas, region) or given - {"region", "hemisphere"}:
-        return seed_weights(voxels, seed)
-    inside = voxels.select(region, seed.get("hemisphere"))
-    name = f"{layout.hemisphere_of(inside) or ''} {region}, {inside.sum():,} voxels"
-    return inside.astype(float), name.strip()

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from bigconn.errors import InputError
-from bigconn.query.places import Layout, Voxels, layout_of
+from bigconn.query.places import Voxels, VoxelSpace, space_of
 
 # From most data to least. "unknown" is for a voxel that has no coordinates and was not injected.
 STATUSES = ("injected", "near", "unknown", "far", "unreached")
@@ -17,7 +17,9 @@ _DEFAULT_LIMITS = {"µm": 500.0, "voxels": 5.0}
 class Reach:
     """How far the fitted injections reach into the source. Users see only `Coverage`."""
 
-    def __init__(self, source: Layout, injected: np.ndarray, max_distance: float | None) -> None:
+    def __init__(
+        self, source: VoxelSpace, injected: np.ndarray, max_distance: float | None
+    ) -> None:
         if max_distance is not None and not max_distance >= 0:
             raise InputError(f"--max-distance is {max_distance}. Give a length of zero or more.")
         self._source, self._injected = source, injected > 0
@@ -42,8 +44,8 @@ class Reach:
             return None
         if source.atlas.voxel_um:
             return source.coords * np.array(source.atlas.voxel_um)
-        placement = source.placement
-        return (source.coords if placement is None else placement.indices).astype(float)
+        lattice = source.lattice
+        return (source.coords if lattice is None else lattice.indices).astype(float)
 
     def codes_at(self, indices: np.ndarray) -> np.ndarray:
         """Positions in STATUSES of some voxels."""
@@ -63,10 +65,20 @@ class Reach:
 
 
 class Coverage:
-    """The source voxels' distances from the fitted injections. Arrays are in the user's order."""
+    """The source voxels' distances from the fitted injections. Arrays are in the user's order.
+
+    Parameters
+    ----------
+    source : Voxels
+        The source of a connectome, which has its own coverage as `Connectome.coverage`.
+    injected : array
+        (nx,) the fitted injections summed.
+    max_distance : float or None
+        As for `open_connectome`.
+    """
 
     def __init__(self, source: Voxels, injected: np.ndarray, max_distance: float | None) -> None:
-        self._reach = Reach(layout_of(source), injected, max_distance)
+        self._reach = Reach(space_of(source), injected, max_distance)
         #: "µm" if the size of a voxel is known, or else "voxels".
         self.unit = self._reach.unit
         #: A voxel farther than this from every injection is flagged.

@@ -17,7 +17,13 @@ _BATCH_ENTRIES = 2**23
 
 
 def distance(fit: FitLike, reference: FitLike) -> float:
-    """‖W − W_ref‖ / ‖W_ref‖ in the Frobenius norm, for two fits on the same voxels."""
+    """‖W − W_ref‖ / ‖W_ref‖ in the Frobenius norm, for two fits on the same voxels.
+
+    Parameters
+    ----------
+    fit, reference : path, Fit or Connectome
+        The fits of W and W_ref. A Connectome with `local=False` counts without its local term.
+    """
     fits = open_fit(fit), open_fit(reference)
     if not have_same_voxels(*fits):
         raise InputError(
@@ -31,7 +37,13 @@ def distance(fit: FitLike, reference: FitLike) -> float:
 
 
 def singular_values(fit: FitLike) -> np.ndarray:
-    """The singular values of U Vᵀ, largest first. Those below 1e-7 of the largest are rounding."""
+    """The singular values of U Vᵀ, largest first. Those below 1e-7 of the largest are rounding.
+
+    Parameters
+    ----------
+    fit : path, Fit or Connectome
+        The fit. Its local term, if it has one, is left out with a warning.
+    """
     if Weights.of(opened := open_fit(fit), includes_local(fit)).K:
         log.warning("The singular values are those of U Vᵀ. They leave out the local term.")
     inner = _reduced(opened)[2]

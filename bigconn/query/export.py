@@ -42,11 +42,19 @@ def export(
 ) -> None:
     """Write a fit in the format that the ending of `path` names.
 
-    `.npz` and `.mat` hold `U` (ny, r) and `V` (nx, r) in the user's voxel order, with the
-    coordinates and labels, and the extended model's terms (docs/exports.md).
-    `.mcmodels` is a folder for mouse_connectivity_models, in which
-    `weights.npy` @ `nodes.npy` is source × target, with voxels in C order. `.tvb.zip` is
-    `Connectome.network` for The Virtual Brain, and takes that method's keywords.
+    Parameters
+    ----------
+    fit : path, Fit or Connectome
+        The fit to write.
+    path : path
+        `.npz` and `.mat` hold `U` (ny, r) and `V` (nx, r) in the user's voxel order, with the
+        coordinates and labels, and the extended model's terms (docs/exports.md). `.mcmodels` is
+        a folder for mouse_connectivity_models, in which `weights.npy` @ `nodes.npy` is source ×
+        target, with voxels in C order. `.tvb.zip` is a network for The Virtual Brain.
+    force : bool
+        Replace the output if it exists.
+    regions, depth, parcels, normalise : optional
+        For `.tvb.zip` only, as for `Connectome.network`.
     """
     kind = ending(path, (".npz", ".mat", ".mcmodels", TVB))
     connectome = open_connectome(fit)

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from bigconn.errors import InputError
-from bigconn.query.places import Layout
+from bigconn.query.places import VoxelSpace
 from bigconn.query.regions import Names, Partition, listed_regions, regions_at_depth
 from bigconn.space.atlas import Atlas, Structure
 from bigconn.store.folder import PathLike
@@ -35,21 +35,19 @@ class Grouping:
         if sum(choice is not None for choice in (self.regions, self.depth, self.parcels)) > 1:
             raise InputError("Give only one of --regions, --depth and --parcels.")
 
-    def of(self, layout: Layout) -> Partition:
+    def of(self, space: VoxelSpace) -> Partition:
         if self.parcels is not None:
-            partition, flag = self._parcels_of(layout), "--parcels"
+            partition, flag = self._parcels_of(space), "--parcels"
         elif self.regions is not None:
-            partition = listed_regions(self.atlas, layout.needed_labels(), self.regions)
+            partition = listed_regions(self.atlas, space.needed_labels(), self.regions)
             flag = "--regions"
         elif self.depth is not None:
-            return regions_at_depth(self.atlas, layout.needed_labels(), self.depth)
+            return regions_at_depth(self.atlas, space.needed_labels(), self.depth)
         else:
-            return layout.regions
+            return space.regions
         if (partition.index < 0).all():
             names = some_of(partition.structures) or "no region"
-            raise InputError(
-                f"{flag} lists {names}, where no {layout.side} voxel lies. Add others."
-            )
+            raise InputError(f"{flag} lists {names}, where no {space.side} voxel lies. Add others.")
         return partition
 
     @cached_property
@@ -67,18 +65,18 @@ class Grouping:
             )
         return volume
 
-    def _parcels_of(self, layout: Layout) -> Partition:
-        placement, volume = layout.needed_placement("--parcels"), self._volume
+    def _parcels_of(self, space: VoxelSpace) -> Partition:
+        lattice, volume = space.needed_lattice("--parcels"), self._volume
         # Without an atlas the true extent is unknown, so any array that covers the voxels will do.
-        covers = volume.ndim == len(placement.shape) and all(
-            np.greater_equal(volume.shape, placement.shape)
+        covers = volume.ndim == len(lattice.shape) and all(
+            np.greater_equal(volume.shape, lattice.shape)
         )
-        if not (volume.shape == placement.shape if self.atlas.shape else covers):
+        if not (volume.shape == lattice.shape if self.atlas.shape else covers):
             raise InputError(
-                f"The shape of --parcels is {volume.shape}. Give it shape {placement.shape}."
+                f"The shape of --parcels is {volume.shape}. Give it shape {lattice.shape}."
             )
         values = np.unique(volume[volume != 0])
-        labels = volume[tuple(placement.indices.T)]
+        labels = volume[tuple(lattice.indices.T)]
         # The ontology does not name them: the user's label 385 need not be the atlas's.
         numbers = values.astype(np.int64).tolist()
         structures = [Structure(key, str(key), f"Parcel {key}", (key,)) for key in numbers]

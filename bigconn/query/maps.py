@@ -12,7 +12,7 @@ from bigconn.query.grouping import Grouping, Parcels
 from bigconn.query.look import PICTURES, Look
 from bigconn.query.optional import library
 from bigconn.query.output import check_vacant, ending, write_csv
-from bigconn.query.places import Origin, Voxels, layout_of
+from bigconn.query.places import Origin, Voxels, space_of
 from bigconn.query.ranking import RegionTable, ranked_rows, with_ranges
 from bigconn.query.regions import Names
 from bigconn.query.sensitivity import BOUNDS, bound_of
@@ -31,17 +31,28 @@ _DIRECTIONS = {"A": "ap", "P": "ap", "S": "dv", "I": "dv", "L": "ml", "R": "ml"}
 
 @dataclass(frozen=True, eq=False)
 class VoxelMap:
-    """The answer to a query. Arrays are in the user's voxel order."""
+    """The answer to a query. Arrays are in the user's voxel order.
 
-    values: np.ndarray  # (n,)
+    Attributes
+    ----------
+    values : array
+        (n,) a value for each voxel.
+    voxels : Voxels
+        The source or the target.
+    title, unit : str
+        The question, and what the values are, in words.
+    flagged : array
+        (n,) True where the value rests on no data.
+    replicates : array or None
+        (K, n) the same map from each of the fit's replicates, if it has any.
+    """
+
+    values: np.ndarray
     voxels: Voxels
     title: str
-    #: (n,) True where the value rests on no data.
     flagged: np.ndarray
-    #: What the values are, in words.
     unit: str = "value"
     _origin: Origin | None = None
-    #: (K, n) the same map from each of the fit's replicates, if it has any.
     replicates: np.ndarray | None = None
 
     def __repr__(self) -> str:
@@ -70,13 +81,25 @@ class VoxelMap:
         return int(np.nanargmax(self.values))
 
     def bound(self, which: str) -> "VoxelMap":
-        """Each voxel's lowest ("low") or highest ("high") value over the fit and its replicates."""
+        """Each voxel's lowest or highest value over the fit and its replicates.
+
+        Parameters
+        ----------
+        which : {"low", "high"}
+            The end of the range.
+        """
         values = bound_of(self.values, self.replicates, which)
         title = f"{self.title}: the {BOUNDS[which]} over the replicates"
         return replace(self, values=values, title=title, replicates=None)
 
     def volume(self, fill: float = 0) -> np.ndarray:
-        """The values on the atlas's grid, with `fill` at all other voxels."""
+        """The values on the atlas's grid.
+
+        Parameters
+        ----------
+        fill : float
+            The value of the voxels that were not fitted.
+        """
         return self._on_grid(self.values, fill)
 
     def by_region(
@@ -87,16 +110,21 @@ class VoxelMap:
         parcels: Parcels | None = None,
         rank_by: str = "total",
     ) -> RegionTable:
-        """The map summed over regions, which are ranked on each side by "total" or by "mean".
+        """The map summed over regions, which are ranked in each hemisphere.
 
-        The regions are chosen as for `Connectome.regional`.
+        Parameters
+        ----------
+        regions, depth, parcels : optional
+            The regions to sum over, as for `Connectome.regional`.
+        rank_by : {"total", "mean"}
+            What the regions are ranked by.
         """
-        layout, origin = layout_of(self.voxels), self._origin
-        partition = Grouping(layout.atlas, regions, depth, parcels).of(layout)
-        ipsi = origin.layout.hemisphere_of(origin.indices) if origin else None
-        rows = ranked_rows(self.values, self.flagged, partition, layout.right, ipsi, rank_by)
+        space, origin = space_of(self.voxels), self._origin
+        partition = Grouping(space.atlas, regions, depth, parcels).of(space)
+        ipsi = origin.space.hemisphere_of(origin.indices) if origin else None
+        rows = ranked_rows(self.values, self.flagged, partition, space.right, ipsi, rank_by)
         if self.replicates is not None:
-            rows = with_ranges(rows, self.replicates, partition, layout.right)
+            rows = with_ranges(rows, self.replicates, partition, space.right)
         return RegionTable(self.title, self.unit, rank_by, rows)
 
     def to_xarray(self) -> "xarray.DataArray":
@@ -105,17 +133,15 @@ class VoxelMap:
         The dimensions are `ap`, `dv` and `ml` where the atlas names its axes, and else `i`, `j`
         and `k`. Where the size of a voxel is unknown, the coordinates are those imported.
         """
-        xarray, layout = library("xarray"), layout_of(self.voxels)
-        placement, atlas = layout.needed_placement("a volume"), layout.atlas
-        count = len(placement.shape)
+        xarray, space = library("xarray"), space_of(self.voxels)
+        lattice, atlas = space.needed_lattice("a volume"), space.atlas
+        count = len(lattice.shape)
         names = (
             [_DIRECTIONS[letter] for letter in atlas.axes] if atlas.axes else list("ijk"[:count])
         )
         coords: dict[str, Any] = {"flagged": (names, self._on_grid(self.flagged, False))}
         for axis, name in enumerate(names):
-            places = placement.origin[axis] + placement.step[axis] * np.arange(
-                placement.shape[axis]
-            )
+            places = lattice.origin[axis] + lattice.step[axis] * np.arange(lattice.shape[axis])
             facts = {"units": "µm"} if atlas.voxel_um else {}
             facts |= {"towards": atlas.axes[axis]} if atlas.axes else {}
             coords[name] = (name, places * (atlas.voxel_um[axis] if atlas.voxel_um else 1), facts)
@@ -123,27 +149,47 @@ class VoxelMap:
         return xarray.DataArray(self.volume(np.nan), coords, names, "value", facts)
 
     def plot(self, *, ax: "Axes | None" = None, **look: Unpack[Look]) -> "Figure":
-        """Draw the map in a new Matplotlib figure, or one view of it in `ax`.
+        """Draw the map, and give the Matplotlib figure.
 
-        view: "top" (the default), "coronal", "sagittal", "horizontal", several of these, or
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Draw one view here, and not in a new figure.
+        view : str or sequence of str
+            "top" (the default), "coronal", "sagittal", "horizontal", several of these, or
             "slices" for the last three.
-        through: a region. The slices pass through the map's peak in it, not the overall peak.
-        at: where the slices lie instead, in the unit of the axes: a point, or one slice's place.
-        within: the only structures to show. From above the default is the isocortex, if present.
-        reduce: "mean" (the default) or "max" of the voxels under each point of the top view.
-        scale: "sqrt" (the default), "linear" or "log", for the colours.
-        vmax: the top of the colour bar. By default it is the largest value shown.
-        label: the text of the colour bar, in place of the map's `unit`.
+        through : str or int
+            A region. The slices pass through the map's peak in it, not the overall peak.
+        at : float or sequence of float
+            Where the slices lie instead, in the unit of the axes: a point, or one slice's place.
+        within : str, int or sequence of them
+            The only structures to show. From above the default is the isocortex, if present.
+        reduce : {"mean", "max"}
+            Of the voxels under each point of the top view. The default is the mean.
+        scale : {"sqrt", "linear", "log"}
+            Of the colours. The default is the square root.
+        vmax : float
+            The top of the colour bar. By default it is the largest value shown.
+        label : str
+            The text of the colour bar, in place of the map's `unit`.
         """
         from bigconn.pictures.sheet import Subject, draw_map
 
         subject = Subject(self.title, look.get("label") or self.unit, self.flagged, self._origin)
-        return draw_map(layout_of(self.voxels), self.values, subject, look, ax)
+        return draw_map(space_of(self.voxels), self.values, subject, look, ax)
 
     def save(self, path: PathLike, *, force: bool = False, **look: Unpack[Look]) -> None:
-        """Write a volume (`.nrrd`, `.nii`, `.nii.gz`), a table of the voxels (`.csv`) or a picture.
+        """Write the map in the format that the ending of `path` names.
 
-        A picture (`.png`, `.svg`, `.pdf`) takes the keywords of `plot`.
+        Parameters
+        ----------
+        path : path
+            A volume (`.nrrd`, `.nii`, `.nii.gz`), a table of the voxels (`.csv`) or a picture
+            (`.png`, `.svg`, `.pdf`).
+        force : bool
+            Replace the file if it exists.
+        view, through, at, within, reduce, scale, vmax, label
+            For a picture, as for `plot`.
         """
         kind = ending(path, PICTURES if look else ENDINGS)
         check_vacant(path, force)
@@ -154,16 +200,16 @@ class VoxelMap:
         elif kind == ".csv":
             write_csv(path, self._table(), force)
         else:
-            note, layout = self.title, layout_of(self.voxels)
+            note, space = self.title, space_of(self.voxels)
             if self.flagged.any():
                 note = f"{self.flagged.mean():.1%} rests on no data. {note}"
-            placement = layout.needed_placement("a volume")
-            volumes.write_volume(path, self.volume(), placement, layout.atlas, note, force)
+            lattice = space.needed_lattice("a volume")
+            volumes.write_volume(path, self.volume(), lattice, space.atlas, note, force)
 
     def _on_grid(self, values: np.ndarray, fill: float) -> np.ndarray:
-        placement = layout_of(self.voxels).needed_placement("a volume")
-        volume = np.full(placement.shape, fill, np.result_type(values, fill))
-        volume[tuple(placement.indices.T)] = values
+        lattice = space_of(self.voxels).needed_lattice("a volume")
+        volume = np.full(lattice.shape, fill, np.result_type(values, fill))
+        volume[tuple(lattice.indices.T)] = values
         return volume
 
     def _table(self) -> Iterable[Iterable[object]]:

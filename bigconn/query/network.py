@@ -11,11 +11,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from bigconn.errors import InputError
-from bigconn.markup import cell_output, tag
+from bigconn.markup import cell_output
 from bigconn.query.grouping import some_of
 from bigconn.query.optional import library
 from bigconn.query.output import ending, published_file
-from bigconn.query.places import HEMISPHERES, Layout
+from bigconn.query.places import HEMISPHERES, VoxelSpace
 from bigconn.query.regional import MEASURES, RegionalMatrix, SourceRegion
 from bigconn.query.regions import Partition
 from bigconn.space.atlas import Structure
@@ -32,22 +32,42 @@ TVB = ".tvb.zip"
 
 @dataclass(frozen=True, eq=False)
 class Network:
-    """N regions of the left hemisphere and then the same N of the right. Rows are sources."""
+    """N regions of the left hemisphere and then the same N of the right. Rows are sources.
 
-    names: list[str]  # such as VISp_left
+    Attributes
+    ----------
+    names : list of str
+        Such as VISp_left.
+    structures : list of Structure
+        The region of each node.
+    weights : array
+        (2N, 2N) from the row to the column.
+    known : array
+        (2N, 2N) False where the fit has no such target, and the weight is 0.
+    mirrored : array
+        (2N,) True where the row is the other hemisphere's, reflected.
+    flagged : array
+        (2N,) True where the row rests on no data.
+    centres : array
+        (2N, 3) in mm along the atlas's axes.
+    notes : list of str
+        How it was made, in sentences.
+    """
+
+    names: list[str]
     structures: list[Structure]
-    weights: np.ndarray  # (2N, 2N) from the row to the column
-    known: np.ndarray  # (2N, 2N) False where the fit has no such target, and the weight is 0
-    mirrored: np.ndarray  # (2N,) True where the row is the other hemisphere's, reflected
-    flagged: np.ndarray  # (2N,) True where the row rests on no data
-    centres: np.ndarray  # (2N, 3) in mm along the atlas's axes
-    notes: list[str]  # how it was made, in sentences
+    weights: np.ndarray
+    known: np.ndarray
+    mirrored: np.ndarray
+    flagged: np.ndarray
+    centres: np.ndarray
+    notes: list[str]
 
     def __repr__(self) -> str:
         return f"Network({len(self.names)} regions, {self.mirrored.sum()} of them mirrored)"
 
     def _repr_html_(self) -> str:
-        return cell_output(repr(self), *(tag("p", note) for note in self.notes))
+        return cell_output(repr(self), ((note, (), ()) for note in self.notes))
 
     @property
     def distances(self) -> np.ndarray:
@@ -82,7 +102,15 @@ class Network:
         return graph
 
     def save(self, path: PathLike, *, force: bool = False) -> None:
-        """Write a `.tvb.zip` file, which The Virtual Brain loads as a connectivity."""
+        """Write the network as a connectivity for The Virtual Brain.
+
+        Parameters
+        ----------
+        path : path
+            The `.tvb.zip` file to write.
+        force : bool
+            Replace the file if it exists.
+        """
         ending(path, [TVB])
         # TVB splits a line at white space, and takes "#" for a comment.
         labels = [re.sub(r"[^\w./-]", "_", name, flags=re.ASCII) for name in self.names]
@@ -102,7 +130,7 @@ class Network:
                 archive.writestr(name, text, zipfile.ZIP_DEFLATED)
 
 
-def check_mirrorable(source: Layout, target: Layout) -> None:
+def check_mirrorable(source: VoxelSpace, target: VoxelSpace) -> None:
     if source.right is None or target.right is None or source.atlas.voxel_um is None:
         raise InputError(
             "A network of both hemispheres needs the midline and the size of a voxel, which the "
@@ -111,7 +139,7 @@ def check_mirrorable(source: Layout, target: Layout) -> None:
 
 
 def mirrored_network(
-    matrix: RegionalMatrix, normalise: str, source: Layout, regions: Partition
+    matrix: RegionalMatrix, normalise: str, source: VoxelSpace, regions: Partition
 ) -> Network:
     """The square part of a regional matrix. `regions` are those of its sources."""
     values = matrix.values(normalise)
@@ -188,7 +216,7 @@ def _best_row(
 
 
 def _centres(
-    source: Layout, regions: Partition, rows: list[SourceRegion], mirrored: np.ndarray
+    source: VoxelSpace, regions: Partition, rows: list[SourceRegion], mirrored: np.ndarray
 ) -> np.ndarray:
     atlas, axis = source.atlas, source.atlas.lateral_axis
     assert source.coords is not None and atlas.shape and axis is not None  # `check_mirrorable`

@@ -18,7 +18,7 @@ _PADDED_VOXELS = 2**27
 
 
 @dataclass(frozen=True)
-class Placement:
+class Lattice:
     """A box that holds a voxel set: coords = origin + step × indices."""
 
     indices: np.ndarray  # (n, d)
@@ -27,7 +27,7 @@ class Placement:
     step: np.ndarray  # (d,)
 
 
-class Layout:
+class VoxelSpace:
     """What the package knows of one side's voxels. Users see only `Voxels`."""
 
     def __init__(
@@ -97,14 +97,14 @@ class Layout:
         return inside
 
     @cached_property
-    def placement(self) -> Placement | None:
+    def lattice(self) -> Lattice | None:
         """None without coordinates on a regular grid."""
         coords = self.coords
         if coords is None:
             return None
         zero, one = np.zeros(coords.shape[1]), np.ones(coords.shape[1])
         if self.atlas.shape and on_grid(coords, self.atlas.shape):
-            return Placement(coords, self.atlas.shape, zero, one)
+            return Lattice(coords, self.atlas.shape, zero, one)
         indices = lattice_indices(coords)
         if indices is None:
             return None
@@ -112,8 +112,8 @@ class Layout:
         step = np.where(last > 0, (high - low) / np.maximum(last, 1), 1)
         padded = tuple(int(size) + 1 for size in high)
         if (step == 1).all() and on_grid(coords, padded) and math.prod(padded) <= _PADDED_VOXELS:
-            return Placement(coords, padded, zero, one)
-        return Placement(indices, tuple((last + 1).tolist()), low.astype(float), step)
+            return Lattice(coords, padded, zero, one)
+        return Lattice(indices, tuple((last + 1).tolist()), low.astype(float), step)
 
     def needed_labels(self) -> np.ndarray:
         if self.labels is None:
@@ -123,35 +123,47 @@ class Layout:
             )
         return self.labels
 
-    def needed_placement(self, purpose: str) -> Placement:
-        if self.placement is None:
+    def needed_lattice(self, purpose: str) -> Lattice:
+        if self.lattice is None:
             raise InputError(
                 f"The fit has no {self.side} coordinates on a regular grid, which {purpose} needs. "
                 f"Use indices and .csv, or import the problem with {self.side}_coords."
             )
-        return self.placement
+        return self.lattice
 
 
 @dataclass(frozen=True, eq=False)
 class Origin:
     """The seed of a map."""
 
-    layout: Layout
+    space: VoxelSpace
     indices: np.ndarray  # of its voxels
 
 
 class Voxels:
-    """The source or the target voxels of a connectome. Every array is in the user's order."""
+    """The source or the target voxels of a connectome. Every array is in the user's order.
+
+    Parameters
+    ----------
+    side : {"source", "target"}
+        Which they are. A `Connectome` has both, under these names.
+    stored : object
+        A fit's `source` or `target`.
+    atlas : Atlas
+        Their grid and ontology.
+    annotation : array, optional
+        Structure ids on the atlas's grid, for voxels that were imported without labels.
+    """
 
     def __init__(
         self, side: str, stored: StoredVoxels, atlas: Atlas, annotation: np.ndarray | None = None
     ) -> None:
         #: "source" or "target".
         self.side = side
-        self._layout, self._atlas = Layout(side, stored, atlas, annotation), atlas
+        self._space, self._atlas = VoxelSpace(side, stored, atlas, annotation), atlas
 
     def __len__(self) -> int:
-        return len(self._layout.stored)
+        return len(self._space.stored)
 
     def __repr__(self) -> str:
         return f"Voxels({len(self)} {self.side} voxels)"
@@ -159,43 +171,54 @@ class Voxels:
     @property
     def coords(self) -> np.ndarray | None:
         """(n, d) coordinates as imported: with an atlas, indices into its grid."""
-        return self._layout.coords
+        return self._space.coords
 
     @property
     def labels(self) -> np.ndarray | None:
         """(n,) structure ids."""
-        return self._layout.labels
+        return self._space.labels
 
     @cached_property
     def regions(self) -> np.ndarray | None:
         """(n,) the acronym of each voxel's region."""
         if self.labels is None:
             return None
-        regions = self._layout.regions
+        regions = self._space.regions
         return np.array([item.acronym for item in regions.structures])[regions.index]
 
     @cached_property
     def hemispheres(self) -> np.ndarray | None:
         """(n,) "left" or "right"."""
-        right = self._layout.right
+        right = self._space.right
         return None if right is None else np.where(right, "right", "left")
 
     def select(self, region: str | int, hemisphere: str | None = None) -> np.ndarray:
         """(n,) True in a region, its descendants included.
 
-        `hemisphere` is "left", "right" or "both". It is needed if the region has voxels in both.
+        Parameters
+        ----------
+        region : str or int
+            An acronym or id.
+        hemisphere : {"left", "right", "both"}, optional
+            It is needed if the region has voxels in both.
         """
-        return self._layout.select(region, hemisphere)
+        return self._space.select(region, hemisphere)
 
     def describe(self, index: int) -> str:
-        """One voxel in words, such as "voxel (90, 12, 82) = (9000, 1200, 8200) µm, right VISp"."""
+        """One voxel in words, such as "voxel (90, 12, 82) = (9000, 1200, 8200) µm, right VISp".
+
+        Parameters
+        ----------
+        index : int
+            The voxel's row in the imported arrays.
+        """
         text = f"{self.side} index {index}"
         if self.coords is not None:
             text = f"voxel {point_text(self.coords[index])}"
             if self._atlas.voxel_um:
                 text += f" = {point_text(self.coords[index] * self._atlas.voxel_um)} µm"
         words = (
-            [] if self._layout.right is None else ["right" if self._layout.right[index] else "left"]
+            [] if self._space.right is None else ["right" if self._space.right[index] else "left"]
         )
         if self.labels is not None:
             region = self._atlas.regions(self.labels[[index]])[0][0]
@@ -203,9 +226,9 @@ class Voxels:
         return f"{text}, {' '.join(words)}" if words else text
 
 
-def layout_of(voxels: Voxels) -> Layout:
+def space_of(voxels: Voxels) -> VoxelSpace:
     """The way in for the rest of the package."""
-    return voxels._layout
+    return voxels._space
 
 
 def on_grid(coords: np.ndarray, shape: tuple[int, ...]) -> bool:

@@ -27,7 +27,7 @@ _BATCH_ROWS, _BATCH_BYTES = 4096, 64 * 2**20
 
 
 @dataclass(frozen=True)
-class Factor:
+class StoredFactor:
     """U or V, called F here. Arguments and results are in the user's order."""
 
     array: ChunkedArray
@@ -109,8 +109,8 @@ class Factor:
 class Weights:
     """W = U Vᵀ + K, target × source. Arguments and results are in the user's order."""
 
-    U: Factor
-    V: Factor
+    U: StoredFactor
+    V: StoredFactor
     K: LocalTerm | None = None
 
     @classmethod
@@ -120,7 +120,7 @@ class Weights:
             K = LocalTerm.between(fit.source.coords, fit.target.coords, fit.atlas)
             assert K is not None  # as it was when the fit began
             K = K.shaped(extension.local_widths, extension.local_heights)
-        return cls(Factor(U, fit.target), Factor(V, fit.source), K)
+        return cls(StoredFactor(U, fit.target), StoredFactor(V, fit.source), K)
 
     @property
     def T(self) -> "Weights":
@@ -157,7 +157,7 @@ class Weights:
         return U @ V.T + (self.K.group_sums(rows, columns) if self.K else 0)
 
 
-def _batches(factor: Factor, indices: np.ndarray) -> list[np.ndarray]:
+def _batches(factor: StoredFactor, indices: np.ndarray) -> list[np.ndarray]:
     """Positions in `indices`, in runs that lie together in the store and are of bounded size."""
     size = min(_BATCH_ROWS, max(1, _BATCH_BYTES * len(factor.voxels) // factor.array.nbytes))
     order = np.argsort(factor.voxels.rows[indices])

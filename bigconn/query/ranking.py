@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from bigconn.errors import InputError
-from bigconn.markup import cell_output, table, tag
+from bigconn.markup import cell_output
 from bigconn.query.grouping import some_of
 from bigconn.query.optional import library
 from bigconn.query.output import ending, write_csv
@@ -31,17 +31,34 @@ _HEADER = ("region", "total", "share", "mean", "voxels", "no data", "name")
 
 @dataclass(frozen=True)
 class RegionSum:
-    """A row of a `RegionTable`: one region's voxels in one hemisphere."""
+    """A row of a `RegionTable`: one region's voxels in one hemisphere.
+
+    Attributes
+    ----------
+    structure : Structure
+        The region.
+    hemisphere : str or None
+        "left" or "right", if known.
+    side : str or None
+        "ipsi" or "contra", if the seed lies in one hemisphere.
+    voxels : int
+        0 for a region that was asked for and is absent. Its figures are then NaN.
+    total, mean, share : float
+        The sum of the map over those voxels, that over their number, and that over the whole sum.
+    flagged_share : float
+        The share of its voxels that rest on no data.
+    low, high : float or None
+        The least and the greatest total over the fit and its replicates, if it has any.
+    """
 
     structure: Structure
-    hemisphere: str | None  # "left" or "right", if known
-    side: str | None  # "ipsi" or "contra", if the seed lies in one hemisphere
-    voxels: int  # 0 for a region that was asked for and is absent; its figures are then NaN
+    hemisphere: str | None
+    side: str | None
+    voxels: int
     total: float
     mean: float
-    share: float  # of the sum of the whole map
-    flagged_share: float  # of its voxels, which rest on no data
-    #: The least and the greatest total over the fit and its replicates, if it has any.
+    share: float
+    flagged_share: float
     low: float | None = None
     high: float | None = None
 
@@ -52,10 +69,20 @@ class RegionSum:
 
 @dataclass(frozen=True, eq=False)
 class RegionTable:
-    """One hemisphere's regions from strongest to weakest, then the other's, then the absent."""
+    """One hemisphere's regions from strongest to weakest, then the other's, then the absent.
+
+    Attributes
+    ----------
+    title, unit : str
+        Those of the map.
+    rank_by : {"total", "mean"}
+        What the regions are ranked by.
+    rows : list of RegionSum
+        The regions, in that order.
+    """
 
     title: str
-    unit: str  # of the map's values
+    unit: str
     rank_by: str
     rows: list[RegionSum]
 
@@ -63,14 +90,17 @@ class RegionTable:
         return self.text(5)
 
     def _repr_html_(self) -> str:
-        parts = (
-            tag("div", tag("p", heading), table(self._header, map(_cells, rows)))
-            for heading, rows in self._sections(8)
-        )
-        return cell_output(self.title, *parts)
+        parts = ((name, self._header, [*map(_cells, rows)]) for name, rows in self._sections(8))
+        return cell_output(self.title, parts)
 
     def text(self, top: int | None = None) -> str:
-        """The table as `bigconn predict` prints it, with the `top` regions of each side."""
+        """The table as `bigconn predict` prints it.
+
+        Parameters
+        ----------
+        top : int, optional
+            How many regions of each hemisphere to give. The default is all.
+        """
         lines = [self.title, f"Regions ranked by the {self.rank_by} of {self.unit}"]
         for heading, rows in self._sections(top):
             cells = [self._header, *map(_cells, rows)]
@@ -82,20 +112,43 @@ class RegionTable:
         return "\n".join(lines)
 
     def records(self, top: int | None = None) -> list[dict[str, Any]]:
-        """A dictionary for each row, ready for JSON: what is unknown is None."""
+        """A dictionary for each row, ready for JSON: what is unknown is None.
+
+        Parameters
+        ----------
+        top : int, optional
+            How many regions of each hemisphere to give. The default is all.
+        """
         return [_record(row) for _, rows in self._sections(top) for row in rows]
 
     def to_pandas(self) -> "pandas.DataFrame":
+        """A row for each of the `records`."""
         return library("pandas").DataFrame(self.records())
 
     def save(self, path: PathLike, *, force: bool = False) -> None:
-        """Write every row as CSV."""
+        """Write every row as CSV.
+
+        Parameters
+        ----------
+        path : path
+            The `.csv` file to write.
+        force : bool
+            Replace the file if it exists.
+        """
         ending(path, [".csv"])
         records = self.records()
         write_csv(path, [records[0], *(record.values() for record in records)], force)
 
     def plot(self, top: int = 15, *, ax: "Axes | None" = None) -> "Figure":
-        """Bars for the `top` regions, with the sides next to each other."""
+        """Bars for the strongest regions, with the sides next to each other.
+
+        Parameters
+        ----------
+        top : int
+            How many regions to draw.
+        ax : matplotlib.axes.Axes, optional
+            Draw here, and not in a new figure.
+        """
         from bigconn.pictures.charts import ranked_bars
 
         _check_top(top)

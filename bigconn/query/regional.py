@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from bigconn.errors import InputError
-from bigconn.markup import cell_output, table
+from bigconn.markup import cell_output
 from bigconn.query.coverage import FAR, INJECTED, STATUSES, Reach, joint_status
 from bigconn.query.grouping import Grouping, some_of
 from bigconn.query.optional import library
 from bigconn.query.output import write_csv
-from bigconn.query.places import HEMISPHERES, Layout
+from bigconn.query.places import HEMISPHERES, VoxelSpace
 from bigconn.query.products import Weights
 from bigconn.query.regions import Partition
 from bigconn.query.sensitivity import Ensemble, bound_of
@@ -41,16 +41,33 @@ _MAX_ENTRIES = 2**25
 
 @dataclass(frozen=True)
 class SourceRegion:
-    """A row of the regional matrix: a region's source voxels in one hemisphere."""
+    """A row of the regional matrix: a region's source voxels in one hemisphere.
+
+    Attributes
+    ----------
+    structure : Structure
+        The region.
+    hemisphere : str or None
+        "left" or "right", if known.
+    voxels : int
+        How many source voxels it has.
+    status : str
+        That of its `Coverage`, or "absent" for a region that was asked for and has no voxel.
+    injected_share, flagged_share : float
+        The shares of its voxels that were injected, and that rest on no data.
+    mean_distance : float
+        From the nearest injection, in the coverage's unit.
+    effective_injections : float or None
+        How many equal injections would spread its dose as evenly. Known if the fit has replicates.
+    """
 
     structure: Structure
-    hemisphere: str | None  # "left" or "right", if known
+    hemisphere: str | None
     voxels: int
-    status: str  # of its coverage, or "absent"
+    status: str
     injected_share: float
     flagged_share: float
-    mean_distance: float  # from the nearest injection, in the coverage's unit
-    #: How many equal injections would spread its dose as evenly. Known if the fit has replicates.
+    mean_distance: float
     effective_injections: float | None = None
 
     def __repr__(self) -> str:
@@ -68,10 +85,18 @@ class SourceRegion:
 
 @dataclass(frozen=True)
 class TargetRegion:
-    """A column of the regional matrix."""
+    """A column of the regional matrix.
+
+    Attributes
+    ----------
+    structure : Structure
+        The region.
+    side : str or None
+        "ipsi" or "contra" to the row's hemisphere, if known.
+    """
 
     structure: Structure
-    side: str | None  # "ipsi" or "contra" to the row's hemisphere, if known
+    side: str | None
 
     def __repr__(self) -> str:
         return f"TargetRegion({self.name})"
@@ -83,7 +108,15 @@ class TargetRegion:
 
 @dataclass(frozen=True, eq=False)
 class RegionalMatrix:
-    """Source regions × target regions, in ontology order, with ipsi columns before contra."""
+    """Source regions × target regions, in ontology order, with ipsi columns before contra.
+
+    Attributes
+    ----------
+    sources : list of SourceRegion
+        The rows.
+    targets : list of TargetRegion
+        The columns.
+    """
 
     sources: list[SourceRegion] = field(repr=False)
     targets: list[TargetRegion] = field(repr=False)
@@ -104,15 +137,20 @@ class RegionalMatrix:
         header = ["source", *(column.name for column in self.targets[:8])]
         cut = max(len(self.sources), len(self.targets)) > 8
         title = f"{self!r}: {MEASURES['none']}" + ", first rows and columns" * cut
-        return cell_output(title, table(header, rows))
+        return cell_output(title, [("", header, list(rows))])
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         return np.asarray(self.values(), dtype)
 
     def values(self, normalise: str = "none") -> np.ndarray:
-        """W summed over each pair, divided by the voxel count of "source", "target" or "both".
+        """W summed over each pair of regions.
 
         NaN stands where the source region has no voxel, or the target region none on that side.
+
+        Parameters
+        ----------
+        normalise : {"none", "source", "target", "both"}
+            Divide each sum by the number of voxels of these regions.
         """
         if normalise not in NORMALISATIONS:
             raise InputError(f"normalise is {normalise!r}. Give {', '.join(NORMALISATIONS)}.")
@@ -124,12 +162,24 @@ class RegionalMatrix:
         return values
 
     def bound(self, which: str) -> "RegionalMatrix":
-        """Each entry's lowest ("low") or highest ("high") value over the fit and its replicates."""
+        """Each entry's lowest or highest value over the fit and its replicates.
+
+        Parameters
+        ----------
+        which : {"low", "high"}
+            The end of the range.
+        """
         strength = bound_of(self._strength, self._replicates, which)
         return replace(self, _strength=strength, _replicates=None)
 
     def to_pandas(self, normalise: str = "none") -> "pandas.DataFrame":
-        """The values, with rows such as `VISp_right` and columns such as `CP_ipsi`."""
+        """The values, with rows such as `VISp_right` and columns such as `CP_ipsi`.
+
+        Parameters
+        ----------
+        normalise : str
+            As for `values`.
+        """
         pandas = library("pandas")
         return pandas.DataFrame(
             self.values(normalise),
@@ -138,7 +188,15 @@ class RegionalMatrix:
         )
 
     def plot(self, normalise: str = "none", *, ax: "Axes | None" = None) -> "Figure":
-        """A heat map on a logarithmic scale, in which rows that rest on no data are hatched."""
+        """A heat map on a logarithmic scale, in which rows that rest on no data are hatched.
+
+        Parameters
+        ----------
+        normalise : str
+            As for `values`.
+        ax : matplotlib.axes.Axes, optional
+            Draw here, and not in a new figure.
+        """
         from bigconn.pictures.charts import heat_map
 
         names = [row.name for row in self.sources], [column.name for column in self.targets]
@@ -146,7 +204,17 @@ class RegionalMatrix:
         return heat_map(self.values(normalise), *names, flagged, MEASURES[normalise], ax)
 
     def save(self, path: PathLike, normalise: str = "none", *, force: bool = False) -> None:
-        """Write CSV: a row for each source region, with its coverage and then the targets."""
+        """Write CSV: a row for each source region, with its coverage and then the targets.
+
+        Parameters
+        ----------
+        path : path
+            The `.csv` file to write.
+        normalise : str
+            As for `values`.
+        force : bool
+            Replace the file if it exists.
+        """
         write_csv(path, self._table(self.values(normalise)), force)
 
     def _table(self, values: np.ndarray) -> Iterator[list[Any]]:
@@ -166,8 +234,8 @@ def target_voxels(matrix: RegionalMatrix) -> np.ndarray:
 
 def regional_matrix(
     weights: Weights,
-    source: Layout,
-    target: Layout,
+    source: VoxelSpace,
+    target: VoxelSpace,
     reach: Reach,
     grouping: Grouping,
     ensemble: Ensemble | None,

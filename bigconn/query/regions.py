@@ -58,11 +58,11 @@ def regions_at_depth(atlas: Atlas, labels: np.ndarray, depth: int) -> Partition:
 def listed_regions(atlas: Atlas, labels: np.ndarray, names: Names) -> Partition:
     """The regions named, each with all its descendants."""
     rank = {item.id: position for position, item in enumerate(atlas.structures)}
-    named = {_named(atlas, name): name for name in listed(atlas, names)}
-    structures = sorted(named, key=lambda item: (rank.get(item.id, 0), item.id, item.acronym))
+    given = {named(atlas, name): name for name in listed(atlas, names)}
+    structures = sorted(given, key=lambda item: (rank.get(item.id, 0), item.id, item.acronym))
     index = np.full(len(labels), -1)
     for position, structure in enumerate(structures):
-        inside = members(atlas, labels, named[structure])[1]
+        inside = members(atlas, labels, given[structure])[1]
         twin = position and structures[position - 1].id == structure.id  # a whole and its rest
         if (other := position - 1 if twin else index[inside].max(initial=-1)) >= 0:
             raise InputError(
@@ -75,7 +75,7 @@ def listed_regions(atlas: Atlas, labels: np.ndarray, names: Names) -> Partition:
 
 def members(atlas: Atlas, labels: np.ndarray, name: str | int) -> tuple[Structure, np.ndarray]:
     """A region, and True for each label in it. Any heading of a table can be its name."""
-    structure = _named(atlas, name)
+    structure = named(atlas, name)
     if structure == atlas.find(structure.id):
         return structure, atlas.within(labels, structure)
     inside = labels == structure.id
@@ -92,15 +92,9 @@ def listed(atlas: Atlas, names: Names) -> list[str | int]:
     return list(region_names(atlas, names.split(",")))
 
 
-def is_rest(atlas: Atlas, name: object) -> bool:
-    """Whether a name is that of the unassigned rest of a structure."""
-    if not (isinstance(name, str) and name.endswith(REST)):
-        return False
-    return all(item.acronym != name for item in atlas.structures)
-
-
-def _named(atlas: Atlas, name: str | int) -> Structure:
-    if is_rest(atlas, name):
+def named(atlas: Atlas, name: str | int) -> Structure:
+    """Like `Atlas.find`, which does not know the unassigned rest of a structure."""
+    if str(name).endswith(REST) and all(item.acronym != name for item in atlas.structures):
         return _rest(atlas.find(str(name).removesuffix(REST)))
     return atlas.find(name)
 

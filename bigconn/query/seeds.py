@@ -8,7 +8,8 @@ import numpy as np
 from scipy import sparse
 
 from bigconn.errors import InputError
-from bigconn.query.places import Voxels, layout_of, point_text
+from bigconn.query.places import Voxels, point_text, space_of
+from bigconn.query.regions import named
 from bigconn.query.volumes import read_on_atlas
 from bigconn.store.folder import PathLike
 
@@ -44,9 +45,9 @@ def seed_weights(voxels: Voxels, seed: Seed) -> tuple[np.ndarray, str]:
     if "hemisphere" in given and kind != "region":
         raise InputError(f"A hemisphere goes with a region, not with {kind}. Leave it out.")
     if kind == "region":
-        inside = voxels.select(value, given.get("hemisphere"))
+        inside, space = voxels.select(value, given.get("hemisphere")), space_of(voxels)
         sides = [] if voxels.hemispheres is None else np.unique(voxels.hemispheres[inside]).tolist()
-        name = f"{' and '.join(sides)} {layout_of(voxels).atlas.find(value).acronym}".strip()
+        name = f"{' and '.join(sides)} {named(space.atlas, value).acronym}".strip()
         return inside.astype(float), f"{name}, {inside.sum():,} voxels"
     if kind == "weights":
         return _checked(value, (len(voxels),), "weights"), "the given weights"
@@ -87,8 +88,8 @@ def locate(voxels: Voxels, place: Sequence[float], unit: str) -> int:
     index = nearest(places, point)
     offset = np.abs(places[index] - point)
     if offset.any():
-        placement = layout_of(voxels).placement
-        step = 0 if placement is None else placement.step
+        lattice = space_of(voxels).lattice
+        step = 0 if lattice is None else lattice.step
         if (offset > 0.5 * step * _scale(voxels, unit) + 1e-6).any():
             asked = f"{point_text(point)} µm" if unit == "um" else f"Voxel {point_text(point)}"
             raise InputError(
@@ -112,12 +113,12 @@ def _places(voxels: Voxels, unit: str) -> np.ndarray:
 
 
 def _scale(voxels: Voxels, unit: str) -> np.ndarray:
-    if unit == "um" and layout_of(voxels).atlas.voxel_um is None:
+    if unit == "um" and space_of(voxels).atlas.voxel_um is None:
         raise InputError(
             "The fit does not know the size of its voxels, so cannot place µm. Add --atlas, or "
             "use --voxel."
         )
-    return np.array(layout_of(voxels).atlas.voxel_um if unit == "um" else 1.0)
+    return np.array(space_of(voxels).atlas.voxel_um if unit == "um" else 1.0)
 
 
 def _checked_index(voxels: Voxels, index: Any) -> int:
@@ -140,20 +141,20 @@ def _checked(values: Any, shape: tuple[int, ...], name: str) -> np.ndarray:
 
 
 def _volume_weights(voxels: Voxels, volume: Any) -> tuple[np.ndarray, str]:
-    placement, name = layout_of(voxels).needed_placement("a volume"), "the volume"
+    lattice, name = space_of(voxels).needed_lattice("a volume"), "the volume"
     if not isinstance(volume, np.ndarray | list):
-        name, volume = str(volume), read_on_atlas(volume, layout_of(voxels).atlas)
-    volume, shape = np.asarray(volume), placement.shape
+        name, volume = str(volume), read_on_atlas(volume, space_of(voxels).atlas)
+    volume, shape = np.asarray(volume), lattice.shape
     # Without an atlas the true extent is unknown, so any array that covers the voxels will do.
-    if not layout_of(voxels).atlas.shape and volume.ndim == len(shape):
+    if not space_of(voxels).atlas.shape and volume.ndim == len(shape):
         shape = tuple(np.maximum(shape, volume.shape).tolist())
     volume = _checked(volume, shape, name)
-    weights = volume[tuple(placement.indices.T)]
+    weights = volume[tuple(lattice.indices.T)]
     if not weights.any():
         peak = np.array(np.unravel_index(volume.argmax(), shape))
         raise InputError(
             f"No signal of {name} lies in the {voxels.side}. Its peak is at {point_text(peak)}, "
-            f"and the nearest inside is {voxels.describe(nearest(placement.indices, peak))}. "
+            f"and the nearest inside is {voxels.describe(nearest(lattice.indices, peak))}. "
             "Check its hemisphere and its axes."
         )
     if (lost := 1 - weights.sum() / volume.sum()) > 1e-3:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from bigconn.errors import InputError
-from bigconn.query.products import Factor, Weights
+from bigconn.query.products import StoredFactor, Weights
 from bigconn.store.fit import Fit
 from bigconn.store.replicates import Replicates
 from bigconn.store.settings import dose_law
@@ -17,7 +17,7 @@ class Ensemble:
     """A fit's replicates, ready for questions."""
 
     def __init__(self, fit: Fit, replicates: Replicates, local: bool) -> None:
-        self._X = Factor(replicates.X, fit.source)
+        self._X = StoredFactor(replicates.X, fit.source)
         fits, extension = [Fit(folder) for folder in replicates.folders], fit.settings.extension
         self._weights = [Weights.of(each, local) for each in fits]
         # Each has a typical dose of its own, and all are to answer for the main fit's.

@@ -5,7 +5,7 @@ import logging
 import numpy as np
 
 from bigconn.query.output import ending, published_file
-from bigconn.query.places import Placement
+from bigconn.query.places import Lattice
 from bigconn.space.atlas import Atlas, sizes_text
 from bigconn.store.folder import PathLike
 from bigconn.volumes import pooling, writing
@@ -20,12 +20,12 @@ ENDINGS = writing.ENDINGS
 
 
 def write_volume(
-    path: PathLike, values: np.ndarray, placement: Placement, atlas: Atlas, note: str, force: bool
+    path: PathLike, values: np.ndarray, lattice: Lattice, atlas: Atlas, note: str, force: bool
 ) -> None:
-    """Write an array whose indices are those of `placement`."""
+    """Write an array whose indices are those of `lattice`."""
     ending(path, ENDINGS)
     with published_file(path, force) as scratch:
-        writing.write_map(scratch, values, atlas, placement.origin, placement.step, note)
+        writing.write_map(scratch, values, atlas, lattice.origin, lattice.step, note)
 
 
 def read_on_atlas(path: PathLike, atlas: Atlas) -> np.ndarray:

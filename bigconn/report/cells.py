@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from bigconn.pictures.box import Box
-from bigconn.query.places import HEMISPHERES, Layout
+from bigconn.query.places import HEMISPHERES, VoxelSpace
 
 _MAX_CELLS = 145_000  # of both sides together
 _MAX_GRID = 4_000_000  # points that the slices can show
@@ -17,13 +17,13 @@ MAX_REGIONS = 1_000
 class Cells:
     """One side's voxels in cubes `binning` voxels wide. An area is a region in one hemisphere."""
 
-    def __init__(self, layout: Layout, box: Box, binning: int = 1) -> None:
-        self.layout, self.box, self.binning = layout, box, binning
-        self._places = box.cells(layout)
-        self.named = layout.labels is not None and len(layout.regions.structures) <= MAX_REGIONS
+    def __init__(self, space: VoxelSpace, box: Box, binning: int = 1) -> None:
+        self.space, self.box, self.binning = space, box, binning
+        self._places = box.cells(space)
+        self.named = space.labels is not None and len(space.regions.structures) <= MAX_REGIONS
         groups = np.zeros(len(self._places), int)
         if self.named:
-            groups = layout.regions.groups(layout.right)
+            groups = space.regions.groups(space.right)
         #: Each area's number as `Partition.groups` has it, and (n,) each voxel's area.
         self._groups, self.voxel_area = np.unique(groups, return_inverse=True)
         self.area_count = len(self._groups)
@@ -64,7 +64,7 @@ class Cells:
         centres = np.stack([np.bincount(area, axis) / sizes for axis in self._places.T], axis=1)
         offsets = np.linalg.norm((self._places - centres[area]) * self.box.pitch, axis=1)
         central = np.lexsort([offsets, area])[np.cumsum(sizes) - sizes]
-        structures, sided = self.layout.regions.structures, self.layout.right is not None
+        structures, sided = self.space.regions.structures, self.space.right is not None
         return [
             {
                 "acronym": structures[group // 2].acronym,
@@ -98,7 +98,7 @@ class Cells:
         return np.ravel_multi_index(tuple(self._places.T // self.stride), self._shape)
 
 
-def both_sides(source: Layout, target: Layout) -> tuple[Cells, Cells]:
+def both_sides(source: VoxelSpace, target: VoxelSpace) -> tuple[Cells, Cells]:
     """The finest cells that a page has room for, in one box if the sides share a grid."""
     if Box(target).shares_grid(source):
         boxes = [Box(target, source)] * 2
@@ -108,5 +108,5 @@ def both_sides(source: Layout, target: Layout) -> tuple[Cells, Cells]:
     while sum(map(len, sides)) > _MAX_CELLS:
         large = [side for side in sides if len(side) > _MAX_CELLS // 4]
         finer = min(large, key=lambda side: (side.binning, -len(side)))
-        sides[sides.index(finer)] = Cells(finer.layout, finer.box, finer.binning + 1)
+        sides[sides.index(finer)] = Cells(finer.space, finer.box, finer.binning + 1)
     return sides[0], sides[1]

@@ -1,25 +1,26 @@
 """The report: one HTML file that needs nothing else."""
 
+import base64
+import hashlib
 import logging
+from importlib.resources import files
 from typing import Any
 
+import jinja2
 import numpy as np
+from matplotlib.figure import Figure
 
 from bigconn._version import __version__
 from bigconn.errors import BigconnError
-from bigconn.markup import Html, table, tag
 from bigconn.pictures.paper import png
-from bigconn.pictures.views import View, top_view
+from bigconn.pictures.views import top_view
 from bigconn.query.connectome import Connectome, open_connectome, weights_of
-from bigconn.query.coverage import STATUSES, reach_of
+from bigconn.query.coverage import STATUSES, Coverage, reach_of
 from bigconn.query.output import check_vacant, ending, published_file
-from bigconn.query.places import layout_of
-from bigconn.query.regional import RegionalMatrix
+from bigconn.query.places import space_of
 from bigconn.report import figures, payload
-from bigconn.report.explorer import explorer_section
 from bigconn.report.injections import InjectionFit, injection_fits, mse_rel
-from bigconn.report.markup import document, menu, picture
-from bigconn.store.fit import Fit, FitLike, stored_fit
+from bigconn.store.fit import FitLike, stored_fit
 from bigconn.store.folder import PathLike
 from bigconn.store.problem import Problem, open_problem
 from bigconn.store.settings import described
@@ -27,7 +28,7 @@ from bigconn.store.settings import described
 log = logging.getLogger(__name__)
 
 _COMPONENTS = 6
-Views = tuple[View, View] | None  # of all the source and all the target, from above
+_SCRIPTS = ("common", "side", "local", "slices", "ranking", "explorer", "matrix")
 
 
 def write_report(
@@ -39,46 +40,76 @@ def write_report(
 ) -> None:
     """Write one HTML page about a fit, with an explorer of its projections, that opens offline.
 
-    The fit to each injection needs the `problem`, which is by default where the fit found it.
+    Parameters
+    ----------
+    fit : path, Fit or Connectome
+        The fit to describe.
+    path : path
+        The `.html` file to write.
+    problem : path or Problem, optional
+        Needed for the error of each injection. By default it is where the fit found it.
+    force : bool
+        Replace the file if it exists.
     """
     ending(path, (".html", ".htm"))
     check_vacant(path, force)
-    connectome = open_connectome(fit)
-    source, target = layout_of(connectome.source), layout_of(connectome.target)
-    fits = _injection_fits(connectome, problem)
-    views = None
-    if source.placement and target.placement:
-        views = top_view(source, cortex_first=False), top_view(target, cortex_first=False)
-    matrix, no_matrix = None, "the voxels have no labels"
-    if source.labels is not None and target.labels is not None:
-        no_matrix = "its regions are too many to draw. Use bigconn regional"
-        pairs = len(source.regions.structures) * len(target.regions.structures)
-        matrix = connectome.regional() if pairs <= payload.MAX_MATRIX_ENTRIES else None
-    data: dict[str, Any] = {"palette": payload.palette()}
-    sections = {
-        "Explorer": explorer_section(connectome, data)
-        if views
-        else [_warning("There is no explorer, as the voxels have no coordinates on a grid.")],
-        "Settings": _settings(connectome),
-        "Convergence": _convergence(connectome.fit),
-        "Injections": _injections(connectome, fits),
-        "Coverage": _coverage(connectome, views, matrix),
-        "Regional matrix": _regional(matrix, data)
-        if matrix
-        else [_warning(f"There is no regional matrix, as {no_matrix}.")],
-        "Components": _components(connectome, views),
-    }
-    anchors = {name: name.split()[0].lower() for name in sections}
-    title = _base_name(connectome.fit.path)
-    links = (tag("a", name, href=f"#{anchor}") for name, anchor in anchors.items())
-    body = [
-        tag("header", tag("h1", title), tag("nav", *links)),
-        _headline(connectome, fits),
-        *(tag("section", tag("h2", name), *sections[name], id=anchors[name]) for name in sections),
-        tag("footer", f"Written by bigconn {__version__}."),
-    ]
+    page = _rendered(_content(open_connectome(fit), problem))
     with published_file(path, force) as scratch:
-        scratch.write_text(document(title, body, data), "utf-8", "replace", newline="\n")
+        scratch.write_text(page, "utf-8", "replace", newline="\n")
+
+
+def _rendered(content: dict[str, Any]) -> str:
+    loader = jinja2.PackageLoader("bigconn.report", "")
+    jinja = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True, lstrip_blocks=True)
+    jinja.filters |= {"number": _number, "percent": _percent, "base_name": _base_name}
+    assets = files("bigconn.report")
+    script = "\n".join(assets.joinpath(f"{name}.js").read_text("utf-8") for name in _SCRIPTS)
+    digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
+    return jinja.get_template("page.html").render(content, script=script, digest=digest)
+
+
+def _content(connectome: Connectome, problem: Problem | PathLike | None) -> dict[str, Any]:
+    """The variables of page.html. `data` is what the page's scripts draw from."""
+    fit, source, target = connectome.fit, space_of(connectome.source), space_of(connectome.target)
+    fits, components = _injection_fits(connectome, problem), connectome.components(_COMPONENTS)
+    data: dict[str, Any] = {"palette": payload.palette()}
+    drawn: dict[str, Figure] = {}
+    reductions: list[str] = []
+    if (fit.history["level"] == 0).any() and len(fit.history["level"]) > 1:
+        drawn["objective"] = figures.convergence(fit.history)
+    if source.lattice and target.lattice:
+        data["explorer"], reductions = payload.explorer_data(connectome)
+        views = top_view(source, cortex_first=False), top_view(target, cortex_first=False)
+        drawn["coverage"] = figures.coverage_map(views[0], connectome.coverage)
+        drawn["components"] = figures.component_maps(*views, components)
+    matrix, most = None, payload.MAX_MATRIX_ENTRIES
+    labelled = source.labels is not None and target.labels is not None
+    if labelled and len(source.regions.structures) * len(target.regions.structures) <= most:
+        matrix = connectome.regional()
+        if len(matrix.sources) * len(matrix.targets) <= most:
+            data["matrix"] = payload.matrix_data(matrix)
+    local_share, first = None, components[0]
+    if K := weights_of(connectome).K:
+        local_share = K.total() * first.share / first.weight if first.weight else 1
+    errors = [(item, mse_rel([item])) for item in fits or ()]
+    return _settings(connectome) | {
+        "version": __version__,
+        "connectome": connectome,
+        "fit": fit,
+        "data": data,
+        "headline": _headline(connectome, fits),
+        "reductions": reductions,
+        "injections": sorted(errors, key=lambda pair: -np.nan_to_num(pair[1])),
+        "coverage": _coverage(connectome.coverage),
+        "labelled": labelled,
+        "matrix": matrix,
+        "components": components,
+        "local_share": local_share,
+        "pictures": {
+            name: f"data:image/png;base64,{base64.b64encode(png(figure)).decode()}"
+            for name, figure in drawn.items()
+        },
+    }
 
 
 def _injection_fits(
@@ -94,7 +125,7 @@ def _injection_fits(
         return None
 
 
-def _headline(connectome: Connectome, fits: list[InjectionFit] | None) -> Html:
+def _headline(connectome: Connectome, fits: list[InjectionFit] | None) -> dict[str, object]:
     fit, (ny, nx) = connectome.fit, connectome.shape
     facts = {
         "source × target voxels": f"{nx:,} × {ny:,}",
@@ -106,10 +137,10 @@ def _headline(connectome: Connectome, fits: list[InjectionFit] | None) -> Html:
     }
     if fits:
         facts["training MSErel"] = _percent(mse_rel([item for item in fits if item.fitted]))
-    return _cards(facts)
+    return facts
 
 
-def _settings(connectome: Connectome) -> list[Html]:
+def _settings(connectome: Connectome) -> dict[str, Any]:
     fit, settings = connectome.fit, connectome.fit.settings
     facts = {
         "problem": f"{_base_name(fit.problem['path'])} ({fit.problem['identity'][:12]})",
@@ -122,7 +153,7 @@ def _settings(connectome: Connectome) -> list[Html]:
         "started from": _base_name(settings.init) if settings.init else "scratch",
         "fitted by": f"bigconn {stored_fit(fit).manifest.fields['software_version']}",
     }
-    parts = [_cards(facts)]
+    text, without_local = "", False
     if fit.choice and fit.choice["held_out"]:
         own, kernel = (
             _percent(each["voxel_mse_rel"]) for each in (fit.choice, fit.choice["kernel"])
@@ -132,59 +163,12 @@ def _settings(connectome: Connectome) -> list[Html]:
             f"injections, which flatters that error. By voxel it is {own}."
         )
         text += f" The kernel model's is {kernel}." * (settings.model != "kernel")
-        parts.append(tag("p", text))
     if not connectome.local and settings.extension and any(settings.extension.local_heights):
-        parts.append(_warning("Everything on this page leaves out the fit's local term."))
-    return parts
+        without_local = True
+    return {"settings": facts, "choice": text, "without_local": without_local}
 
 
-def _convergence(fit: Fit) -> list[Html]:
-    if fit.stop_reason == "complete":
-        return [tag("p", "The kernel model is computed directly, without iterations.")]
-    text = f"{fit.iteration:,} iterations at the finest level."
-    if fit.stop_reason == "converged":
-        parts = [tag("p", f"The fit converged after {text}")]
-    else:
-        state = f"stopped ({fit.stop_reason})" if fit.stop_reason else "is running, or was killed,"
-        parts = [_warning(f"This fit has not converged: it {state} after {text}")]
-    if fit.evidence:
-        parts.append(tag("p", str(fit.evidence)))
-    if (fit.history["level"] == 0).any() and len(fit.history["level"]) > 1:
-        parts.append(picture(png(figures.convergence(fit.history)), "The objective"))
-    return parts
-
-
-def _injections(connectome: Connectome, fits: list[InjectionFit] | None) -> list[Html]:
-    if fits is None:
-        name = _base_name(connectome.fit.problem["path"])
-        return [_warning(f"The problem, {name}, is gone or has changed. Give it as --problem.")]
-
-    def row(item: InjectionFit) -> tuple[object, ...]:
-        error = mse_rel([item])
-        bar = tag("meter", max=1, value=f"{np.nan_to_num(error):.3f}")
-        return (
-            item.name,
-            connectome.source.describe(item.site),
-            f"{item.site_voxels:,}",
-            "fitted" if item.fitted else "held out",
-            tag("span", bar, _percent(error)),
-        )
-
-    return [
-        tag(
-            "p",
-            "MSErel is 2 ‖Wx − y‖² / (‖Wx‖² + ‖y‖²) over the observed targets. For a fitted "
-            "injection it is a training error; bigconn cv measures prediction. Worst first.",
-        ),
-        table(
-            ("injection", "peak of the site", "voxels", "role", "MSErel"),
-            map(row, sorted(fits, key=lambda item: -np.nan_to_num(mse_rel([item])))),
-        ),
-    ]
-
-
-def _coverage(connectome: Connectome, views: Views, matrix: RegionalMatrix | None) -> list[Html]:
-    coverage = connectome.coverage
+def _coverage(coverage: Coverage) -> list[str]:
     limit = f"{coverage.max_distance:g} {coverage.unit}"
     meanings = (
         "injected",
@@ -194,91 +178,11 @@ def _coverage(connectome: Connectome, views: Views, matrix: RegionalMatrix | Non
         "cut off from every injection, so undetermined (flagged)",
     )
     counts = np.bincount(reach_of(coverage).codes, minlength=len(STATUSES)).tolist()
-    shares = [f"{count:,} {text}" for count, text in zip(counts, meanings, strict=True) if count]
-    parts = [tag("p", f"Source voxels: {'; '.join(shares)}.")]
-    if unobserved := connectome.fit.problem["summary"]["unobserved_target_voxels"]:
-        parts.append(_warning(f"Target voxels cut off from every observation: {unobserved:,}."))
-    if views:
-        drawing = png(figures.coverage_map(views[0], coverage))
-        parts.append(picture(drawing, "Each source's distance from the nearest injection"))
-    if matrix:
-        counted = matrix.sources[0].effective_injections is not None
-        header = ["region", "hemisphere", "voxels", *["effective injections"] * counted]
-        header += ["injected", "flagged"]
-        rows = (
-            (
-                row.structure.acronym,
-                row.hemisphere or "unknown",
-                f"{row.voxels:,}",
-                *[f"{row.effective_injections or 0:.1f}"] * counted,
-                _percent(row.injected_share),
-                _percent(row.flagged_share),
-                "unknown" if np.isnan(row.mean_distance) else f"{row.mean_distance:,.1f}",
-                tag("span", row.status, class_=row.status),
-            )
-            for row in matrix.sources
-        )
-        parts.append(table((*header, f"mean distance ({coverage.unit})", "status"), rows))
-    return parts
+    return [f"{count:,} {text}" for count, text in zip(counts, meanings, strict=True) if count]
 
 
-def _regional(matrix: RegionalMatrix, data: dict[str, Any]) -> list[Html]:
-    if (size := len(matrix.sources) * len(matrix.targets)) > payload.MAX_MATRIX_ENTRIES:
-        return [_warning(f"Its {size:,} entries are too many to draw. Use bigconn regional.")]
-    data["matrix"] = payload.matrix_data(matrix)
-    options = {
-        "both": "both sizes",
-        "source": "the source's size",
-        "target": "the target's size",
-        "none": "nothing (total strength)",
-    }
-    sided = matrix.targets[0].side is not None
-    return [
-        tag(
-            "div",
-            menu("normalise", "Divide by", options),
-            tag("span", id="matrix-text", class_="hint"),
-            class_="controls",
-        ),
-        tag("div", tag("canvas", id="matrix", role="img", aria_label="matrix"), class_="scroll"),
-        tag(
-            "p",
-            f"{len(matrix.sources):,} source rows and {len(matrix.targets):,} target columns, in "
-            "ontology order; a large matrix scrolls. Hatched rows rest on no data."
-            + " No midline is known, so ipsi and contra are not apart."
-            * (not sided),
-            class_="note",
-        ),
-    ]
-
-
-def _components(connectome: Connectome, views: Views) -> list[Html]:
-    components = connectome.components(_COMPONENTS)
-    text = (
-        f"The {len(components)} heaviest of {connectome.rank:,} terms u vᵀ, with their column "
-        "and their share of the sum of W. A factorisation is not unique: another fit may split "
-        "the same W otherwise."
-    )
-    if K := weights_of(connectome).K:
-        share = (
-            K.total() * components[0].share / components[0].weight if components[0].weight else 1
-        )
-        text += f" The local term holds {_percent(share)} of that sum."
-    if views is None:
-        rows = ((item.index, _percent(item.share)) for item in components)
-        return [tag("p", text), table(("column", "share"), rows)]
-    drawing = png(figures.component_maps(*views, components))
-    text += " Each picture shows the mean over depth of all the voxels, on a scale of its own."
-    return [tag("p", text), picture(drawing, "The sources and targets of each component")]
-
-
-def _cards(facts: dict[str, object]) -> Html:
-    cards = (tag("div", tag("dt", name), tag("dd", value)) for name, value in facts.items())
-    return tag("dl", *cards, class_="facts")
-
-
-def _warning(text: str) -> Html:
-    return tag("p", text, class_="warning")
+def _number(value: float, form: str = ",", unknown: object = "unknown") -> object:
+    return unknown if np.isnan(value) else format(value, form)
 
 
 def _percent(share: float) -> str:

@@ -13,7 +13,7 @@ from bigconn.pictures.paper import COLOURS
 from bigconn.query.connectome import Connectome, weights_of
 from bigconn.query.distance import truncation
 from bigconn.query.maps import ANTEROGRADE_UNIT, RETROGRADE_UNIT
-from bigconn.query.places import layout_of
+from bigconn.query.places import space_of
 from bigconn.query.regional import RegionalMatrix, target_voxels
 from bigconn.report.cells import MAX_REGIONS, Cells, both_sides
 
@@ -51,7 +51,7 @@ class _Rounded:
 
 def explorer_data(connectome: Connectome) -> tuple[dict[str, Any], list[str]]:
     """The explorer's data, and a sentence for each way in which it is less than the fit."""
-    source, target = both_sides(layout_of(connectome.source), layout_of(connectome.target))
+    source, target = both_sides(space_of(connectome.source), space_of(connectome.target))
     notes = [note for cells in (source, target) for note in _cell_notes(cells)]
     weights, room = weights_of(connectome), _FACTOR_BYTES // (len(source) + len(target))
     left = right = None
@@ -122,13 +122,13 @@ def matrix_data(matrix: RegionalMatrix) -> dict[str, Any]:
 
 
 def _cell_notes(cells: Cells) -> list[str]:
-    side, count = cells.layout.side, len(cells.cell)
+    side, count = cells.space.side, len(cells.cell)
     notes = {
         f"The {count:,} {side} voxels are reduced to {len(cells):,} cells, each the mean of one "
         f"region's voxels in a cube {cells.binning} voxels wide.": cells.binning > 1,
         f"Slices of the {side} show one voxel in {cells.stride} along each axis.": cells.stride > 1,
         f"The {side} has over {MAX_REGIONS:,} regions, which are therefore not shown.": (
-            cells.layout.labels is not None and not cells.named
+            cells.space.labels is not None and not cells.named
         ),
     }
     return list(filter(notes.get, notes))
