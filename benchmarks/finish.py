@@ -1,16 +1,12 @@
 """The whole brain on real data, to its stop; and what a much longer run would change."""
 
 import shutil
-import subprocess
-import time
 from typing import Any
 
 import numpy as np
 from harness import (
-    BIGCONN,
     Context,
     bigconn,
-    iterations,
     seconds_per_iteration,
     sgemm_rate,
     to_goal,
@@ -57,26 +53,4 @@ def real_brain(context: Context) -> dict[str, Any]:
                 moves[others] / sizes[others], [0.5, 1]
             ).tolist(),
         },
-    }
-
-
-def real_brain_release(context: Context) -> dict[str, Any]:
-    """The same fit by the release, until it passes the same objective."""
-    problem = context.release_problem("full-brain", "import", context.data / "whole_brain")
-    fit, rate, began = context.fresh("fit"), sgemm_rate(), time.time()
-
-    def has_passed() -> bool:
-        started = (fit / "progress.jsonl").exists()
-        return started and any(event["objective"] <= GOAL for event in iterations(fit))
-
-    command = [*BIGCONN, "fit", problem, fit, *_FLAGS]
-    with subprocess.Popen(command, cwd=context.release(), stderr=subprocess.DEVNULL) as process:
-        try:
-            while process.poll() is None and not has_passed():
-                time.sleep(2)
-        finally:
-            process.kill()
-    return to_goal(fit, GOAL, began, (rate + sgemm_rate()) / 2) | {
-        "identity": open_problem(problem).identity,
-        "seconds_per_iteration": seconds_per_iteration(fit),
     }

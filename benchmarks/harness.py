@@ -22,7 +22,6 @@ from threadpoolctl import threadpool_limits
 from bigconn.resources import cores_allowed, gemm_rate
 
 BIGCONN = [sys.executable, "-m", "bigconn"]
-RELEASE = "9f93829"
 
 
 def machine() -> dict[str, Any]:
@@ -37,10 +36,8 @@ def sgemm_rate(cores: int = 2) -> float:
         return float(np.median([gemm_rate(size=2500, repeats=2) for _ in range(7)]))
 
 
-def bigconn(*words: object, checkout: Path | None = None) -> str:
-    """Run the installed bigconn, or that of another checkout."""
-    command = [*BIGCONN, *map(str, words)]
-    done = subprocess.run(command, capture_output=True, text=True, cwd=checkout)
+def bigconn(*words: object) -> str:
+    done = subprocess.run([*BIGCONN, *map(str, words)], capture_output=True, text=True)
     if done.returncode:
         sys.exit(done.stderr)
     return done.stdout
@@ -163,20 +160,6 @@ class Context:
             bigconn(*words, path)
         return path
 
-    def release(self) -> Path:
-        """A checkout of the first release, out of this repository's history."""
-        if not (folder := self.work / f"release-{RELEASE}").exists():
-            archive = ["git", "archive", "--output", f"{folder}.zip", RELEASE, "bigconn"]
-            subprocess.run(archive, check=True, cwd=Path(__file__).parents[1])
-            shutil.unpack_archive(f"{folder}.zip", folder)
-        return folder
-
-    def release_problem(self, name: str, *words: object) -> Path:
-        """As `problem`, for the release, which cannot read a later format."""
-        if not (path := self.work / f"{name}-{RELEASE}.zarr").exists():
-            bigconn(*words, path, checkout=self.release())
-        return path
-
     def synthetic(self, voxels: int, injections: int) -> Path:
         flags = ("--voxels", voxels, "--injections", injections)
         return self.problem(f"synth-{voxels}-{injections}", "synth", *flags)
@@ -193,11 +176,10 @@ class Context:
         flags = ("--source-regions", "Isocortex")
         return self.problem("whole-brain", "import", *flags, self.data / "whole_brain")
 
-    def isocortex(self, of_release: bool = False) -> Path:
+    def isocortex(self) -> Path:
         regions = ("--source-regions", "Isocortex", "--target-regions", "Isocortex")
         flags = (*regions, "--target-hemisphere", "ipsi")
-        make = self.release_problem if of_release else self.problem
-        return make("isocortex", "import", *flags, self.data / "whole_brain")
+        return self.problem("isocortex", "import", *flags, self.data / "whole_brain")
 
 
 def run_cases(

@@ -54,7 +54,6 @@ if __name__ == "__main__":
         models.automatic,
         speed.compiled_loops,
         finish.real_brain,
-        finish.real_brain_release,
         speed.coarse_to_fine,
         speed.chunk_reads,
         scale.whole_brain,
@@ -69,7 +68,6 @@ if __name__ == "__main__":
         overhead.preemption,
         rehearsal.rehearsal,
         rehearsal.projection,
-        scale.full_size_release,
         scale.full_size_to_its_stop,
     ]
     run_cases("performance", CASES, [scale.growth, scale.long_run, rehearsal.projection], draw)

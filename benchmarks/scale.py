@@ -13,7 +13,6 @@ from harness import (
     disk_bytes,
     events,
     iterations,
-    seconds_per_iteration,
     sgemm_rate,
     watch,
 )
@@ -123,16 +122,6 @@ def _of_the_truth(problem: Path, U: np.ndarray, V: np.ndarray) -> dict[str, floa
         "source_never_injected": np.mean(~X.any(axis=1)),
         "signal_masked": squares[~observed].sum(dtype=float) / squares.sum(dtype=float),
     }
-
-
-def full_size_release(context: Context) -> dict[str, Any]:
-    """Two iterations by the release. It has no lifelike truth, which would take the same time."""
-    flags = ("--atlas", context.data / "allen_cache", "--injections", 428)
-    problem, fit = context.release_problem("full-size", "synth", *flags), context.fresh("fit")
-    words, rate = ("--rank", 1000, "--lambda", 1e5, *TWO_WORKERS, *_iterations(2)), sgemm_rate()
-    bigconn("fit", problem, fit, *words, checkout=context.release())
-    rate = (rate + sgemm_rate()) / 2
-    return {"seconds_per_iteration": seconds_per_iteration(fit), "sgemm_gflops": rate / 1e9}
 
 
 def growth(context: Context) -> dict[str, Any]:

@@ -2,7 +2,6 @@
 
 import os
 import time
-from pathlib import Path
 from typing import Any
 from unittest import mock
 
@@ -20,22 +19,18 @@ GOAL = 2121.0
 
 
 def visual34(context: Context) -> dict[str, Any]:
-    """From launching the command to objective 2,121; medians of five, in turn with the release."""
+    """From launching the command to objective 2,121; medians of five."""
     problem, rates = open_problem(context.visual34()), [sgemm_rate()]
     flops = iteration_flops(problem.nx, problem.ny, 160, problem.k)
-    theirs = context.release_problem(
-        "visual34", "import", context.data / "visual_cortex/visual34.npz"
-    )
-    versions = {None: problem.path, context.release(): theirs}
-    runs: dict[Path | None, list[dict[str, float]]] = {checkout: [] for checkout in versions}
-    for checkout, path in [*versions.items()] * 5:
+    runs = []
+    for _ in range(5):
         fit, began = context.fresh("fit"), time.time()
-        bigconn("fit", path, fit, "--rank", 160, "--lambda", 1e5, checkout=checkout)
+        bigconn("fit", problem.path, fit, "--rank", 160, "--lambda", 1e5)
         total, log = time.time() - began, iterations(fit)
         rates.append(sgemm_rate())
         rate = np.mean(rates[-2:])
         each = (log[-1]["seconds"] - log[0]["seconds"]) / log[-1]["iteration"]
-        runs[checkout].append(
+        runs.append(
             to_goal(fit, GOAL, began, rate)
             | {
                 "efficiency": flops / each / rate,
@@ -43,29 +38,24 @@ def visual34(context: Context) -> dict[str, Any]:
                 "objective": log[-1]["objective"],
             }
         )
-    found, release = (
-        {name: np.median([run[name] for run in some]) for name in some[0]} for some in runs.values()
-    )
+    found = {name: np.median([run[name] for run in runs]) for name in runs[0]}
     baseline_seconds, baseline_iterations = plain_nesterov(problem.arrays(), 160, 1e5, GOAL)
     return found | {
-        "release": release,
         "baseline_seconds": baseline_seconds,
         "baseline_iterations": baseline_iterations,
         "speedup": baseline_seconds / found["seconds_to_goal"],
-        "series": runs[None],
+        "series": runs,
     }
 
 
 def compiled_loops(context: Context) -> dict[str, Any]:
-    """An iteration of isocortex to itself at rank 128: compiled, in NumPy, and as released."""
+    """An iteration of isocortex to itself at rank 128, compiled and in NumPy."""
     problem, found = open_problem(context.isocortex()), {}
     flops, rate = iteration_flops(problem.nx, problem.ny, 128, problem.k), sgemm_rate()
     flags = ("--rank", 128, "--lambda", 6e3, "--levels", 1, "--tol", 0, "--max-iter", 12)
-    versions = dict.fromkeys(("compiled", "numpy"), (problem.path, None))
-    versions["release"] = context.isocortex(of_release=True), context.release()
-    for loops, (path, checkout) in [*versions.items()] * 2:
+    for loops in ("compiled", "numpy") * 2:
         with mock.patch.dict(os.environ, BIGCONN_LOOPS=loops):
-            bigconn("fit", path, fit := context.fresh("fit"), *flags, checkout=checkout)
+            bigconn("fit", problem.path, fit := context.fresh("fit"), *flags)
         found.setdefault(loops, []).append(seconds_per_iteration(fit))
     rate = (rate + sgemm_rate()) / 2
     return {

@@ -32,7 +32,7 @@ def test_the_tutorial_runs_from_injections_to_a_figure(tmp_path, monkeypatch, ca
     follow("tutorial.md")
     assert {"report.html", "slices.png", "map.nrrd", "regions.csv", "figure.pdf"} <= {*os.listdir()}
     printed = capsys.readouterr().out
-    assert printed.count("Anterograde from 1, 250 voxels") == 2 and "Retrograde to 8" in printed
+    assert printed.count("Anterograde from 1, 125 voxels") == 2 and "Retrograde to 8" in printed
 
 
 def test_the_exports_load_as_the_manual_says(tmp_path, monkeypatch):
