@@ -7,23 +7,23 @@ from typing import TYPE_CHECKING, Any, Unpack
 import numpy as np
 
 from bigconn.markup import fact_sheet
-from bigconn.query import volumes
 from bigconn.query.grouping import Grouping, Parcels
 from bigconn.query.look import PICTURES, Look
 from bigconn.query.optional import library
-from bigconn.query.output import check_vacant, ending, write_csv
+from bigconn.query.output import check_vacant, ending, published_file, write_csv
 from bigconn.query.places import Origin, Voxels, space_of
 from bigconn.query.ranking import RegionTable, ranked_rows, with_ranges
 from bigconn.query.regions import Names
 from bigconn.query.sensitivity import BOUNDS, bound_of
 from bigconn.store.folder import PathLike
+from bigconn.volumes import writing
 
 if TYPE_CHECKING:
     import xarray
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-ENDINGS = (*volumes.ENDINGS, ".csv", *PICTURES)
+ENDINGS = (*writing.ENDINGS, ".csv", *PICTURES)
 ANTEROGRADE_UNIT = "predicted signal (units of the data)"
 RETROGRADE_UNIT = "signal in the seed per unit injected"
 _DIRECTIONS = {"A": "ap", "P": "ap", "S": "dv", "I": "dv", "L": "ml", "R": "ml"}
@@ -204,7 +204,9 @@ class VoxelMap:
             if self.flagged.any():
                 note = f"{self.flagged.mean():.1%} rests on no data. {note}"
             lattice = space.needed_lattice("a volume")
-            volumes.write_volume(path, self.volume(), lattice, space.atlas, note, force)
+            with published_file(path, force) as file:
+                volume = self.volume()
+                writing.write_map(file, volume, space.atlas, lattice.origin, lattice.step, note)
 
     def _on_grid(self, values: np.ndarray, fill: float) -> np.ndarray:
         lattice = space_of(self.voxels).needed_lattice("a volume")

@@ -217,9 +217,7 @@ class Voxels:
             text = f"voxel {point_text(self.coords[index])}"
             if self._atlas.voxel_um:
                 text += f" = {point_text(self.coords[index] * self._atlas.voxel_um)} µm"
-        words = (
-            [] if self._space.right is None else ["right" if self._space.right[index] else "left"]
-        )
+        words = [side] if (side := self._space.hemisphere_of(np.array([index]))) else []
         if self.labels is not None:
             region = self._atlas.regions(self.labels[[index]])[0][0]
             words.append(region.acronym if self._atlas.structures else f"label {region.id}")

@@ -12,6 +12,8 @@ from matplotlib.figure import Figure
 
 from bigconn._version import __version__
 from bigconn.errors import BigconnError
+from bigconn.models import RIVAL, terms_of
+from bigconn.models.request import described
 from bigconn.pictures.paper import png
 from bigconn.pictures.views import top_view
 from bigconn.query.connectome import Connectome, open_connectome, weights_of
@@ -20,10 +22,9 @@ from bigconn.query.output import check_vacant, ending, published_file
 from bigconn.query.places import space_of
 from bigconn.report import figures, payload
 from bigconn.report.injections import InjectionFit, injection_fits, mse_rel
-from bigconn.store.fit import FitLike, stored_fit
+from bigconn.results.fit import FitLike, stored_fit
 from bigconn.store.folder import PathLike
 from bigconn.store.problem import Problem, open_problem
-from bigconn.store.settings import described
 
 log = logging.getLogger(__name__)
 
@@ -145,7 +146,6 @@ def _settings(connectome: Connectome) -> dict[str, Any]:
     facts = {
         "problem": f"{_base_name(fit.problem['path'])} ({fit.problem['identity'][:12]})",
         **{k: v for k, v in described(settings, fit.atlas).items() if k not in ("model", "rank")},
-        **({} if settings.model == "kernel" else {"λ": f"{settings.lam:g}"}),
         "levels": settings.levels,
         "random seed": settings.seed,
         "arithmetic": settings.dtype,
@@ -153,7 +153,7 @@ def _settings(connectome: Connectome) -> dict[str, Any]:
         "started from": _base_name(settings.init) if settings.init else "scratch",
         "fitted by": f"bigconn {stored_fit(fit).manifest.fields['software_version']}",
     }
-    text, without_local = "", False
+    text = ""
     if fit.choice and fit.choice["held_out"]:
         own, kernel = (
             _percent(each["voxel_mse_rel"]) for each in (fit.choice, fit.choice["kernel"])
@@ -162,9 +162,8 @@ def _settings(connectome: Connectome) -> dict[str, Any]:
             f"The settings were chosen by the error on {fit.choice['held_out']} held-out "
             f"injections, which flatters that error. By voxel it is {own}."
         )
-        text += f" The kernel model's is {kernel}." * (settings.model != "kernel")
-    if not connectome.local and settings.extension and any(settings.extension.local_heights):
-        without_local = True
+        text += f" The kernel model's is {kernel}." * (settings.model != RIVAL.name)
+    without_local = not connectome.local and terms_of(settings).local
     return {"settings": facts, "choice": text, "without_local": without_local}
 
 
