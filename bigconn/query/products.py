@@ -28,7 +28,7 @@ _BATCH_ROWS, _BATCH_BYTES = 4096, 64 * 2**20
 
 
 @dataclass(frozen=True)
-class Factor:
+class StoredFactor:
     """U or V, called F here. Arguments and results are in the user's order."""
 
     array: ChunkedArray
@@ -110,15 +110,15 @@ class Factor:
 class Weights:
     """W = U Vᵀ + K, target × source. Arguments and results are in the user's order."""
 
-    U: Factor
-    V: Factor
+    U: StoredFactor
+    V: StoredFactor
     K: LocalTerm | None = None
 
     @classmethod
     def of(cls, fit: Fit, local: bool = True) -> "Weights":
         (U, V), term = stored_fit(fit).factors(), terms_of(fit.settings).local
         K = term(fit.source.coords, fit.target.coords, fit.atlas) if local and term else None
-        return cls(Factor(U, fit.target), Factor(V, fit.source), K)
+        return cls(StoredFactor(U, fit.target), StoredFactor(V, fit.source), K)
 
     @property
     def T(self) -> "Weights":
@@ -126,7 +126,7 @@ class Weights:
 
     def times(self, x: np.ndarray, rounded: bool = False) -> np.ndarray:
         """W @ x. With `rounded` the product with U is in the fit's own precision, and quicker."""
-        inner = self.V.transposed_times(x)
+        inner = self.V.transposed_times(x := np.asarray(x))
         result = self.U.times(inner.astype(self.U.dtype) if rounded else inner)
         if self.K:
             result += self.K.times(x)
@@ -155,7 +155,7 @@ class Weights:
         return U @ V.T + (self.K.group_sums(rows, columns) if self.K else 0)
 
 
-def _batches(factor: Factor, indices: np.ndarray) -> list[np.ndarray]:
+def _batches(factor: StoredFactor, indices: np.ndarray) -> list[np.ndarray]:
     """Positions in `indices`, in runs that lie together in the store and are of bounded size."""
     size = min(_BATCH_ROWS, max(1, _BATCH_BYTES * len(factor.voxels) // factor.array.nbytes))
     order = np.argsort(factor.voxels.rows[indices])

@@ -1,31 +1,18 @@
-"""Maps written as volumes on the atlas of a fit, and volumes read onto that atlas."""
+"""Volumes read onto the atlas of a fit."""
 
 import logging
 
 import numpy as np
 
-from bigconn.query.output import ending, published_file
-from bigconn.query.places import Placement
 from bigconn.space.atlas import Atlas, sizes_text
 from bigconn.store.folder import PathLike
-from bigconn.volumes import pooling, writing
+from bigconn.volumes import pooling
 from bigconn.volumes.files.opening import local_path
 from bigconn.volumes.formats import open_volume
 from bigconn.volumes.place.axes import in_words
 from bigconn.volumes.place.matching import Grid, match
 
 log = logging.getLogger(__name__)
-
-ENDINGS = writing.ENDINGS
-
-
-def write_volume(
-    path: PathLike, values: np.ndarray, placement: Placement, atlas: Atlas, note: str, force: bool
-) -> None:
-    """Write an array whose indices are those of `placement`."""
-    ending(path, ENDINGS)
-    with published_file(path, force) as scratch:
-        writing.write_map(scratch, values, atlas, placement.origin, placement.step, note)
 
 
 def read_on_atlas(path: PathLike, atlas: Atlas) -> np.ndarray:
