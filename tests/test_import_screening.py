@@ -1,5 +1,6 @@
 """Data that cannot be right get a warning that names the cause, and sound data get none."""
 
+import csv
 import json
 from dataclasses import replace
 from pathlib import Path
@@ -9,6 +10,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
+import bigconn
 from bigconn import Atlas, InputError, Structure, import_arrays, import_problem
 from bigconn.ingest.request import Notes
 from bigconn.ingest.tracing.brain import Brain
@@ -234,6 +236,21 @@ def test_arrays_on_an_atlass_folder(tmp_path):
             import_arrays(tmp_path / "d", X, Y, source_coords=inner[:, ::-1], **options)
 
 
+def fitted(problem, **options):
+    fit = bigconn.fit(problem, f"{problem.path}-fit", rank=1, lam=1, max_iter=20, threads=1)
+    return bigconn.open_connectome(fit, **options)
+
+
+@pytest.mark.parametrize("first", [0, 1])
+def test_indices_are_checked_when_a_query_brings_the_atlas(tmp_path, caplog, first):
+    labels = lab.brain()["labels"]
+    coords = np.argwhere(labels[:, :7, :11]) + first
+    X, Y = np.eye(len(coords), 1), np.ones((len(coords), 1))
+    problem = import_arrays(tmp_path / "a", X, Y, source_coords=coords)
+    fitted(problem, atlas=lab.write_allen_atlas(tmp_path / "atlas", labels))
+    assert caplog.text.count("counted from 1") == caplog.text.count("coordinates of") == 2 * first
+
+
 def test_an_array_that_looks_like_a_mask(tmp_path):
     arrays = {"X": np.eye(5, 2), "Y": np.ones((5, 2)), "source_coords": np.arange(5)[:, None]}
     np.savez(tmp_path / "a.npz", **arrays, valid_mask=arrays["Y"])
@@ -265,3 +282,16 @@ def test_structures_that_share_an_acronym_are_kept_apart():
     assert Atlas.from_json(atlas.to_json()) == atlas
     with pytest.raises(InputError, match=r"could be VP_2 \(Area 2, id 2\) or VP_3 \(Area 3"):
         replace(atlas, structures=tuple(replace(s, acronym="VP") for s in regions[1:3])).find("vp")
+
+
+def test_tables_and_networks_keep_a_shared_acronyms_weight(load, tmp_path):
+    (tmp_path / "a.csv").write_text("id,acronym\n1,A\n2,VP\n3,VP\n")
+    labels = np.broadcast_to(np.repeat([1, 2, 3], 4)[:, None, None], SHAPE).astype("u1")
+    connectome = fitted(load(FIRST, labels=labels, ontology=tmp_path / "a.csv", mirror=True))
+    network = connectome.network()
+    graph = network.to_networkx()
+    assert len(graph) == 6 and graph.size("weight") == pytest.approx(network.weights.sum())
+    connectome.regional().save(tmp_path / "b.csv")
+    header, *rows = csv.reader((tmp_path / "b.csv").read_text().splitlines())
+    assert [row[0] for row in rows] == ["A", "VP_2", "VP_3"] and len(set(header)) == len(header)
+    assert connectome.anterograde(region="VP_2").values.any()

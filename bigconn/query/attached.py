@@ -1,5 +1,6 @@
 """Giving an atlas to a fit that was imported without one."""
 
+import logging
 from dataclasses import replace
 
 import numpy as np
@@ -11,12 +12,15 @@ from bigconn.space.atlas import Atlas
 from bigconn.store.folder import PathLike
 from bigconn.store.voxels import SIDES
 from bigconn.volumes.atlases import read_atlas
+from bigconn.volumes.place.indices import misplacement
+
+log = logging.getLogger(__name__)
 
 
 def attached_atlas(fit: Fit, folder: PathLike) -> tuple[Atlas, np.ndarray]:
     """The atlas in `folder` and its annotation, if the fit's voxels lie on its grid."""
     own = fit.atlas
-    atlas, annotation = read_atlas(folder, round(own.voxel_um[0]) if own.voxel_um else None)
+    atlas, annotation = read_atlas(folder, own.voxel_um[0] if own.voxel_um else None)
     if own.shape not in (None, atlas.shape) or own.axes not in (None, atlas.axes):
         raise InputError(
             f"{fit.path} has a grid of its own, {own.shape} with axes {own.axes}, and that of "
@@ -29,6 +33,9 @@ def attached_atlas(fit: Fit, folder: PathLike) -> tuple[Atlas, np.ndarray]:
                 f"--atlas needs the {side} coordinates of {fit.path} to be voxel indices inside "
                 f"its grid, {annotation.shape}. Give another atlas, or leave --atlas out."
             )
+        at, labels = getattr(fit, side).coords, getattr(fit, side).labels
+        if at is not None and (doubt := misplacement(atlas, annotation, at, labels)):
+            log.warning("The %s coordinates of %s %s", side, fit.path, doubt)
     known = {item.id for item in atlas.structures}
     extra = (item for item in own.structures if item.id not in known)
     structures = (*atlas.structures, *extra)

@@ -86,6 +86,8 @@ class Grouping:
 def _read_labels(path: PathLike, atlas: Atlas) -> np.ndarray:
     """Where the file is finer than the atlas, a voxel takes its commonest label, not the mean."""
     volume = open_volume(local_path(path, "--parcels"))
+    if volume.warning:
+        log.warning("%s", volume.warning)
     if atlas.shape is None or len(atlas.shape) != 3:
         return volume.read()
     found = match(volume, Grid.of(atlas, "the fit's atlas"), pool=True)

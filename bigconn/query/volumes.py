@@ -18,6 +18,8 @@ log = logging.getLogger(__name__)
 def read_on_atlas(path: PathLike, atlas: Atlas) -> np.ndarray:
     """A volume file's values, turned and pooled to the grid of the atlas if it has one."""
     volume = open_volume(local_path(path, "--volume"))
+    if volume.warning:
+        log.warning("%s", volume.warning)
     if atlas.shape is None or len(atlas.shape) != 3:
         return volume.read()
     grid = Grid.of(atlas, "the fit's atlas")
