@@ -4,10 +4,12 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from bigconn.errors import InputError
-from bigconn.ingest.allen import cache
+from bigconn.ingest.allen import cache, unionize
 from bigconn.ingest.check import SitePreview, check_path, write_check
 from bigconn.ingest.keywords import read_options
 from bigconn.ingest.matrices import containers, named, vti
+from bigconn.ingest.regional import table
+from bigconn.ingest.regional.experiments import OPTIONS as REGIONAL_OPTIONS
 from bigconn.ingest.request import Names, Notes, Options
 from bigconn.ingest.tracing import experiments, sheet
 from bigconn.store.folder import Folder, PathLike
@@ -44,6 +46,7 @@ def import_problem(
     min_valid: float = Options.min_valid,
     per_unit_injected: bool = False,
     stop_at_borders: bool = False,
+    regional: bool = False,
     check: PathLike | None = None,
 ) -> Problem:
     """Store the data in `source` as a problem at `path`, which must not exist.
@@ -54,8 +57,9 @@ def import_problem(
     Parameters
     ----------
     source : path or URL
-        An .npz, .mat, HDF5 or .vti file, a sheet that lists volumes, an AllenSDK cache, or a folder
-        of HDF5 and Matrix Market files. Only a single data file may be an fsspec URL.
+        An .npz, .mat, HDF5 or .vti file, a sheet that lists volumes, a table by region (see
+        docs/tables.md), an AllenSDK cache, or a folder of HDF5 and Matrix Market files. Only a
+        single data file may be an fsspec URL.
     path : path or URL
         The store to create.
     side : {"ipsi", "contra"}, optional
@@ -103,6 +107,8 @@ def import_problem(
         Divide each experiment's X and Y by the sum of its X.
     stop_at_borders : bool
         Do not smooth between regions.
+    regional : bool
+        Read a cache's tables by region, structure_unionizes.csv, in place of its volumes.
     check : path, optional
         A .png file to create, which shows the sites on the labels with left and right named.
 
@@ -134,9 +140,15 @@ def _imported(source: Path, path: PathLike, options: Options, notes: Notes) -> P
         source = source.parent
     ending = source.suffix.lower()
     if source.is_dir() and cache.is_cache(source):
+        if options.regional:
+            options.allow("an Allen cache with --regional", REGIONAL_OPTIONS)
+            return unionize.import_unionizes(source, path, options, notes)
         options.allow("an Allen cache", experiments.OPTIONS)
         return cache.import_cache(source, path, options, notes)
     if source.is_file() and ending in _SHEET_ENDINGS:
+        if cells := table.find_cells(source):
+            options.allow("a table by region", table.OPTIONS)
+            return table.import_table(source, cells, path, options, notes)
         options.allow("a sheet", sheet.OPTIONS)
         return sheet.import_sheet(source, path, options, notes)
     if options.resolution and not options.atlas:
@@ -158,8 +170,8 @@ def _imported(source: Path, path: PathLike, options: Options, notes: Notes) -> P
     else:
         raise InputError(
             f"The format of {source} cannot be told from its ending, {ending!r}. Give an .npz, "
-            ".mat, .h5 or .vti file, a .csv or .tsv sheet that lists volumes, an Allen cache, or "
-            "the folder that holds .h5 and .mtx files."
+            ".mat, .h5 or .vti file, a .csv or .tsv sheet of volumes or table by region, an "
+            "Allen cache, or the folder that holds .h5 and .mtx files."
         )
     if list(arrays) == ["dataset"]:
         raise InputError(f"{source} holds one matrix. Give the folder that has it and the others.")
