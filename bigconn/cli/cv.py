@@ -8,11 +8,19 @@ from typing import Any
 from bigconn.checks import parsed_rank
 from bigconn.cli import options
 from bigconn.evaluate import cv
+from bigconn.evaluate.measures import measure_text, shown_measures
 from bigconn.pictures.plots import cv_picture
 from bigconn.store.folder import Folder
 from bigconn.store.problem import open_problem
 
 log = logging.getLogger(__name__)
+
+_WITH_TRAINING = {"voxel_mse_rel": "voxel", "regional_mse_rel": "regional"}
+_HEADINGS = _WITH_TRAINING | {
+    "per_unit_mse_rel": "per unit",
+    "overlap": "overlap",
+    "log_correlation": "log corr.",
+}
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -23,7 +31,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--models",
         type=_names,
         metavar="A,B",
-        help=f"default {','.join(cv.USUAL_MODELS)}; or extended",
+        help=f"default {','.join(cv.USUAL_MODELS)}",
     )
     add("--rank", type=parsed_rank, metavar="R", help=f"default {cv.RANK}", **several)
     add(
@@ -46,16 +54,17 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     results = cv.cross_validate(**options.keywords(args))
-    folder = Folder.at(args.directory or cv.default_directory(open_problem(args.problem)))
+    problem = open_problem(args.problem)
+    folder = Folder.at(args.directory or cv.default_directory(problem))
     folder.write("cv.png", [cv_picture(results)])
     log.info("The plot is %s.", folder / "cv.png")
     if args.json:
         options.print_json(results)
         return
-    _print_table(results)
+    _print_table(results, of_regions := problem.target.are_regions)
     if storable := [result for result in results.values() if result["flags"]]:
         flags = min(storable, key=lambda result: result["voxel_mse_rel"])["flags"]
-        print("The best by voxel is fitted by:")
+        print(f"The best by {'region' if of_regions else 'voxel'} is fitted by:")
         print(shlex.join(["bigconn", "fit", args.problem, "fit.zarr", *flags]))
 
 
@@ -63,13 +72,22 @@ def _names(text: str) -> list[str]:
     return [name.strip().lower() for name in text.split(",")]
 
 
-def _print_table(results: dict[str, dict[str, Any]]) -> None:
-    print("MSErel on held-out injections (on training injections), mean over folds")
-    print(f"{'model':<10}{'voxel':<18}{'regional':<18}chosen")
+def _print_table(results: dict[str, dict[str, Any]], of_regions: bool) -> None:
+    shown = [shown_measures(result, of_regions) for result in results.values()]
+    names = [name for name in _HEADINGS if any(name in each for each in shown)]
+
+    def line(model: str, cells: list[str], last: str) -> None:
+        widths = (16 if name in _WITH_TRAINING else 10 for name in names)
+        print(f"{model:<10}{''.join(map(str.ljust, cells, widths))}{last}".rstrip())
+
+    print("On held-out injections, mean over folds. In brackets, on training injections.")
+    print("The first columns are errors (MSErel). For overlap and log correlation, 1 is perfect.")
+    line("model", [_HEADINGS[name] for name in names], "chosen")
     for model, result in results.items():
         cells = [
-            "-" if result[name] is None else f"{result[name]:.1%} ({result['train_' + name]:.1%})"
-            for name in ("voxel_mse_rel", "regional_mse_rel")
+            measure_text(name, result[name])
+            + f" ({measure_text(name, result['train_' + name])})" * (name in _WITH_TRAINING)
+            for name in names
         ]
         chosen = []
         for name in ("rank", "lambda", "sigma", "smoothing"):
@@ -78,4 +96,7 @@ def _print_table(results: dict[str, dict[str, Any]]) -> None:
             chosen += [f"{name} {' or '.join(words)}"] * bool(words)
         if len(result["candidates"]) != 1 and not result["nested"]:
             chosen.append("picked on these same folds")
-        print(f"{model:<10}{cells[0]:<18}{cells[1]:<18}{', '.join(chosen)}".rstrip())
+        line(model, cells, ", ".join(chosen))
+        if best := result["best"]:
+            cells = [measure_text(name, best[name]) for name in names]
+            line("", cells, "its best for each measure, picked on these same folds")

@@ -1,17 +1,15 @@
 """`bigconn fit`."""
 
 import argparse
-import logging
 from typing import Any
 
 from bigconn.cli import options
+from bigconn.evaluate.comparison import CAVEAT, HOW_TO_READ, comparison, verdict
 from bigconn.fitting.api import fit
 from bigconn.jobs.display import progress_display
-from bigconn.models import MODELS, RIVAL, model_options, storable_models
+from bigconn.models import MODELS, model_options, storable_models
 from bigconn.models.request import as_flags
 from bigconn.results.fit import Fit
-
-log = logging.getLogger(__name__)
 
 EXIT_STALLED = 3
 
@@ -71,9 +69,10 @@ def _print_choice(result: Fit, choice: dict[str, Any]) -> None:
     if not choice["held_out"]:
         print(f"defaults, as the injections are too few to choose by: {flags}")
         return
-    print(f"chosen: {flags}")
-    line = f"error on {choice['held_out']} held-out injections: {options.errors_in_words(choice)}"
-    if result.settings.model != RIVAL.name:
-        line += f"; the kernel model's: {options.errors_in_words(choice['kernel'])}"
-    print(line)
-    log.info("The settings were chosen on those injections, which flatters them. See bigconn cv.")
+    rows = comparison(result)
+    beside = verdict(rows)
+    print(f"Each of {choice['held_out']} injections was predicted by a draft fit without it:")
+    print(f"  {'':<24}{'this model':>11}" + f"{'kernel model':>14}" * bool(beside))
+    for row in rows:
+        print(f"  {row.measure:<24}{row.own:>11}" + f"{row.rival:>14}" * bool(beside))
+    print(HOW_TO_READ, CAVEAT, f"chosen: {flags}", *[beside] * bool(beside), sep="\n")

@@ -5,8 +5,8 @@ from typing import Any
 
 from bigconn.cli import options
 from bigconn.cli.summary import print_summary
+from bigconn.evaluate.comparison import comparison
 from bigconn.jobs.display import time_left
-from bigconn.models import RIVAL
 from bigconn.models.request import described
 from bigconn.results.fit import open_fit
 from bigconn.results.inspect import info
@@ -37,7 +37,7 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _with_settings_in_words(facts: dict[str, Any]) -> dict[str, Any]:
-    fit, choice = open_fit(facts["path"]), facts["choice"]
+    fit = open_fit(facts["path"])
     raw = (
         "model",
         "rank",
@@ -54,8 +54,7 @@ def _with_settings_in_words(facts: dict[str, Any]) -> dict[str, Any]:
         if name == "lambda":
             words |= described(fit.settings, fit.atlas)
         words |= {} if name in raw else {name: value}
-    if choice and choice["held_out"]:
-        words["held-out error"] = options.errors_in_words(choice)
-        if fit.settings.model != RIVAL.name:
-            words["the kernel model's"] = options.errors_in_words(choice["kernel"])
+    for row in comparison(fit):
+        beside = f"; the kernel model's is {row.rival}" * bool(row.standing)
+        words[f"held-out {row.measure}"] = row.own + beside
     return {"lambda" if name == "λ" else name: value for name, value in words.items()}

@@ -46,11 +46,6 @@ def keywords(args: argparse.Namespace, *leave_out: str) -> dict[str, Any]:
     return {k: v for k, v in vars(args).items() if k not in ("run", "json", *leave_out)}
 
 
-def errors_in_words(errors: Mapping[str, Any]) -> str:
-    pairs = ((errors["voxel_mse_rel"], "voxel"), (errors["regional_mse_rel"], "region"))
-    return ", ".join(f"{error:.1%} by {kind}" for error, kind in pairs if error is not None)
-
-
 def print_json(values: Any) -> None:
     print(json.dumps(values, indent=2))
 

@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
-USUAL_MODELS = ("spline", "regional", "kernel")
+USUAL_MODELS = ("extended", "spline", "regional", "kernel")
 RANK = 40
 LAMBDAS = tuple(10.0**power for power in range(3, 13))  # the paper's
 _PAPERS_UNIT = 1e5  # the λ that smooths over 100 µm, in the data that the grid was made for
@@ -114,7 +114,12 @@ def cross_validate(
             searches.append(SearchStudy(problem, model.name, rising, solver, outer, inner_folds))
             continue
         ranked = model.takes("rank")
-        space = ranks if ranked else [None], grids[model.swept], solver if ranked else {}
+        kept = (
+            {"request": {"model": model.name} | fixed}
+            if (fixed := model.fixed(problem, {}))
+            else {}
+        )
+        space = ranks if ranked else [None], grids[model.swept], (solver if ranked else {}) | kept
         studies.append(GridStudy(problem.identity, model.name, *space, outer, inner_folds))
     meter.expect(sum(each.fits for each in studies) + sum(each.fits for each in searches))
     every = checked_limit(checkpoint_every, "--checkpoint-every")
@@ -169,7 +174,9 @@ def _checked_models(models: Sequence[str] | None, problem: Problem) -> list[str]
         labelled = problem.source.labels is not None and problem.target.labels is not None
         if not labelled:
             log.warning("The voxels have no labels, so the regional model and errors are left out.")
-        return [model for model in USUAL_MODELS if labelled or MODELS[model].storable]
+        usual = [model for model in USUAL_MODELS if labelled or MODELS[model].storable]
+        # The paper's grid is one of smoothing over target voxels.
+        return [m for m in usual if not (problem.target.are_regions and MODELS[m].swept == "lam")]
     for model in (listed := _listed(models, "--models")):
         if model not in MODELS:
             raise InputError(f"--models names {model!r}. Choose from {', '.join(MODELS)}.")

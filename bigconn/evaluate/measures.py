@@ -1,51 +1,87 @@
-"""The paper's relative mean squared error, by voxel and by region, a chunk of rows at a time."""
+"""How near a prediction is to the data, a chunk of rows at a time.
 
-from collections.abc import Callable, Sequence
+The paper's MSErel follows a few large injections and their strongest targets. People read a
+connectome over several decades, one source at a time, so three more measures go beside it.
+docs/method.md defines them all.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
+from typing import Any
 
 import numpy as np
 
 from bigconn.errors import InputError
 from bigconn.models import terms_of
 from bigconn.models.base import Predictor
-from bigconn.models.signals import signals, spread_out, stored_coords
+from bigconn.models.settings import Settings
+from bigconn.models.signals import NearField
 from bigconn.results.fit import Fit, FitLike, includes_local, open_fit, stored_fit
+from bigconn.space.local import LocalTerm
 from bigconn.store.chunks import ChunkedArray
 from bigconn.store.folder import PathLike
 from bigconn.store.problem import Problem, open_problem, stored_problem
-from bigconn.store.spool import Spool
 from bigconn.store.sums import region_sums, stored_regions
 
 Errors = dict[str, float | None]
 
 
+#: Each measure's key, and its name for people. The last two are scores, of which 1 is perfect.
+MEASURES = {
+    "voxel_mse_rel": "error by voxel",
+    "regional_mse_rel": "error by region",
+    "per_unit_mse_rel": "error per unit injected",
+    "overlap": "overlap",
+    "log_correlation": "log correlation",
+}
+_SCORES = ("overlap", "log_correlation")
+_LEAST_SHARE = 1e-4  # of an experiment's total; the logarithm does not tell weaker ones apart
+
+
+def loss_of(name: str, value: float) -> float:
+    """A measure as something to lower."""
+    return 1 - value if name in _SCORES else value
+
+
+def measure_text(name: str, value: float | None) -> str:
+    return "-" if value is None else f"{value:.3f}" if name in _SCORES else f"{value:.1%}"
+
+
+def shown_measures(errors: Mapping[str, Any], of_regions: bool) -> list[str]:
+    """Those that are known. Where the targets are regions, there is no error by voxel."""
+    known = [name for name in MEASURES if errors.get(name) is not None]
+    return [name for name in known if not (of_regions and name == "voxel_mse_rel")]
+
+
 @dataclass(frozen=True)
 class Squares:
-    """For each injection, the squared norms of the masked error, prediction and truth: (3, k)."""
+    """All that the measures need, for each of a problem's injections."""
 
-    voxel: np.ndarray
-    regional: np.ndarray | None
+    voxel: np.ndarray  # (3, k) the squared norms of the masked error, prediction and truth
+    totals: np.ndarray | None  # (2, regions, k) the prediction and the truth, by region
+    doses: np.ndarray
+
+    def parts(self, injections: Sequence[int]) -> dict[str, np.ndarray]:
+        """Each injection's part in each measure that applies. Their mean is the measure."""
+        columns = list(injections)
+        norms = self.voxel[:, columns]
+        found = {"voxel_mse_rel": _relative(norms)}
+        if self.totals is not None:
+            totals = self.totals[:, :, columns]
+            found["regional_mse_rel"] = _relative(norms := _norms(*totals))
+            found |= _of_shares(totals) if totals.shape[1] > 1 else {}
+        return found | {"per_unit_mse_rel": _relative(norms / self.doses[columns] ** 2)}
 
     def errors(self, injections: Sequence[int], prefix: str = "") -> Errors:
-        def relative(squares: np.ndarray) -> float:
-            error, prediction, truth = squares[:, list(injections)].sum(axis=1)
-            return float(2 * error / (prediction + truth)) if error else 0.0
-
+        parts = self.parts(injections)
         return {
-            f"{prefix}voxel_mse_rel": relative(self.voxel),
-            f"{prefix}regional_mse_rel": None if self.regional is None else relative(self.regional),
+            prefix + name: float(parts[name].mean()) if name in parts else None for name in MEASURES
         }
-
-    def shares(self, injections: Sequence[int]) -> list[float]:
-        """What each adds to the sum of their errors by voxel and by region."""
-        picked = [s[:, list(injections)] for s in (self.voxel, self.regional) if s is not None]
-        return np.sum([2 * s[0] / (s[1:].sum() or 1) for s in picked], axis=0).tolist()
 
 
 def squares(problem: Problem, predict: Predictor) -> Squares:
-    level, regions = stored_problem(problem).levels[0], stored_regions(problem, problem.target)
-    voxel = np.zeros((3, problem.k))
+    stored, regions = stored_problem(problem), stored_regions(problem, problem.target)
+    level, voxel = stored.levels[0], np.zeros((3, problem.k))
     totals = np.zeros((2, 1 if regions is None else regions.max() + 1, problem.k))
     for rows, Y in level.Y.chunks():
         M = level.M.read(rows.start, rows.stop).astype(np.float64)
@@ -53,31 +89,41 @@ def squares(problem: Problem, predict: Predictor) -> Squares:
         voxel += _norms(*pair)
         if regions is not None:
             totals += [region_sums(regions, rows, values) for values in pair]
-    return Squares(voxel, None if regions is None else _norms(*totals))
+    return Squares(voxel, None if regions is None else totals, stored.doses)
+
+
+def with_doses(
+    problem: Problem, settings: Settings, linear: Predictor, own: bool = True
+) -> Predictor:
+    """From W X to what the injections should show. Only in its `own` problem has a fit gains."""
+    terms = terms_of(settings)
+    factors = terms.dose_law(stored_problem(problem).doses)
+    if own:
+        factors[settings.injections or slice(None)] *= terms.gains
+    return lambda rows: linear(rows) * factors
+
+
+def fit_predictor(
+    problem: Problem,
+    settings: Settings,
+    U: ChunkedArray,
+    V: ChunkedArray,
+    K: LocalTerm | None,
+    own: bool = True,
+) -> Predictor:
+    sites = stored_problem(problem).sites
+    Z = np.asarray(sum(sites[rows].T @ chunk for rows, chunk in V.chunks())).T.astype(U.dtype)
+    read, near = _sequential_reader(U), NearField(problem, K, U.dtype) if K else lambda _: 0
+    return with_doses(problem, settings, lambda rows: read(rows) @ Z + near(rows), own)
 
 
 def fit_squares(problem: Problem, fit: Fit, local: bool = True) -> Squares:
-    """Of a fit's predictions, on any problem with its voxels. `local` includes its local term.
-
-    An injection that it was fitted to has its gain. Any other has a gain of 1.
-    """
-    (U, V), terms = stored_fit(fit).factors(), terms_of(fit.settings)
-    stored = stored_problem(problem)
-    Z = np.zeros((V.shape[1], problem.k))
-    for rows, chunk in V.chunks():
-        Z += chunk.T @ stored.levels[0].X.read(rows.start, rows.stop)
-    read, Z = _sequential_reader(U), Z.astype(U.dtype)
-    factors = terms.dose_law(stored.doses)
-    if problem.identity == fit.problem["identity"]:
-        factors[fit.settings.injections or slice(None)] *= terms.gains
-    if not (local and terms.local):
-        return squares(problem, lambda rows: read(rows) @ Z * factors)
-    term = terms.local(*stored_coords(problem), fit.atlas)
-    with Spool() as spool:
-        for signal in signals(problem, term, range(problem.k)):
-            spool.add({"near": signal.astype(U.dtype)})
-        near = partial(spread_out, spool, "near", term.rows.members)
-        return squares(problem, lambda at: (read(at) @ Z + near(at.start, at.stop)) * factors)
+    """Of a fit's predictions, on any problem with its voxels. `local` includes its local term."""
+    term, own = terms_of(fit.settings).local, problem.identity == fit.problem["identity"]
+    K = term(fit, True) if local and term else None
+    return squares(
+        problem, fit_predictor(problem, fit.settings, *stored_fit(fit).factors(), K, own)
+    )
 
 
 def have_same_voxels(first: Fit | Problem, second: Fit | Problem) -> bool:
@@ -124,7 +170,26 @@ def mse_rel(
         injections = (is_own and fit.settings.injections) or range(found.k)
     if not len(injections) or not all(0 <= column < found.k for column in injections):
         raise InputError(f"injections is {injections}. Give indices from 0 to {found.k - 1}.")
-    return fit_squares(found, fit, local).errors(injections)
+    errors = fit_squares(found, fit, local).errors(injections)
+    return {name: errors[name] for name in ("voxel_mse_rel", "regional_mse_rel")}
+
+
+def _relative(norms: np.ndarray) -> np.ndarray:
+    return 2 * norms[0] / (norms[1:].sum(axis=0).mean() or 1)
+
+
+def _of_shares(totals: np.ndarray) -> dict[str, np.ndarray]:
+    """An injection with no predicted or no measured signal scores 0."""
+    totals = np.maximum(totals, 0)
+    sums = totals.sum(axis=1, keepdims=True)
+    shares = totals / np.where(sums > 0, sums, 1)
+    logs = np.log(shares + _LEAST_SHARE)
+    logs -= logs.mean(axis=1, keepdims=True)
+    spread = np.where(np.ptp(logs, axis=1) > 0, np.linalg.norm(logs, axis=1), np.inf).prod(axis=0)
+    return {
+        "overlap": shares.min(axis=0).sum(axis=0),
+        "log_correlation": logs.prod(axis=0).sum(axis=0) / spread,
+    }
 
 
 def _norms(prediction: np.ndarray, truth: np.ndarray) -> np.ndarray:

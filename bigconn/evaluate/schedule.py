@@ -13,7 +13,7 @@ from bigconn.jobs.plan import Planner, allocation_of
 from bigconn.runtime.local import LocalRunner
 from bigconn.runtime.runner import Host, Runner
 from bigconn.store.folder import Folder
-from bigconn.store.problem import Problem
+from bigconn.store.problem import Problem, shared_problem
 
 # Up to here an iteration takes a core some tenths of a second. Spreading it would mostly add
 # latency, and a trial lost to a kill costs minutes.
@@ -81,4 +81,4 @@ def _slot(allocation: Allocation) -> Host:
 
 
 def _run_alone(problem: str, folder: Folder, runner: Runner, trial: Trial) -> None:
-    trial.run(Problem(problem), folder, runner, alone=True)
+    trial.run(shared_problem(problem, trial.identity), folder, runner, alone=True)

@@ -7,14 +7,14 @@ would mostly follow their noise.
 
 import logging
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from bigconn.evaluate.folds import Split, mean_errors, splits
-from bigconn.evaluate.measures import Errors
+from bigconn.evaluate.folds import Split, mean_errors
+from bigconn.evaluate.measures import Errors, loss_of, shown_measures
 from bigconn.evaluate.schedule import Schedule
 from bigconn.evaluate.trials import Trial
 from bigconn.models import MODELS, RIVAL
@@ -22,6 +22,7 @@ from bigconn.models.base import Ladder, Request
 from bigconn.models.request import as_flags
 from bigconn.models.spline import level_count
 from bigconn.solve.stopping import iteration_flops
+from bigconn.store.folder import Folder
 from bigconn.store.problem import Problem
 
 log = logging.getLogger(__name__)
@@ -29,15 +30,12 @@ log = logging.getLogger(__name__)
 #: With fewer, a fold would hold out one injection, and the choice would be chance.
 LEAST_INJECTIONS = 10
 FOLDS = 5
-_ENOUGH_HELD_OUT = 40
-# A step has to gain this share of the error, and this many standard errors.
+# A step has to gain this share of the losses, on average, and this many standard errors.
 _CLEAR_GAIN, _SURE_GAIN = 0.005, 2
 # A trial is a draft: its held-out error settles long before its objective does.
 _DRAFT_TOL = 1e-2
 _COARSE_ITERATIONS, _LEAST_ON_A_LEVEL = 40, 10  # the first are shared among the coarse levels
 _FINE_FLOPS, _FINE_ITERATIONS = 4e10, (2, 5)
-
-Point = dict[str, Any]  # a value for each open setting
 
 
 @dataclass(frozen=True)
@@ -45,20 +43,17 @@ class Outcome:
     """How well some settings predict."""
 
     errors: Errors  # the mean over the folds
-    #: Each held-out injection's part in the score, which is the error by voxel plus that by region.
-    #: Users read both maps and regional tables, and a setting can trade one for the other.
-    shares: np.ndarray
+    losses: np.ndarray  # (measures, held-out injections): the part of each in each measure's loss
+
+    def gains_over(self, other: "Outcome") -> np.ndarray:
+        """For each injection. Each measure counts by the share of its loss that is gained."""
+        sizes = other.losses.mean(axis=1, keepdims=True)
+        return ((other.losses - self.losses) / np.maximum(sizes, 1e-9)).mean(axis=0)
 
     def clearly_beats(self, other: "Outcome") -> bool:
-        gains = other.shares - self.shares
+        gains = self.gains_over(other)
         noise = gains.std(ddof=1) / math.sqrt(len(gains))
-        return bool(gains.mean() > max(_CLEAR_GAIN * other.shares.mean(), _SURE_GAIN * noise))
-
-
-def choosing_splits(injections: list[int], folds: int = FOLDS, flag: str = "") -> list[Split]:
-    """The first folds of a split, until they hold out enough injections to choose by."""
-    every = splits(injections, folds, flag)
-    return every[: math.ceil(_ENOUGH_HELD_OUT / len(every[0][1]))]
+        return bool(gains.mean() > max(_CLEAR_GAIN, _SURE_GAIN * noise))
 
 
 class Search:
@@ -74,43 +69,53 @@ class Search:
         """`ranks` are the ones to try, if the request has none."""
         self._problem, self._model = problem, MODELS[request["model"]]
         self._given: Request = request | {"injections": injections}
-        ladders = self._model.ladders(problem, self._given)
-        ladders |= {"rank": Ladder(ranks, 0)} if ranks and "rank" in ladders else {}
-        self._ladders = {name: ladder for name, ladder in ladders.items() if name not in request}
+        self._ranks = ranks
 
     @property
     def usual_points(self) -> int:
         """How many settings it tries, if no step gains."""
-        return 1 + sum(len(self._steps(ladder)) for ladder in self._ladders.values())
+        return 1 + sum(len(self._steps(ladder)) for _, _, ladder in self._walk({}))
 
     def default(self) -> Request:
-        return self._request(self._first())
+        return self._completed({})
 
     def run(self, schedule: Schedule, folds: list[Split], loud: bool) -> tuple[Request, Errors]:
         """The choice, and its mean errors on these folds. The meter expects the `usual_points`."""
-        best = self._first()
-        (outcome,) = self._outcomes(schedule, folds, [best])
-        for name, ladder in self._ladders.items():
+        (outcome,), settled = self._outcomes(schedule, folds, [self.default()]), dict[str, Any]()
+        while step := next(self._walk(settled), None):
+            _, name, ladder = step
             at, steps = ladder.start, self._steps(ladder)
             while steps := [s for s in steps if self._can_run(schedule, name, ladder, at + s)]:
                 if at != ladder.start:
                     schedule.meter.expect(len(folds))
-                points = [best | {name: ladder.values[at + step]} for step in steps]
+                points = [self._completed(settled | {name: ladder.values[at + s]}) for s in steps]
                 found = self._outcomes(schedule, folds, points)
                 better = [i for i, each in enumerate(found) if each.clearly_beats(outcome)]
                 if not better:
                     break
-                index = min(better, key=lambda i: found[i].shares.sum())
-                best, outcome = points[index], found[index]
-                at, steps = at + steps[index], [steps[index]]
-            if loud:
-                setting = as_flags({name: self._request(best)[name]}, self._problem.atlas)
-                error = 100 * _voxel(outcome.errors)
-                log.info("Chose %s: held-out error %.1f%% by voxel.", " ".join(setting), error)
-        return self._request(best), outcome.errors
+                index = max(better, key=lambda i: found[i].gains_over(outcome).mean())
+                outcome, at, steps = found[index], at + steps[index], [steps[index]]
+            settled[name] = ladder.values[at]
+            if loud and len(ladder.values) > 1:
+                setting = as_flags({name: settled[name]}, self._problem.atlas)
+                log.info("Chose %s.", " ".join(setting))
+        return self._given | settled, outcome.errors
 
-    def _first(self) -> Point:
-        return {name: ladder.values[ladder.start] for name, ladder in self._ladders.items()}
+    def _walk(self, settled: Request) -> Iterator[tuple[Request, str, Ladder]]:
+        """The ladders still to climb, each as it would be if those before it kept their starts."""
+        while True:
+            given = self._given | ({"rank": self._ranks[0]} if self._ranks else {})
+            ladders = self._model.ladders(self._problem, given, settled)
+            ladders |= {"rank": Ladder(self._ranks, 0)} if self._ranks else {}
+            name = next((name for name in ladders if name not in self._given | settled), None)
+            if name is None:
+                return
+            settled = settled | {name: ladders[name].values[ladders[name].start]}
+            yield settled, name, ladders[name]
+
+    def _completed(self, settled: Request) -> Request:
+        """With every open setting at the start of its ladder."""
+        return self._given | [settled, *(each for each, _, _ in self._walk(settled))][-1]
 
     @staticmethod
     def _steps(ladder: Ladder) -> list[int]:
@@ -123,26 +128,26 @@ class Search:
             ladder.values[at], self._given.get("dtype", "float32")
         )
 
-    def _request(self, point: Point) -> Request:
-        return self._model.at_point(self._problem, self._given, point)
-
     def _outcomes(
-        self, schedule: Schedule, folds: list[Split], points: list[Point]
+        self, schedule: Schedule, folds: list[Split], points: list[Request]
     ) -> list[Outcome]:
-        groups = [[self._trial(self._request(point), fold) for fold in folds] for point in points]
+        groups = [[self._trial(point, fold) for fold in folds] for point in points]
         schedule.scores([trial for group in groups for trial in group])
-        return [
-            Outcome(
-                mean_errors([trial.stored(schedule.folder)[0] for trial in group]),
-                np.concatenate([trial.shares(schedule.folder) for trial in group]),
-            )
-            for group in groups
+        return [self._outcome(group, schedule.folder) for group in groups]
+
+    def _outcome(self, trials: list[Trial], folder: Folder) -> Outcome:
+        errors = mean_errors([trial.stored(folder)[0] for trial in trials])
+        parts = [trial.parts(folder) for trial in trials]
+        losses = [
+            [loss_of(name, value) for each in parts for value in each[name]]
+            for name in shown_measures(errors, self._problem.target.are_regions)
         ]
+        return Outcome(errors, np.array(losses))
 
     def _trial(self, request: Request, fold: Split) -> Trial:
         problem = self._problem
         if not self._model.iterates(problem, request):
-            return trial_of(problem, request, fold, 0.0, None)
+            return replace(trial_of(problem, request, fold, 0.0, None), draft=True)
         rank = problem.nx if request["rank"] == "full" else request["rank"]
         affordable = _FINE_FLOPS / iteration_flops(problem.nx, problem.ny, rank, len(fold[0]))
         fine = int(np.clip(affordable, *_FINE_ITERATIONS))
@@ -161,15 +166,15 @@ def trial_of(
     return Trial(problem.identity, model.name, *fold, [0.0], rank, seed, tol, max_iter, given)
 
 
-def best_rival(problem: Problem, schedule: Schedule, folds: list[Split]) -> tuple[Request, Errors]:
-    """The rival's best setting, and its mean errors on these folds."""
-    ((name, ladder),) = RIVAL.ladders(problem, {}).items()
-    trials = [Trial(problem.identity, RIVAL.name, *fold, list(ladder.values)) for fold in folds]
-    curve = [mean_errors(errors) for errors in zip(*schedule.scores(trials), strict=True)]
-    value, errors = min(zip(ladder.values, curve, strict=True), key=lambda pair: _voxel(pair[1]))
-    return {name: value}, errors
-
-
-def _voxel(errors: Errors) -> float:
-    assert errors["voxel_mse_rel"] is not None
-    return errors["voxel_mse_rel"]
+def rival_curve(
+    problem: Problem, request: Request, schedule: Schedule, folds: list[Split]
+) -> list[tuple[Request, Errors]]:
+    """Each setting of the rival, and its mean errors. It keeps to the request's divisions."""
+    ((name, ladder),), fixed = RIVAL.ladders(problem, {}, {}).items(), RIVAL.fixed(problem, request)
+    kept = {"model": RIVAL.name} | fixed if fixed else None
+    trials = [
+        Trial(problem.identity, RIVAL.name, *fold, list(ladder.values), request=kept)
+        for fold in folds
+    ]
+    curve = map(mean_errors, zip(*schedule.scores(trials), strict=True))
+    return [({name: value}, errors) for value, errors in zip(ladder.values, curve, strict=True)]

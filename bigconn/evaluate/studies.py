@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from bigconn.evaluate.folds import Split, mean_errors, splits
+from bigconn.evaluate.folds import Split, best_of_each, mean_errors, splits
 from bigconn.evaluate.measures import Errors
 from bigconn.evaluate.schedule import Schedule
-from bigconn.evaluate.search import LEAST_INJECTIONS, Search, choosing_splits, trial_of
+from bigconn.evaluate.search import LEAST_INJECTIONS, Search, trial_of
 from bigconn.evaluate.trials import Trial
 from bigconn.models import MODELS
 from bigconn.models.options import flag_of
@@ -43,8 +43,12 @@ class GridStudy:
 
     @property
     def fits(self) -> int:
-        refits = len(self.outer) * (self.nested and self.ranks != [None])
+        refits = len(self.outer) * (self.nested and not self._is_cheap)
         return refits + sum(trial.fits for trial in self.first_trials())
+
+    @property
+    def _is_cheap(self) -> bool:
+        return self.ranks == [None]
 
     @property
     def _parameter(self) -> str:
@@ -52,6 +56,7 @@ class GridStudy:
 
     def first_trials(self) -> list[Trial]:
         every = [split for fold in self.outer for split in self._choosing_splits(fold)]
+        every += self.outer * (self.nested and self._is_cheap)
         return [self._trial(split, rank, self.values) for split in every for rank in self.ranks]
 
     def refits(self, scores: Scores) -> list[Trial]:
@@ -76,8 +81,13 @@ class GridStudy:
         if at_edge:
             name = self._parameter
             log.warning("The best %s lies at the edge of the grid. Widen --%s.", name, name)
+        best = None
+        if self._is_cheap and len(self.values) > 1:
+            by_value = zip(*(self._all_scores(fold, scores) for fold in self.outer), strict=True)
+            best = best_of_each([mean_errors(each) for each in by_value])
         return {
             **mean_errors(errors),
+            "best": best,
             "nested": self.nested,
             "at_edge": at_edge,
             "flags": self._flags(int(curves.mean(axis=0).argmin())),
@@ -137,7 +147,7 @@ class SearchStudy:
         self.model, request = model, {"model": model, "seed": solver["seed"]}
         self._searches = []
         for train in [fold[0] for fold in outer] if inner_folds else [list(range(problem.k))]:
-            folds = choosing_splits(train, inner_folds, "--inner-folds") if inner_folds else outer
+            folds = splits(train, inner_folds, "--inner-folds") if inner_folds else outer
             enough = len(train) >= LEAST_INJECTIONS
             self._searches.append((Search(problem, request, train, ranks), folds * enough))
 
@@ -164,6 +174,7 @@ class SearchStudy:
         rank = ["--rank", str(self._ranks[0])] if self._ranks and len(self._ranks) == 1 else []
         return {
             **mean_errors(errors),
+            "best": None,
             "nested": self._nested,
             "at_edge": False,
             "flags": ["--model", self.model, *rank],

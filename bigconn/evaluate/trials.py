@@ -13,7 +13,7 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 from bigconn.errors import DamagedStoreError, InputError, Interrupted
-from bigconn.evaluate.measures import Errors, Squares, fit_squares, squares
+from bigconn.evaluate.measures import MEASURES, Errors, Squares, fit_squares, squares, with_doses
 from bigconn.jobs.controls import Controls
 from bigconn.jobs.job import Job
 from bigconn.jobs.settings import new_settings
@@ -36,31 +36,35 @@ class Trial:
     seed: int = 0
     tol: float = 0.0
     max_iter: int | None = None
-    #: For one fit with all its settings given, in place of a sweep.
+    #: All the settings of one fit; or those that a sweep keeps.
     request: Request | None = None
     coarse_iter: int | None = None  # see `Controls`
+    draft: bool = False  # see `Model.draft`
 
     @property
     def fits(self) -> int:
-        return 0 if self.rank is None else len(self.values)
+        return 0 if self.rank is None and MODELS[self.model].swept else len(self.values)
 
     @property
     def name(self) -> str:
         fields = asdict(self)
         if not self.request:  # the names under which format 1 stored its scores
-            del fields["request"], fields["coarse_iter"]
+            del fields["request"], fields["coarse_iter"], fields["draft"]
         digest = hashlib.sha256(json.dumps(fields).encode()).hexdigest()
         return f"{self.model}-{digest[:16]}"
 
     def stored(self, folder: Folder) -> list[Errors]:
         """The scores so far. Damaged ones count as none, and are computed again."""
         with suppress(InputError, DamagedStoreError):
-            return list(read_manifest(folder / self.name, "trial").fields["scores"])
+            scores = read_manifest(folder / self.name, "trial").fields["scores"]
+            # Before format 3 there were fewer measures.
+            unknown = dict.fromkeys([*MEASURES, *(f"train_{name}" for name in MEASURES)])
+            return [unknown | each for each in scores]
         return []
 
-    def shares(self, folder: Folder) -> list[float]:
-        """`Squares.shares` of the held-out injections, once a `request` has its score."""
-        return list(read_manifest(folder / self.name, "trial").fields["shares"])
+    def parts(self, folder: Folder) -> dict[str, list[float]]:
+        """`Squares.parts` of the held-out injections, once a `request` has its score."""
+        return dict(read_manifest(folder / self.name, "trial").fields["parts"])
 
     def run(
         self,
@@ -77,7 +81,10 @@ class Trial:
                 if runner.should_stop():
                     raise Interrupted
                 settings = new_settings(problem, self._request(value))
-                found = squares(problem, MODELS[self.model].predictor(problem, settings))
+                model = MODELS[self.model]
+                linear = model.draft(problem, settings) if self.draft else None
+                linear = linear or model.predictor(problem, settings)
+                found = squares(problem, with_doses(problem, settings, linear))
                 scores.append(self._score(found))
             self._store(folder, scores, found)
             return scores
@@ -87,8 +94,8 @@ class Trial:
             return self._fit_each(problem, folder, Folder(private), runner, float("inf"))
 
     def _request(self, value: float) -> Request:
-        swept = MODELS[self.model].swept
-        request = self.request or {"model": self.model} | ({swept: value} if swept else {})
+        model, request = MODELS[self.model], self.request or {"model": self.model}
+        request = request | ({model.swept: value} if model.swept and model.is_open(request) else {})
         solver = {} if self.rank is None else {"rank": self.rank, "seed": self.seed}
         return request | solver | {"injections": self.train}
 
@@ -121,6 +128,6 @@ class Trial:
         return found.errors(self.held_out) | found.errors(self.train, prefix="train_")
 
     def _store(self, folder: Folder, scores: list[Errors], last: Squares) -> None:
-        shares = last.shares(self.held_out) if self.request else None
-        fields: dict[str, Any] = {"trial": asdict(self), "scores": scores, "shares": shares}
+        parts = {name: each.tolist() for name, each in last.parts(self.held_out).items()}
+        fields: dict[str, Any] = {"trial": asdict(self), "scores": scores, "parts": parts}
         write_manifest(folder / self.name, "trial", fields)

@@ -19,11 +19,12 @@ from bigconn.jobs.driver import Progress
 from bigconn.jobs.job import Job
 from bigconn.jobs.signals import stoppable
 from bigconn.models import DEFAULT, MODELS, model_options
+from bigconn.models.anatomy import NO_DATA
 from bigconn.models.base import Request
 from bigconn.models.request import requested
 from bigconn.models.settings import stored_settings
 from bigconn.models.spline import warn_of_lambda
-from bigconn.results.fit import Fit
+from bigconn.results.fit import Fit, stored_fit
 from bigconn.solve.kernels import lacks_compiled_loops
 from bigconn.solve.stopping import DEFAULT_TOL
 from bigconn.space.lengths import Length
@@ -50,6 +51,11 @@ def fit(
     dose_exponent: float | None = None,
     weight_exponent: float | None = None,
     gains: float | None = None,
+    method: str | None = None,
+    roots: bool | str | None = None,
+    divisions: str | Sequence[str | int] | None = None,
+    border_weight: float | None = None,
+    blend: float | None = None,
     sigma: Length | None = None,
     replicates: int | None = None,
     tol: float = DEFAULT_TOL,
@@ -106,6 +112,17 @@ def fit(
         Extended model: an injection counts as its dose to minus this power.
     gains : float, optional
         Extended model: how far to trust each injection's estimated uptake, from 0 to 1.
+    method : {"iterative", "direct"}, optional
+        Extended model: fit by the solver, or by the closed form.
+    roots : bool, optional
+        Extended model: smooth square roots, by the direct method.
+    divisions : str or sequence of acronyms or ids, optional
+        Extended and kernel models: the regions that share no data, or "none". By default the
+        atlas's major divisions.
+    border_weight : float, optional
+        Extended model: how much to smooth across regions' borders, from 0 to 1.
+    blend : float, optional
+        Extended model: the kernel model's share of W.
     sigma : length, optional
         Kernel model: the width of its Gaussian.
     replicates : int, optional
@@ -197,7 +214,6 @@ def fit(
         check_replicates(
             replicates, len(request.get("injections", range(problem.k))), None if new else folder
         )
-    _warn_of_circumstances(problem)
     with stoppable() as signals, ExitStack() as stack:
         connect, hosts, choice = partial(deployment.opened, signals), deployment.own_hosts(), None
         if new and occupied and (is_open or not iterates):
@@ -207,6 +223,9 @@ def fit(
             from bigconn.fitting.choose import chosen
 
             request, choice = chosen(problem, request, folder, connect, controls.checkpoint_every)
+            iterates = its.iterates(problem, request)
+        if iterates:
+            _warn_of_circumstances(problem)
         if new and folder.exists(TRIALS):  # a search can last days, and creating the fit clears all
             refuse_strangers(folder)
         callbacks = [callback] if callback else []
@@ -217,7 +236,7 @@ def fit(
             if not iterates:
                 from bigconn.fitting.direct import fit_directly
 
-                return fit_directly(job, signals)
+                return fit_directly(job, connect, signals)
             if max_time is not None:
                 left = max(0.0, max_time - (time.monotonic() - began))
                 job = replace(job, controls=replace(controls, max_time=left))
@@ -228,6 +247,7 @@ def fit(
 
         job = Job(problem, folder, request, controls, None, block_rows, callbacks)
         result = run(replace(job, init=init, overwrite=overwrite, choice=choice))
+        _warn_of_no_data(result)
         if replicates is not None:
             replicate(
                 result, problem, replicates, lambda to, of: run(replace(job, folder=to, request=of))
@@ -238,6 +258,20 @@ def fit(
 def _stored_request(folder: Folder) -> Request:
     settings = stored_settings(read_manifest(folder, "fit").fields["settings"])
     return MODELS[settings.model].request(settings)
+
+
+def _warn_of_no_data(result: Fit) -> None:
+    groups, labels = stored_fit(result).reach_groups(), result.source.labels
+    if groups is None or labels is None or not (empty := groups == NO_DATA).any():
+        return
+    within = ((item, result.atlas.within(labels, item)) for item in result.atlas.divisions)
+    whole = [item.acronym for item, own in within if own.any() and empty[own].all()]
+    log.warning(
+        "%s source voxels%s lie in a division, or an island of one, that has no injection. The "
+        "connectome says nothing of where they project, and answers flag them.",
+        f"{empty.sum():,}",
+        f", among them all of {', '.join(whole)}," * bool(whole),
+    )
 
 
 def _warn_of_circumstances(problem: Problem) -> None:

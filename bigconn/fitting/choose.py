@@ -3,10 +3,11 @@
 import logging
 from typing import Any
 
-from bigconn.evaluate.measures import Errors
+from bigconn.evaluate.folds import best_of_each, splits
+from bigconn.evaluate.measures import MEASURES
 from bigconn.evaluate.meter import Meter
 from bigconn.evaluate.schedule import Schedule
-from bigconn.evaluate.search import LEAST_INJECTIONS, Search, best_rival, choosing_splits
+from bigconn.evaluate.search import FOLDS, LEAST_INJECTIONS, Search, rival_curve
 from bigconn.jobs.destination import TRIALS
 from bigconn.jobs.job import Connect
 from bigconn.models import RIVAL
@@ -36,25 +37,25 @@ def chosen(
             len(injections),
         )
         return _of_the_same_injections(search.default(), request), {"held_out": 0}
-    folds, meter = choosing_splits(injections), Meter()
-    held_out = sum(len(fold[1]) for fold in folds)
+    folds, meter = splits(injections, FOLDS, ""), Meter()
     with borrowed(folder) as claim, connect() as runner:
         runner.expect((folder, f"{CLAIMS}/{claim.token}.json"), (Folder(problem.path), "zarr.json"))
-        log.info("Choosing the settings by the error on %d held-out injections.", held_out)
+        log.info("Choosing the settings by holding out each of the %d injections.", len(injections))
         schedule = Schedule(problem, folder / TRIALS, runner, every, meter)
         if not is_rival:
             meter.expect(search.usual_points * len(folds))
             choice, errors = search.run(schedule, folds, loud=True)
-        setting, of_rival = best_rival(problem, schedule, folds)
-        if is_rival:
-            choice, errors = request | setting, of_rival
-    facts = {"held_out": held_out, **_held_out(errors), RIVAL.name: setting | _held_out(of_rival)}
+        curve = rival_curve(problem, request, schedule, folds)
+    setting, of_rival = min(curve, key=lambda pair: pair[1]["voxel_mse_rel"] or 0)
+    if is_rival:
+        choice, errors = request | setting, of_rival
+    facts: dict[str, Any] = {
+        "held_out": len(injections),
+        **{name: errors[name] for name in MEASURES},
+    }
+    facts[RIVAL.name] = setting | best_of_each([each for _, each in curve])
     return _of_the_same_injections(choice, request), facts
 
 
 def _of_the_same_injections(choice: Request, request: Request) -> Request:
     return {k: v for k, v in choice.items() if k != "injections" or k in request}
-
-
-def _held_out(errors: Errors) -> Errors:
-    return {name: value for name, value in errors.items() if not name.startswith("train_")}

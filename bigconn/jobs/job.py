@@ -20,7 +20,6 @@ from bigconn.jobs.supervisor import Supervisor
 from bigconn.models import terms_of
 from bigconn.models.base import Request
 from bigconn.models.settings import Settings
-from bigconn.models.signals import stored_coords
 from bigconn.results.fit import Fit, create_fit, open_fit, stored_fit
 from bigconn.runtime.runner import Host, Runner
 from bigconn.runtime.shard import GroupSpec
@@ -103,8 +102,8 @@ class Job:
             log.log(self.log_level, "%s is finished already, and stays as it is.", folder)
             return
         init = None if checkpoint else self._first_factors(settings)
-        factors = stored_fit(init).factors() if init else None
-        local = stored_fit(Fit(folder)).local()
+        factors = stored_fit(init).solved() if init else None
+        data = stored_fit(Fit(folder)).for_solver()
         problem, work = Folder(self.problem.path), folder / "work" / claim.token
 
         def spec(chosen: Assignment) -> GroupSpec:
@@ -114,7 +113,7 @@ class Job:
             work.remove()  # what lost workers left would fill the disk
             own, identity = work / uuid.uuid4().hex[:8], self.problem.identity
             return GroupSpec(
-                problem, identity, settings, factors, chosen.partitions, chosen.storage, own, local
+                problem, identity, settings, factors, chosen.partitions, chosen.storage, own, data
             )
 
         try:
@@ -184,5 +183,5 @@ def _trails(problem: Problem, settings: Settings) -> Callable[[int], Trail]:
 
 def local_norm(problem: Problem, settings: Settings) -> float:
     """‖K‖."""
-    K = (term := terms_of(settings).local) and term(*stored_coords(problem), problem.atlas)
+    K = (term := terms_of(settings).local) and term(problem, True)
     return K.inner(K) ** 0.5 if K else 0.0

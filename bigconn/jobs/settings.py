@@ -50,7 +50,7 @@ def resumed_settings(store: Manifest, problem: Problem, request: Request) -> Set
 
 def init_identity(init: Fit) -> str:
     """Names an earlier fit by its factors, wherever it lies."""
-    checksums = [array.checksums for array in stored_fit(init).factors()]
+    checksums = [array.checksums for array in stored_fit(init).solved()]
     return hashlib.sha256(repr(checksums).encode()).hexdigest()[:16]
 
 
@@ -59,6 +59,6 @@ def check_init(init: Fit, problem: Problem, rank: int | str) -> None:
         raise InputError(
             f"--init {init.path} is a fit of another problem. Give one of this problem."
         )
-    columns = stored_fit(init).factors()[0].shape[1]
+    columns = stored_fit(init).solved()[0].shape[1]
     if rank != "full" and columns > int(rank):
         raise InputError(f"--init {init.path} has rank {columns}. Give a --rank of that or more.")

@@ -2,23 +2,27 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
 from bigconn.models.options import Option
 from bigconn.models.settings import Settings
+from bigconn.models.signals import NearField
 from bigconn.space.atlas import Atlas
 from bigconn.space.local import LocalTerm
 from bigconn.store.chunks import ChunkedArray
 from bigconn.store.folder import Folder
 from bigconn.store.problem import Problem, stored_problem
+from bigconn.store.voxels import StoredVoxels
 
 #: The keywords of `fit` that define a fit, checked, and with lengths in voxels. Those that were not
 #: given are absent: a new fit chooses them or takes their defaults, and a resumed one has its own.
 Request = dict[str, Any]
 #: From some stored target rows to their prediction (rows, k) for every injection.
 Predictor = Callable[[slice], np.ndarray]
+
+_BATCH_ROWS = 4096
 
 
 @dataclass(frozen=True)
@@ -37,6 +41,16 @@ class Factors:
     V: Callable[[np.ndarray], np.ndarray]
 
 
+class HasVoxels(Protocol):
+    """A problem or a fit."""
+
+    source: StoredVoxels
+    target: StoredVoxels
+
+    @property
+    def atlas(self) -> Atlas: ...
+
+
 @dataclass(frozen=True)
 class Terms:
     """What a fit adds to W = U Vᵀ and to the paper's loss. By default, nothing."""
@@ -46,8 +60,8 @@ class Terms:
     gains: Sequence[float] | float = 1.0  # of the fitted injections
     dose_exponent: float = 1.0
     typical_dose: float | None = None
-    #: K, from the coordinates of the sources and of the targets, and the atlas.
-    local: Callable[[Any, Any, Atlas], LocalTerm] | None = None
+    #: K, in stored order if the second argument is true, and else in the user's.
+    local: Callable[[HasVoxels, bool], LocalTerm] | None = None
 
     def dose_law(self, doses: np.ndarray) -> np.ndarray:
         """The factor on W x for new injections of these sums."""
@@ -73,17 +87,17 @@ class Model:
     def check(self, problem: Problem, request: Request) -> None:
         """Refuse settings that clash with each other, or with the problem."""
 
+    def fixed(self, problem: Problem, request: Request) -> Request:
+        """The settings that a sweep keeps, where the problem or a request decides them."""
+        return {}
+
     def is_open(self, request: Request) -> bool:
         """Whether a new fit has to choose its settings first."""
         return False
 
-    def ladders(self, problem: Problem, request: Request) -> dict[str, Ladder]:
-        """The search space, in the order in which it is climbed."""
+    def ladders(self, problem: Problem, request: Request, settled: Request) -> dict[str, Ladder]:
+        """The search space, in the order of its climb. `settled` has the choices so far."""
         return {}
-
-    def at_point(self, problem: Problem, request: Request, point: dict[str, Any]) -> Request:
-        """The whole request, for a value from each ladder."""
-        return request | point
 
     def iterates(self, problem: Problem, request: Request) -> bool:
         """Whether the solver fits it. Otherwise `factors` does."""
@@ -100,15 +114,29 @@ class Model:
         """Write whatever else a new fit stores."""
         return {}
 
-    def factors(self, problem: Problem, settings: Settings) -> Factors:
+    def parts(self, problem: Problem, settings: Settings) -> int:
+        """How many sets of columns can be made apart from each other."""
+        return 1
+
+    def factors(self, problem: Problem, settings: Settings, part: int = 0) -> Factors:
         raise NotImplementedError
 
+    def draft(self, problem: Problem, settings: Settings) -> Predictor | None:
+        """A quicker stand-in for `predictor`, if there is one that is good enough to choose by."""
+        return None
+
     def predictor(self, problem: Problem, settings: Settings) -> Predictor:
-        """Of a model that does not iterate, without storing a fit."""
-        factors, chunks = self.factors(problem, settings), stored_problem(problem).levels[0].X
-        used = ((rows.start, np.flatnonzero(X.any(axis=1)), X) for rows, X in chunks.chunks())
-        shares = sum(factors.V(first + rows).T @ X[rows] for first, rows, X in used)
-        return lambda rows: factors.U(rows) @ shares
+        """W X, without storing a fit, and so only for a model that does not iterate."""
+        count, local = self.parts(problem, settings), self.terms(settings).local
+        parts = [self.factors(problem, settings, part) for part in range(count)]
+        sums = [site_sums(problem, part.V) for part in parts]
+        near = NearField(problem, local(problem, True), settings.dtype) if local else None
+
+        def predict(rows: slice) -> np.ndarray:
+            far = np.asarray(sum(p.U(rows) @ s for p, s in zip(parts, sums, strict=True)))
+            return far + near(rows) if near else far
+
+        return predict
 
     def terms(self, settings: Settings) -> Terms:
         return Terms()
@@ -130,3 +158,11 @@ class Model:
             else value
             for name, value in self.request(settings).items()
         }
+
+
+def site_sums(problem: Problem, V: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+    """Vᵀ X, from the injected rows alone."""
+    sites = stored_problem(problem).sites
+    used = np.flatnonzero(np.diff(sites.indptr))
+    batches = (used[start : start + _BATCH_ROWS] for start in range(0, len(used), _BATCH_ROWS))
+    return np.asarray(sum(sites[rows].T @ V(rows) for rows in batches)).T

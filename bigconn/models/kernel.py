@@ -1,6 +1,6 @@
-"""Nadaraya-Watson regression with a Gaussian, after Knox et al. (2018).
+"""Nadaraya-Watson regression with a Gaussian, within each division, after Knox et al. (2018).
 
-A source voxel projects as a weighted mean of the injections around it, each per unit injected and
+A source voxel projects as a weighted mean of its division's injections, each per unit injected and
 with the signal in its site kept. Where imaging failed, the other injections stand in. So it is some
 U Vᵀ too, with a column for each injection.
 """
@@ -10,9 +10,12 @@ from dataclasses import replace
 import numpy as np
 
 from bigconn.errors import InputError
+from bigconn.models.anatomy import DIVISIONS, Groups, divisions_in
 from bigconn.models.base import Factors, Ladder, Model, Request
 from bigconn.models.options import LengthOption
 from bigconn.models.settings import Settings
+from bigconn.store.chunks import ChunkedArray
+from bigconn.store.folder import Folder
 from bigconn.store.problem import Problem, stored_problem
 from bigconn.store.sums import site_centres
 
@@ -22,7 +25,7 @@ _FAINTEST = 1e-20  # of a weight in V; subnormal numbers would slow every query
 
 class Kernel(Model):
     name = "kernel"
-    options = (LengthOption("sigma", "LENGTH", "the width of its Gaussian", str),)
+    options = (LengthOption("sigma", "LENGTH", "the width of its Gaussian", str), DIVISIONS)
     implied_by = ("sigma",)
     swept = "sigma"
 
@@ -32,42 +35,74 @@ class Kernel(Model):
                 "The kernel model always uses the signal in the sites. Drop --no-mask."
             )
 
+    def fixed(self, problem: Problem, request: Request) -> Request:
+        return (
+            {"divisions": found}
+            if (found := divisions_in(problem, request)) or "divisions" in request
+            else {}
+        )
+
     def is_open(self, request: Request) -> bool:
         return "sigma" not in request
 
-    def ladders(self, problem: Problem, request: Request) -> dict[str, Ladder]:
+    def ladders(self, problem: Problem, request: Request, settled: Request) -> dict[str, Ladder]:
         return {"sigma": Ladder(SIGMAS, 2)}
 
     def settings(self, problem: Problem, request: Request, init: Settings | None) -> Settings:
         settings = super().settings(problem, request, init)
-        return replace(settings, sigma=request["sigma"], parameters={})
+        return replace(settings, sigma=request["sigma"], parameters=self.fixed(problem, request))
 
     def request(self, settings: Settings) -> Request:
         return super().request(settings) | {"sigma": settings.sigma}
 
-    def factors(self, problem: Problem, settings: Settings) -> Factors:
-        stored, columns = stored_problem(problem), settings.injections or list(range(problem.k))
-        level, centres, sigma = stored.levels[0], site_centres(problem, columns), settings.sigma
-        assert sigma is not None
-        stand_ins = _weights(centres, centres, sigma).T + 1e-30
+    def arrays(self, problem: Problem, settings: Settings, fit: Folder) -> dict[str, ChunkedArray]:
+        return _groups(problem, settings).written(fit)
 
-        def U(rows: slice) -> np.ndarray:
-            Y = level.Y.read(rows.start, rows.stop)[:, columns]  # zero where invalid
-            units = Y / stored.doses[columns]
-            valid = stored.valid.read(rows.start, rows.stop)[:, columns] > 0
-            gaps = ~valid.all(axis=1) & valid.any(axis=1)
-            filled = (units[gaps] @ stand_ins) / (valid[gaps] @ stand_ins)
-            units[gaps] = np.where(valid[gaps], units[gaps], filled)
-            return units
-
-        return Factors(U, lambda rows: _weights(level.source.position.take(rows), centres, sigma))
+    def factors(self, problem: Problem, settings: Settings, part: int = 0) -> Factors:
+        assert settings.sigma is not None
+        mean = WeightedMean(_groups(problem, settings), settings.sigma)
+        return Factors(mean.U, mean.V)
 
 
-def _weights(places: np.ndarray, centres: np.ndarray, sigma: float) -> np.ndarray:
-    """Gaussian weights (places, centres) whose rows sum to one, however far the nearest centre."""
-    from scipy.spatial.distance import cdist  # slow to import, and most commands do without
+class WeightedMean:
+    """The kernel model's factors."""
 
-    squares = cdist(places, centres, "sqeuclidean")
-    weights = np.exp((squares.min(axis=1, keepdims=True) - squares) / (2 * sigma**2))
-    weights /= weights.sum(axis=1, keepdims=True)
-    return np.where(weights < _FAINTEST, 0, weights)
+    def __init__(self, groups: Groups, sigma: float) -> None:
+        self._groups, self._sigma = groups, sigma
+        self._stored = stored_problem(groups.problem)
+        self._centres = site_centres(groups.problem, groups.columns)
+        alike = groups.homes[:, None] == groups.homes
+        self._stand_ins = self.weights(self._centres, groups.homes).T + 1e-30 * alike
+
+    def U(self, rows: slice) -> np.ndarray:
+        stored, columns = self._stored, self._groups.columns
+        Y = stored.levels[0].Y.read(rows.start, rows.stop)[:, columns]  # zero where invalid
+        units = Y / stored.doses[columns]
+        valid = stored.valid.read(rows.start, rows.stop)[:, columns] > 0
+        gaps = ~valid.all(axis=1) & valid.any(axis=1)
+        seen = valid[gaps] @ self._stand_ins
+        filled = (units[gaps] @ self._stand_ins) / np.where(seen > 0, seen, 1)
+        units[gaps] = np.where(valid[gaps], units[gaps], filled)
+        return units
+
+    def V(self, rows: np.ndarray) -> np.ndarray:
+        weights = self.weights(self._stored.positions[rows], self._groups.of_source[rows])
+        return np.where(weights < _FAINTEST, 0, weights)
+
+    def weights(self, places: np.ndarray, groups: np.ndarray) -> np.ndarray:
+        """(places, injections). A row sums to one, however far its group's nearest injection."""
+        from scipy.spatial.distance import cdist  # slow to import, and most commands do without
+
+        weights, homes = np.zeros((len(places), len(self._centres))), self._groups.homes
+        for group in np.intersect1d(groups, homes).tolist():
+            squares = cdist(places[groups == group], self._centres[homes == group], "sqeuclidean")
+            near = np.exp((squares.min(axis=1, keepdims=True) - squares) / (2 * self._sigma**2))
+            weights[np.ix_(groups == group, homes == group)] = near / near.sum(
+                axis=1, keepdims=True
+            )
+        return weights
+
+
+def _groups(problem: Problem, settings: Settings) -> Groups:
+    divisions = settings.parameters.get("divisions", [])
+    return Groups.by_division(problem, divisions, settings.injections)

@@ -63,3 +63,22 @@ class LengthOption(Option):
         """It may have been through µm and seven digits."""
         alike = stored is not None and np.shape(stored) == np.shape(asked)
         return not (alike and np.allclose(stored, asked, rtol=1e-6, atol=0))
+
+
+class ChoiceOption(Option):
+    """One of the words in its `metavar`."""
+
+    def checked(self, value: Any, problem: Problem) -> Any:
+        if (word := str(value).strip().lower()) not in (words := self.metavar.split("|")):
+            raise InputError(f"{self.flag} is {value!r}. Give {' or '.join(words)}.")
+        return word
+
+
+class SwitchOption(ChoiceOption):
+    def checked(self, value: Any, problem: Problem) -> bool:
+        return value if isinstance(value, bool) else super().checked(value, problem) == "on"
+
+    def typed(self, value: Any, atlas: Atlas) -> str:
+        return "on" if value else "off"
+
+    in_words = typed

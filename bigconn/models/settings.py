@@ -62,3 +62,8 @@ def to_json(settings: Settings) -> dict[str, Any]:
 def stored_settings(fields: dict[str, Any]) -> Settings:
     extension = fields.get("extension")
     return replace(Settings(**fields), extension=Extension(**extension) if extension else None)
+
+
+def extension_of(settings: Settings) -> Extension:
+    assert settings.extension is not None
+    return settings.extension

@@ -1,7 +1,7 @@
 """What a local term predicts for a problem's injections, worked out one injection at a time."""
 
+import weakref
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -11,13 +11,7 @@ from bigconn.store.problem import Problem, stored_problem
 from bigconn.store.spool import Spool
 
 _BATCH_ENTRIES = 2**22
-
-
-def stored_coords(problem: Problem) -> tuple[Any, Any]:
-    """Of the sources and of the targets, in stored order."""
-    sides = problem.source, problem.target
-    source, target = (None if side.coords is None else side.coords[side.order] for side in sides)
-    return source, target
+_FAINTEST = 1e-12  # of an injection's peak
 
 
 def each_column(
@@ -35,9 +29,15 @@ def each_column(
         yield from values
 
 
+def each_site(problem: Problem, columns: Sequence[int]) -> Iterator[np.ndarray]:
+    """Some columns of X in turn."""
+    sites = stored_problem(problem).sites.tocsc()
+    return (sites[:, [column]].toarray()[:, 0] for column in columns)
+
+
 def signals(problem: Problem, term: LocalTerm, columns: Sequence[int]) -> Iterator[np.ndarray]:
     """K x for each of these injections, on the targets that K reaches."""
-    for x in each_column(stored_problem(problem).levels[0].X, term.columns.members, columns):
+    for x in each_site(problem, columns):
         yield np.sum(list(term.parts(x)), axis=0)
 
 
@@ -48,3 +48,21 @@ def spread_out(spool: Spool, name: str, members: np.ndarray, start: int, stop: i
     rows = np.zeros((stop - start, held.shape[1]), held.dtype)
     rows[members[first:last] - start] = held
     return rows
+
+
+class NearField:
+    """Stored rows of K X, for all of a problem's injections. A temporary file holds them."""
+
+    def __init__(self, problem: Problem, term: LocalTerm, dtype: str) -> None:
+        self._members, self._spool = term.rows.members, Spool()
+        weakref.finalize(self, self._spool.__exit__)
+        for signal in signals(problem, term, range(problem.k)):
+            self._spool.add({"near": without_faintest(signal).astype(dtype)})
+
+    def __call__(self, rows: slice) -> np.ndarray:
+        return spread_out(self._spool, "near", self._members, rows.start, rows.stop)
+
+
+def without_faintest(signal: np.ndarray) -> np.ndarray:
+    """Subnormal numbers would slow all that follows."""
+    return np.where(signal < _FAINTEST * signal.max(), 0, signal)

@@ -54,7 +54,7 @@ class Spline(Model):
     def is_open(self, request: Request) -> bool:
         return "rank" not in request or not request.keys() & {"lam", "smoothing"}
 
-    def ladders(self, problem: Problem, request: Request) -> dict[str, Ladder]:
+    def ladders(self, problem: Problem, request: Request, settled: Request) -> dict[str, Ladder]:
         microns = [rounded(self.usual_microns * 1.5**step, 2) for step in range(-4, 12)]
         lengths = Ladder([default_in_voxels(each, problem.atlas) for each in microns], 4)
         ranks = Ladder(_ranks(problem, len(request["injections"])), 0)

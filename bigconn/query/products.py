@@ -117,7 +117,7 @@ class Weights:
     @classmethod
     def of(cls, fit: Fit, local: bool = True) -> "Weights":
         (U, V), term = stored_fit(fit).factors(), terms_of(fit.settings).local
-        K = term(fit.source.coords, fit.target.coords, fit.atlas) if local and term else None
+        K = term(fit, False) if local and term else None
         return cls(Factor(U, fit.target), Factor(V, fit.source), K)
 
     @property

@@ -12,12 +12,14 @@ from bigconn._version import __version__
 from bigconn.errors import InputError
 from bigconn.markup import fact_sheet
 from bigconn.models import MODELS
+from bigconn.models.anatomy import GROUPS, NO_DATA
 from bigconn.models.request import described
 from bigconn.models.settings import Settings, stored_settings, to_json
 from bigconn.space.atlas import Atlas
 from bigconn.store.checkpoints import HISTORY_COLUMNS, Checkpoints, Evidence
 from bigconn.store.chunks import ChunkedArray
 from bigconn.store.folder import Folder, PathLike
+from bigconn.store.joined import Joined
 from bigconn.store.manifest import read_manifest, write_manifest
 from bigconn.store.problem import Problem, stored_problem
 from bigconn.store.publish import published
@@ -32,7 +34,16 @@ class StoredFit:
         self.checkpoint = Checkpoints(folder).latest()
 
     def factors(self) -> tuple[ChunkedArray, ChunkedArray]:
-        """U and V in stored order. A full-rank fit has W for U and the identity for V."""
+        """U and V in stored order: the solved columns, and then any that are blended in."""
+        (U, V), arrays = self.solved(), self.manifest.arrays
+        blend = [
+            [arrays[name]] if name in arrays else [] for name in ("target/blend", "source/blend")
+        ]
+        informed = None if self._groups is None else self._groups != NO_DATA
+        return Joined.of([U, *blend[0]]), Joined.of([V, *blend[1]], informed)
+
+    def solved(self) -> tuple[ChunkedArray, ChunkedArray]:
+        """The checkpoint's U and V. A full-rank fit has W for U and the identity for V."""
         if self.checkpoint is None or self.checkpoint.state.level != 0:
             raise InputError(
                 f"{self.manifest.folder} has no checkpoint at the finest level yet. Let it run "
@@ -40,9 +51,21 @@ class StoredFit:
             )
         return self.checkpoint.arrays["U"], self.checkpoint.arrays["V"]
 
-    def local(self) -> tuple[ChunkedArray, ...]:
-        """For each level, the local term's part of the fitted injections, if there is one."""
-        return tuple(a for name, a in self.manifest.arrays.items() if name.endswith("/local"))
+    def for_solver(self) -> dict[str, ChunkedArray]:
+        """What the model has changed of the problem's levels. `Objective` applies it."""
+        return {name: a for name, a in self.manifest.arrays.items() if name.startswith("levels/")}
+
+    def reach_groups(self) -> np.ndarray | None:
+        """(nx,) in the user's order, if the fit carries nothing between some groups of sources.
+
+        It is `NO_DATA` for the sources of a group without an injection, where W is zero.
+        """
+        source = StoredVoxels(self.manifest.arrays, "source")
+        return None if self._groups is None else source.to_user(self._groups)
+
+    @cached_property
+    def _groups(self) -> np.ndarray | None:
+        return self.manifest.arrays[GROUPS].read() if GROUPS in self.manifest.arrays else None
 
 
 class Fit:

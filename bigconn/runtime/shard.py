@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from bigconn.blocks.communicator import Communicator, Transport
@@ -44,7 +44,7 @@ class GroupSpec:
     partitions: list[Partition]  # for each level; a coarser one never has more processes
     storage: list[BlockStorage]  # for each process
     work: Folder  # in the fit's folder, and this group's alone
-    local: tuple[ChunkedArray, ...] = ()  # see `StoredFit.local`
+    arrays: dict[str, ChunkedArray] = field(default_factory=dict)  # see `StoredFit.for_solver`
     hosts: Sequence[str] = ()  # the address of each process, on a cluster
 
 
@@ -180,7 +180,7 @@ class Shard(ExitStack):
                 f"The problem at {spec.problem} was replaced while the fit ran. Put it back, and "
                 "run the same command again."
             )
-        objective = Objective(problem, spec.settings, spec.local)
+        objective = Objective(problem, spec.settings, spec.arrays)
         if spec.settings.rank == "full":
             return FullRank(objective, self._threads, spec.init)
         storage = spec.storage[self._me]

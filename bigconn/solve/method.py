@@ -1,7 +1,7 @@
 """What a method of fitting offers to whoever runs it."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Protocol, TypeVar
 
@@ -22,12 +22,12 @@ class Objective:
     """What is minimised: a problem, seen through a fit's settings.
 
     A model that iterates is the paper's on other data: X and Y with their columns scaled, Y less
-    the local term's part, and a multiple of the source's Laplacian.
+    the local term's part, and a multiple of the source's Laplacian, with weights of its own.
     """
 
     problem: StoredProblem
     settings: Settings
-    local: Sequence[ChunkedArray] = ()  # see `StoredFit.local`
+    arrays: Mapping[str, ChunkedArray] = field(default_factory=dict)  # see `StoredFit.for_solver`
 
     @property
     def columns(self) -> list[int] | slice:
@@ -53,11 +53,15 @@ class Objective:
         return (self.settings.lam * self.problem.edge**2 / square) ** 0.25 if square else 0.0
 
     def source(self, level: int) -> StoredGrid:
-        return replace(self.problem.levels[level].source, scale=self.terms.alpha)
+        grid = self.problem.levels[level].source
+        weights = self.arrays.get(f"levels/{level}/source/weights", grid.weights)
+        return replace(grid, weights=weights, scale=self.terms.alpha)
 
     def injections(self, level: int, start: int = 0, stop: int | None = None) -> np.ndarray:
         """Rows of X."""
         X = self.problem.levels[level].X.read(start, stop)[:, self.columns]
+        if informed := self.arrays.get(f"levels/{level}/source/informed"):
+            X = X * informed.read(start, stop)[:, None]
         return X * self.terms.scales[0].astype(self.settings.dtype) if self.terms.scales else X
 
     def projections(
@@ -67,8 +71,8 @@ class Objective:
         stored = self.problem.levels[level]
         mask = stored.M if self.settings.mask else self.problem.valid
         Y, M = (each.read(start, stop)[:, self.columns] for each in (stored.Y, mask))
-        if self.local:
-            Y = Y - self.local[level].read(start, stop)
+        if local := self.arrays.get(f"levels/{level}/local"):
+            Y = Y - local.read(start, stop)
         if self.terms.scales:
             Y = Y * self.terms.scales[1].astype(self.settings.dtype)
         return Y, M

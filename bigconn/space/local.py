@@ -1,12 +1,12 @@
 """The local term K of the extended model: a sum of Gaussians of the distance between two voxels.
 
-K reaches only targets that are source voxels too, so that it stays within the injected tissue. A
+K joins a source only to the targets in its own tissue, which the caller defines. A
 Gaussian is a product of one profile for each axis. So K x is a few small matrix products on the
-source's box, which are exact and never negative, and K itself is never formed.
+tissue's box, which are exact and never negative, and K itself is never formed.
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -27,7 +27,11 @@ class Points:
 
     count: int
     members: np.ndarray  # their numbers, rising
-    places: np.ndarray  # (members, d) indices into the source's box
+    places: np.ndarray  # (members, d) indices into the box
+    tissues: np.ndarray  # (members,) K is zero between two that differ
+
+    def __getitem__(self, kept: np.ndarray) -> "Points":
+        return Points(self.count, self.members[kept], self.places[kept], self.tissues[kept])
 
 
 @dataclass(frozen=True)
@@ -43,26 +47,39 @@ class LocalTerm:
 
     @classmethod
     def between(
-        cls, source: np.ndarray | None, target: np.ndarray | None, atlas: Atlas
+        cls,
+        source: np.ndarray,
+        target: np.ndarray,
+        atlas: Atlas,
+        source_tissues: np.ndarray | None = None,
+        target_tissues: np.ndarray | None = None,
     ) -> "LocalTerm | None":
-        """With no Gaussian yet. None unless some targets lie on the source's grid."""
-        if source is None or target is None or source.shape[1] != target.shape[1]:
+        """From coordinates, with no Gaussian yet. None if it would reach no target.
+
+        Sources of a negative tissue are left out. If the targets' tissues are unknown, or some
+        lie off the source's grid, it reaches only those that are sources too.
+        """
+        if source.shape[1] != target.shape[1] or (places := _indices(source, atlas)) is None:
             return None
-        indexed = atlas.shape and source.dtype.kind == "i"
-        places = source.astype(np.int64) - source.min(0) if indexed else lattice_indices(source)
-        if places is None:
-            return None
-        shape = tuple((places.max(axis=0) + 1).tolist())
-        if math.prod(shape) > _MOST_BOX_VOXELS:
-            return None
+        own = np.zeros(len(source), int) if source_tissues is None else source_tissues
+        sources = Points(len(source), np.arange(len(source)), places, own)[own >= 0]
         twin = _twins(source, target)
-        if not len(members := np.flatnonzero(twin >= 0)):
+        targets = Points(len(target), np.arange(len(target)), places[twin], own[twin])[twin >= 0]
+        # Without an atlas, only voxels in common show that the two sides have one origin.
+        if target_tissues is not None and (atlas.shape or len(targets.members)):
+            both = _indices(np.concatenate([source, target]), atlas)
+            if both is not None and not np.ptp(both[: len(source)] - places, axis=0).any():
+                shifted = both[len(source) :] - (both[0] - places[0])
+                wider = Points(len(target), np.arange(len(target)), shifted, target_tissues)
+                targets = wider if _box(sources, wider)[1] else targets
+        targets = targets[np.isin(targets.tissues, sources.tissues)]
+        if not len(targets.members) or not (box := _box(sources, targets))[1]:
             return None
-        steps = np.ones(len(shape))
-        if atlas.voxel_um and len(atlas.voxel_um) == len(shape):
+        steps = np.ones(source.shape[1])
+        if atlas.voxel_um and len(atlas.voxel_um) == len(steps):
             steps = np.array(atlas.voxel_um) / voxel_microns(atlas)
-        sources = Points(len(source), np.arange(len(source)), places)
-        return cls(Points(len(target), members, places[twin[members]]), sources, shape, steps)
+        rows, columns = (replace(each, places=each.places - box[0]) for each in (targets, sources))
+        return cls(rows, columns, box[1], steps)
 
     def shaped(self, widths: Sequence[float], heights: Sequence[float]) -> "LocalTerm":
         """With these Gaussians, less those of no height."""
@@ -73,23 +90,25 @@ class LocalTerm:
     def T(self) -> "LocalTerm":
         return replace(self, rows=self.columns, columns=self.rows)
 
-    def parts(self, x: np.ndarray) -> Iterator[np.ndarray]:
-        """For each Gaussian, its share of K x on the members of `rows`. x is (n,)."""
+    def parts(self, x: np.ndarray) -> np.ndarray:
+        """A row for each Gaussian: its share of K x on the members of `rows`. x is (n,)."""
         values = x[self.columns.members]
-        if not len(used := np.flatnonzero(values)):
-            yield from np.zeros((len(self.widths), len(self.rows.members)))
-            return
-        places = self.columns.places[used]
-        low, end = places.min(axis=0), places.max(axis=0) + 1
-        seed = np.zeros(end - low, np.result_type(values, float))
-        seed[tuple((places - low).T)] = values[used]
-        for width, height in zip(self.widths, self.heights, strict=True):
-            volume = height * seed
-            for axis, size in enumerate(self.shape):
-                offsets = np.arange(low[axis], end[axis])[:, None] - np.arange(size)
-                profile = np.exp(-((offsets * self.steps[axis] / width) ** 2) / 2)
-                volume = np.tensordot(volume, np.where(profile < _FAINTEST, 0, profile), (0, 0))
-            yield volume.ravel()[self._flat]
+        result = np.zeros((len(self.widths), len(self.rows.members)), np.result_type(values, float))
+        used = np.flatnonzero(values)
+        for tissue in np.intersect1d(self.columns.tissues[used], list(self._boxes)).tolist():
+            own = used[self.columns.tissues[used] == tissue]
+            places, (reached, spans, flat) = self.columns.places[own], self._boxes[tissue]
+            low, end = places.min(axis=0), places.max(axis=0) + 1
+            seed = np.zeros(end - low, result.dtype)
+            seed[tuple((places - low).T)] = values[own]
+            for part, width, height in zip(result, self.widths, self.heights, strict=True):
+                volume = height * seed
+                for axis, span in enumerate(spans):
+                    offsets = np.arange(low[axis], end[axis])[:, None] - span
+                    profile = np.exp(-((offsets * self.steps[axis] / width) ** 2) / 2)
+                    volume = np.tensordot(volume, np.where(profile < _FAINTEST, 0, profile), (0, 0))
+                part[reached] = volume.ravel()[flat]
+        return result
 
     def times(self, x: np.ndarray) -> np.ndarray:
         """K @ x, for x of shape (n,) or (n, m)."""
@@ -101,7 +120,7 @@ class LocalTerm:
 
     def add_block(self, rows: np.ndarray, columns: np.ndarray, out: np.ndarray) -> None:
         """out += K[rows][:, columns]."""
-        (down, targets), (across, sources) = (
+        (down, targets, row_tissues), (across, sources, tissues) = (
             self._among(*each) for each in ((self.rows, rows), (self.columns, columns))
         )
         height = max(1, _TILE_ENTRIES // max(1, len(across)))
@@ -110,7 +129,7 @@ class LocalTerm:
             pairs = zip(targets[tile].T, sources.T, strict=True)
             squares = sum(np.subtract.outer(y, x) ** 2 for y, x in pairs)
             gaussians = zip(self.widths, self.heights, strict=True)
-            out[np.ix_(down[tile], across)] += sum(
+            out[np.ix_(down[tile], across)] += (row_tissues[tile, None] == tissues) * sum(
                 height * np.exp(-squares / (2 * width**2)) for width, height in gaussians
             )
 
@@ -129,20 +148,48 @@ class LocalTerm:
         """⟨K, K′⟩ on the same voxels. A product of two Gaussians is a Gaussian."""
         widths = np.add.outer(np.power(self.widths, -2.0), np.power(other.widths, -2.0)) ** -0.5
         heights = np.outer(self.heights, other.heights)
-        return self.shaped(widths.ravel().tolist(), heights.ravel().tolist()).total()
+        rows, columns = _common(self.rows, other.rows), _common(self.columns, other.columns)
+        both = replace(self, rows=rows, columns=columns)
+        return both.shaped(widths.ravel().tolist(), heights.ravel().tolist()).total()
 
     def total(self) -> float:
         return float(self.times(np.ones(self.columns.count)).sum())
 
     @cached_property
-    def _flat(self) -> np.ndarray:
-        return np.ravel_multi_index(tuple(self.rows.places.T), self.shape)
+    def _boxes(self) -> dict[int, tuple[np.ndarray, list[np.ndarray], np.ndarray]]:
+        """By tissue: its members of `rows`, the axes of their box, and their flat places in it."""
+        boxes = {}
+        for tissue in np.unique(self.rows.tissues).tolist():
+            reached = np.flatnonzero(self.rows.tissues == tissue)
+            places = self.rows.places[reached]
+            low, end = places.min(axis=0), places.max(axis=0) + 1
+            flat = np.ravel_multi_index(tuple((places - low).T), tuple(end - low))
+            boxes[tissue] = reached, list(map(np.arange, low, end)), flat
+        return boxes
 
-    def _among(self, points: Points, voxels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The positions in `voxels` of those that K touches, and where they lie, in voxels."""
+    def _among(self, points: Points, voxels: np.ndarray) -> tuple[np.ndarray, ...]:
+        """The positions in `voxels` of those that K touches, their places, and their tissues."""
         positions = np.flatnonzero(np.isin(voxels, points.members))
-        places = points.places[np.searchsorted(points.members, voxels[positions])]
-        return positions, places * self.steps
+        found = points[np.searchsorted(points.members, voxels[positions])]
+        return positions, found.places * self.steps, found.tissues
+
+
+def _indices(coords: np.ndarray, atlas: Atlas) -> np.ndarray | None:
+    indexed = atlas.shape and coords.dtype.kind == "i"
+    return coords.astype(np.int64) - coords.min(0) if indexed else lattice_indices(coords)
+
+
+def _box(first: Points, second: Points) -> tuple[np.ndarray, tuple[int, ...]]:
+    """The corner and the shape of the box around both. The shape is empty if it is too large."""
+    places = np.concatenate([first.places, second.places])
+    shape = tuple((np.ptp(places, axis=0) + 1).tolist())
+    return places.min(axis=0), shape if math.prod(shape) <= _MOST_BOX_VOXELS else ()
+
+
+def _common(first: Points, second: Points) -> Points:
+    """The members of both. Two share a tissue if they do in each."""
+    _, ours, theirs = np.intersect1d(first.members, second.members, True, return_indices=True)
+    return replace(first[ours], tissues=(first.tissues[ours] << 32) + second.tissues[theirs])
 
 
 def _twins(source: np.ndarray, target: np.ndarray) -> np.ndarray:

@@ -15,6 +15,7 @@ _DIMENSIONS = {
     "local": ("target", "fitted_injection"),
     **dict.fromkeys(("U", "U_prev"), ("target", "rank")),
     **dict.fromkeys(("V", "V_prev"), ("source", "rank")),
+    "blend": ("", "fitted_injection"),
     "history": ("step", "quantity"),
     "sketches": ("sketch", "number"),
 }
@@ -28,6 +29,7 @@ def dimension_names(url: str, count: int) -> tuple[str, ...]:
     assert found  # every folder's address has a slash
     level, side, name = found.groups()
     rows, columns = _DIMENSIONS.get(name) or (side or "row", _COLUMNS.get(name, "column"))
+    rows = rows or side
     rows += f"_{level}" if level not in (None, "0") else ""
     return (rows, columns, *(f"dimension_{axis}" for axis in range(2, count)))[:count]
 

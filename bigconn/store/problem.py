@@ -1,12 +1,13 @@
 """Reading a problem store. docs/storage.md gives the layout."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from bigconn.errors import InputError
 from bigconn.markup import fact_sheet
 from bigconn.space.atlas import Atlas
 from bigconn.space.laplacian import unpadded_rows
@@ -58,6 +59,20 @@ class StoredProblem:
         self.manifest = read_manifest(folder, "problem")
         self.levels = [self._level(index) for index in range(self.manifest.fields["levels"])]
         self.valid = self.manifest.arrays["valid"]
+        #: What models have worked out from the problem, for the next fit or fold.
+        self.derived: dict[str, Any] = {}
+
+    @cached_property
+    def sites(self) -> sparse.csr_array:
+        """X. An injection covers few of the sources."""
+        return sparse.vstack(
+            [sparse.csr_array(X) for _, X in self.levels[0].X.chunks()], "csr", float
+        )
+
+    @cached_property
+    def positions(self) -> np.ndarray:
+        """(nx, d) of the sources, in voxels."""
+        return self.levels[0].source.position.read()
 
     @cached_property
     def doses(self) -> np.ndarray:
@@ -167,6 +182,14 @@ class Problem:
 def stored_problem(problem: Problem) -> StoredProblem:
     """The way in for the rest of the package. Users see only `Problem`."""
     return problem._stored
+
+
+@lru_cache(maxsize=1)
+def shared_problem(path: str, identity: str) -> Problem:
+    """For the tasks of one process, which then share what has been read and derived."""
+    if (problem := Problem(path)).identity != identity:
+        raise InputError(f"{path} has been replaced while it was in use. Run the command again.")
+    return problem
 
 
 def open_problem(path: PathLike | Problem) -> Problem:

@@ -11,6 +11,8 @@ def stored_regions(problem: Problem, voxels: StoredVoxels) -> np.ndarray | None:
     """The region of each stored row, numbered from 0, with the hemispheres apart."""
     if voxels.labels is None:
         return None
+    if voxels.are_regions:
+        return np.arange(len(voxels))
     region = problem.atlas.regions(voxels.labels)[1]
     if (right := problem.atlas.on_right(voxels.coords)) is not None:
         region = 2 * region + right
@@ -26,8 +28,11 @@ def region_sums(regions: np.ndarray, rows: slice, values: np.ndarray) -> np.ndar
 
 def site_centres(problem: Problem, columns: list[int]) -> np.ndarray:
     """(injections, d) the centroids of these injections, in voxels."""
-    level = stored_problem(problem).levels[0]
-    moments = np.zeros((len(columns), level.source.position.shape[1]))
-    for rows, X in level.X.chunks():
-        moments += X[:, columns].T @ level.source.position.read(rows.start, rows.stop).astype(float)
-    return moments / stored_problem(problem).doses[columns, None]
+    stored = stored_problem(problem)
+    return (stored.sites.T @ stored.positions)[columns] / stored.doses[columns, None]
+
+
+def group_doses(problem: Problem, groups: np.ndarray) -> np.ndarray:
+    """(groups, k) how much of each injection lies in each group of stored source rows."""
+    members = sparse.csr_array((np.ones(len(groups)), (groups, np.arange(len(groups)))))
+    return (members @ stored_problem(problem).sites).toarray()

@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from bigconn.models.extended.extension import Extension, residual_scales, responses
-from bigconn.models.extended.localdata import stored_term
+from bigconn.models.extended.localdata import fitted_term
 from bigconn.models.nonnegative import nonnegative_least_squares
-from bigconn.models.signals import each_column
+from bigconn.models.signals import each_column, each_site
 from bigconn.store.chunks import ChunkedArray
 from bigconn.store.problem import Problem, stored_problem
 from bigconn.store.sums import site_centres
@@ -74,18 +74,20 @@ def _heights(
     U Vᵀ can make up for a K that is too low, but not for one that is too high. By plain least
     squares, the two together would therefore predict too much.
     """
-    level, term = stored_problem(problem).levels[0], stored_term(problem)
-    assert term is not None
+    level, term = stored_problem(problem).levels[0], fitted_term(extension, problem, stored=True)
+    if term is None:  # its only targets lie in divisions without an injection
+        return np.zeros(len(extension.local_widths))
     term = term.shaped(extension.local_widths, [1.0] * len(extension.local_widths))
-    arrays = (level.X, term.columns), (level.Y, term.rows), (M, term.rows)
     factors, heights = (
         (responses(extension), residual_scales(extension)),
         np.zeros(len(term.widths)),
     )
     for _ in range(_HEIGHT_PASSES):
-        data = (each_column(array, points.members, columns) for array, points in arrays)
+        data = [each_column(array, term.rows.members, columns) for array in (level.Y, M)]
         gram = np.zeros((len(heights) + 1,) * 2)
-        for x, y, seen, response, scale in zip(*data, *factors, strict=True):
+        for x, y, seen, response, scale in zip(
+            each_site(problem, columns), *data, *factors, strict=True
+        ):
             terms = np.stack([*(response * part for part in term.parts(x)), y])
             weights = np.where(heights @ terms[:-1] > y, 1, _SHORTFALL_WEIGHT) * seen * scale**2
             gram += (terms * weights) @ terms.T

@@ -1,6 +1,6 @@
 """The extended model's stored form."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -23,6 +23,23 @@ class Extension:
         The standard deviations of the local term's Gaussians, and their fitted heights.
     doses, gains : list of float
         The sum and the estimated uptake of each fitted injection.
+    method : str
+        "iterative" for the solver, or "direct" for the closed form.
+    roots : bool
+        Whether square roots are smoothed.
+    divisions : list of int
+        The ids of the regions that share no data. The sources in none of them make up one more.
+    empty_divisions : list of int
+        The places in that list of those that have sources, and no injection.
+    border_weight : float
+        The weight of the Laplacian's edges between two regions.
+    local_reach : str
+        The targets that the local term reaches: those in the source's "tissue", or in a store of
+        format 2 only those that are "sources" too.
+    blend, blend_width : float
+        The kernel model's share of W, and its width.
+    reach : float
+        The distance beyond which the direct method relies on a division's mean.
     """
 
     alpha: float
@@ -33,6 +50,16 @@ class Extension:
     local_heights: list[float]
     doses: list[float]
     gains: list[float]
+    # The defaults are what a store of format 2 means by leaving these out.
+    method: str = "iterative"
+    roots: bool = False
+    divisions: list[int] = field(default_factory=list)
+    empty_divisions: list[int] = field(default_factory=list)
+    border_weight: float = 1.0
+    local_reach: str = "sources"
+    blend: float = 0.0
+    blend_width: float = 0.0
+    reach: float = 0.0
 
     @property
     def typical_dose(self) -> float:

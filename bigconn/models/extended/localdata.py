@@ -1,31 +1,68 @@
 """The extended model's local term, and its part of the fitted injections."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
+from bigconn.models.anatomy import division_of
+from bigconn.models.base import HasVoxels
 from bigconn.models.extended.extension import Extension, responses
 from bigconn.models.settings import Settings
-from bigconn.models.signals import each_column, signals, spread_out, stored_coords
-from bigconn.space.atlas import Atlas
+from bigconn.models.signals import each_column, signals, spread_out, without_faintest
 from bigconn.space.local import LocalTerm
 from bigconn.store.chunks import ChunkedArray
 from bigconn.store.folder import Folder
 from bigconn.store.problem import Problem, stored_problem
 from bigconn.store.spool import Spool
 
-_FAINTEST = 1e-12  # of an injection's peak; subnormal numbers would slow the solver
+
+def bare_term(
+    store: HasVoxels,
+    stored: bool,
+    divisions: Sequence[int],
+    empty: Sequence[int] = (),
+    reach: str = "tissue",
+) -> LocalTerm | None:
+    """K with no Gaussian yet, in stored order or the user's. None if the voxels allow no K.
+
+    A voxel's tissue is its division, on its side of the midline.
+    """
+    coords, tissues = [], []
+    for side in (store.source, store.target):
+        if side.coords is None:
+            return None
+        order = side.order if stored else slice(None)
+        division = np.zeros(len(side), int)
+        if divisions and side.labels is not None:
+            division = division_of(store.atlas, side.labels, divisions)
+        right = store.atlas.on_right(side.coords)
+        tissue = np.where(
+            np.isin(division, empty), -1, 2 * division + (right is not None and right)
+        )
+        coords.append(side.coords[order])
+        tissues.append(None if divisions and side.labels is None else tissue[order])
+    if reach == "sources":
+        return LocalTerm.between(coords[0], coords[1], store.atlas)
+    return LocalTerm.between(coords[0], coords[1], store.atlas, tissues[0], tissues[1])
 
 
-def stored_term(problem: Problem) -> LocalTerm | None:
-    """K in stored order, with no Gaussian yet. None if the voxels allow no K."""
-    return LocalTerm.between(*stored_coords(problem), problem.atlas)
+def has_local_term(problem: Problem, divisions: Sequence[int]) -> bool:
+    known, key = stored_problem(problem).derived, f"local term in {divisions}"
+    if key not in known:
+        known[key] = bare_term(problem, False, divisions) is not None
+    return known[key]
 
 
-def local_term(
-    extension: Extension, source: np.ndarray, target: np.ndarray, atlas: Atlas
-) -> LocalTerm:
-    term = LocalTerm.between(source, target, atlas)
+def fitted_term(extension: Extension, store: HasVoxels, stored: bool) -> LocalTerm | None:
+    divisions, empty = extension.divisions, extension.empty_divisions
+    return bare_term(store, stored, divisions, empty, extension.local_reach)
+
+
+def local_term(extension: Extension, share: float, store: HasVoxels, stored: bool) -> LocalTerm:
+    """`share` times the K that was calibrated."""
+    term = fitted_term(extension, store, stored)
     assert term is not None  # as it was when the fit began
-    return term.shaped(extension.local_widths, extension.local_heights)
+    return term.shaped(extension.local_widths, [share * h for h in extension.local_heights])
 
 
 def write_local(problem: Problem, settings: Settings, fit: Folder) -> dict[str, ChunkedArray]:
@@ -36,7 +73,7 @@ def write_local(problem: Problem, settings: Settings, fit: Folder) -> dict[str, 
     extension = settings.extension
     if not extension or not any(extension.local_heights):
         return {}
-    term = local_term(extension, *stored_coords(problem), problem.atlas)
+    term = local_term(extension, 1.0, problem, stored=True)
     levels = stored_problem(problem).levels
     columns = settings.injections or list(range(problem.k))
     owners = [term.rows.members]
@@ -61,7 +98,7 @@ def write_local(problem: Problem, settings: Settings, fit: Folder) -> dict[str, 
     with Spool(fit) as spool:
         found = zip(signals(problem, term, columns), observed, responses(extension), strict=True)
         for signal, seen, response in found:
-            signal = np.where(signal < _FAINTEST * signal.max(), 0, response * signal)
+            signal = response * without_faintest(signal)
             pooled = [signal, *(np.bincount(pool, signal * seen) for _, pool in pools[1:])]
             spool.add({str(i): values.astype(settings.dtype) for i, values in enumerate(pooled)})
         return {f"levels/{index}/local": written(index) for index in range(settings.levels)}

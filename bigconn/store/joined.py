@@ -1,0 +1,34 @@
+"""Several arrays with the same rows, read side by side as one."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from bigconn.store.chunks import ChunkedArray
+
+
+@dataclass(frozen=True)
+class Joined(ChunkedArray):
+    """It is for reading only, and has the chunks of its first part."""
+
+    parts: Sequence[ChunkedArray] = ()
+    kept: np.ndarray | None = field(default=None, compare=False)  # the other rows read as zero
+
+    @classmethod
+    def of(cls, parts: Sequence[ChunkedArray], kept: np.ndarray | None = None) -> ChunkedArray:
+        first = parts[0]
+        if len(parts) == 1 and (kept is None or kept.all()):
+            return first
+        shape = (first.shape[0], sum(part.shape[1] for part in parts))
+        checksums = tuple(each for part in parts for each in part.checksums or ())
+        return cls(
+            first.folder, shape, first.dtype, first.chunk_rows, False, checksums, parts, kept
+        )
+
+    def read_chunk(self, index: int) -> np.ndarray:
+        start, stop = self.bounds(index)
+        rows = np.concatenate([part.read(start, stop) for part in self.parts], axis=1)
+        if self.kept is not None:
+            rows[~self.kept[start:stop]] = 0
+        return rows
