@@ -60,7 +60,11 @@ class Kernel(Model):
             units[gaps] = np.where(valid[gaps], units[gaps], filled)
             return units
 
-        return Factors(U, lambda rows: _weights(level.source.position.take(rows), centres, sigma))
+        def V(rows: np.ndarray) -> np.ndarray:
+            weights = _weights(level.source.position.take(rows), centres, sigma)
+            return np.where(weights < _FAINTEST, 0, weights)
+
+        return Factors(U, V)
 
 
 def _weights(places: np.ndarray, centres: np.ndarray, sigma: float) -> np.ndarray:
@@ -69,5 +73,4 @@ def _weights(places: np.ndarray, centres: np.ndarray, sigma: float) -> np.ndarra
 
     squares = cdist(places, centres, "sqeuclidean")
     weights = np.exp((squares.min(axis=1, keepdims=True) - squares) / (2 * sigma**2))
-    weights /= weights.sum(axis=1, keepdims=True)
-    return np.where(weights < _FAINTEST, 0, weights)
+    return weights / weights.sum(axis=1, keepdims=True)
