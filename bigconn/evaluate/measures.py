@@ -131,7 +131,7 @@ def have_same_voxels(first: Fit | Problem, second: Fit | Problem) -> bool:
     return all(
         np.array_equal(np.asarray(getattr(ours, table)), np.asarray(getattr(theirs, table)))
         for ours, theirs in ((first.source, second.source), (first.target, second.target))
-        for table in ("order", "coords")
+        for table in ("order", "coords", *("labels", "right") * ours.are_regions)
     )
 
 
