@@ -46,14 +46,16 @@ class Outcome:
     losses: np.ndarray  # (measures, held-out injections): the part of each in each measure's loss
 
     def gains_over(self, other: "Outcome") -> np.ndarray:
-        """For each injection. Each measure counts by the share of its loss that is gained."""
+        """As shares of each measure's loss, so that all measures count alike."""
         sizes = other.losses.mean(axis=1, keepdims=True)
-        return ((other.losses - self.losses) / np.maximum(sizes, 1e-9)).mean(axis=0)
+        return (other.losses - self.losses) / np.maximum(sizes, 1e-9)
 
     def clearly_beats(self, other: "Outcome") -> bool:
+        """No measure may lose more than they all gain on average, as users read each of them."""
         gains = self.gains_over(other)
-        noise = gains.std(ddof=1) / math.sqrt(len(gains))
-        return bool(gains.mean() > max(_CLEAR_GAIN, _SURE_GAIN * noise))
+        noise = gains.mean(axis=0).std(ddof=1) / math.sqrt(gains.shape[1])
+        worst = -gains.mean(axis=1).min()
+        return bool(gains.mean() > max(_CLEAR_GAIN, _SURE_GAIN * noise, worst))
 
 
 class Search:

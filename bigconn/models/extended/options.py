@@ -23,6 +23,9 @@ _SOURCE_RATIO = 3.0
 _DIRECT_MICRONS = 300.0
 _LOCAL_MICRONS = (100.0, 200.0, 400.0)
 _BORDER_WEIGHT = 0.3
+# A larger share goes on trading the error by voxel for the other measures. That is a matter of
+# taste, which held-out data cannot settle, so the search tries only this one and none.
+_BLEND = 0.25
 _MOST_WIDTHS = 16
 _DEFAULTS: dict[str, Request] = {
     "iterative": {"roots": False, "dose_exponent": 0.85, "weight_exponent": 0.5},
@@ -127,7 +130,7 @@ def search_space(
     ladders["gains"] = Ladder((0.0, 0.5, 1.0), 0)
     # The solver's blend adds columns, beyond a rank that was given.
     fixed = method == "iterative" and "rank" in given
-    ladders["blend"] = Ladder([0.0], 0) if fixed else Ladder((0.0, 0.25, 0.5, 0.75), 1)
+    ladders["blend"] = Ladder([0.0], 0) if fixed else Ladder((0.0, _BLEND), 1)
     return ladders | ({"rank": of_spline["rank"]} if method == "iterative" else {})
 
 
