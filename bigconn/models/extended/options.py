@@ -26,6 +26,8 @@ _BORDER_WEIGHT = 0.3
 # A larger share goes on trading the error by voxel for the other measures. That is a matter of
 # taste, which held-out data cannot settle, so the search tries only this one and none.
 _BLEND = 0.25
+# With a Y this large the solver's drafts are slow, so it is the one that has to be clearly better.
+_LARGE_ENTRIES = 10**7
 _MOST_WIDTHS = 16
 _DEFAULTS: dict[str, Request] = {
     "iterative": {"roots": False, "dose_exponent": 0.85, "weight_exponent": 0.5},
@@ -99,10 +101,13 @@ def search_space(
     method, k = method_of(problem, request), len(request["injections"])
     usual, ladders = _DEFAULTS[method], {}
     # A rank that is given says how large a fit may be, and the solver makes the most of it.
-    free = (
-        method == "iterative" and not for_the_solver(given) and not given.keys() & {"rank", "roots"}
+    free = not (
+        for_the_solver(given) or given.keys() & {"rank", "roots"} or problem.target.are_regions
     )
-    ladders["method"] = Ladder([method, *["direct"] * free], 0)
+    is_large = problem.ny * k > _LARGE_ENTRIES
+    ladders["method"] = (
+        Ladder(("iterative", "direct"), int(is_large)) if free else Ladder([method], 0)
+    )
     if method == "direct":
         ladders |= {
             "smoothing": _direct_lengths(problem, request),
