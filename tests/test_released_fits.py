@@ -19,6 +19,8 @@ import bigconn
 from bigconn import Atlas, Structure
 
 STORES = Path(__file__).parent / "stores"
+OTHER_DIVISIONS = {"OLF": 698, "HPF": 1089, "CTXsp": 703, "PAL": 803, "HY": 1097}
+OTHER_DIVISIONS |= {"MB": 313, "P": 771, "MY": 354, "CB": 512}
 ATLAS = Atlas(
     (6, 4, 6),
     (100.0, 100.0, 100.0),
@@ -32,6 +34,8 @@ ATLAS = Atlas(
         Structure(672, "CP", "Caudoputamen", (997, 477, 672)),
         Structure(549, "TH", "Thalamus", (997, 549), False),
         Structure(170, "LGd", "Lateral geniculate", (997, 549, 170)),
+        # With the other divisions, which have no voxel here, it is taken for the Allen ontology.
+        *(Structure(key, name, name, (997, key), False) for name, key in OTHER_DIVISIONS.items()),
     ),
 )
 EXTENDED = {"model": "extended", "rank": 3, "smoothing": 0.7, "gains": 0.5, "dtype": "float64"}
