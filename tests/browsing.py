@@ -41,3 +41,20 @@ def visit(browser, path, device=DESKTOP, fragment=""):
 
 def painted(page, name):
     return page.evaluate("(id) => byId(id).toDataURL()", name)
+
+
+def table(page):
+    """The totals on show, by hemisphere and region, in the page's order."""
+    if (more := page.locator("#ranking .more")).count():
+        more.first.click()
+    rows = page.evaluate(
+        """[...document.querySelectorAll('#ranking tbody tr')].map((row) => [
+            row.closest('figure').firstChild.textContent,
+            ...[...row.cells].map((c) => c.textContent)
+        ])"""
+    )
+    return {(side.split()[0].lower(), name): _number(total) for side, name, total, *_ in rows}
+
+
+def _number(text):
+    return float(text.replace("–", "nan"))

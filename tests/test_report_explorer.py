@@ -4,7 +4,7 @@ import csv
 
 import numpy as np
 import pytest
-from browsing import DESKTOP, PHONE, browser_fixture, painted, visit
+from browsing import DESKTOP, PHONE, browser_fixture, painted, table, visit
 from numpy.testing import assert_allclose
 from PIL import Image
 from small_fit import BRAIN, brain_fixture, brain_labels, command, fitted, voxels_of
@@ -34,19 +34,6 @@ def places(page):
     """Where the coronal, horizontal and sagittal slices are: along the CCF's three axes."""
     titles = (page.inner_text(f"#{SLICES[i]}-title") for i in (0, 2, 1))
     return np.array([float(title.split()[-2]) for title in titles])
-
-
-def table(page):
-    """The totals on show, by hemisphere and region, in the page's order."""
-    if (more := page.locator("#ranking .more")).count():
-        more.first.click()
-    rows = page.evaluate(
-        """[...document.querySelectorAll('#ranking tbody tr')].map((row) => [
-            row.closest('figure').firstChild.textContent,
-            ...[...row.cells].map((c) => c.textContent)
-        ])"""
-    )
-    return {(side.split()[0].lower(), name): float(total) for side, name, total, *_ in rows}
 
 
 def assert_table_agrees(page, exact, tolerance=5.1e-4):

@@ -24,6 +24,8 @@ def run(args: argparse.Namespace) -> None:
     ending(args.out, ENDINGS)
     check_vacant(args.out, args.force)
     choices = query.picked(args, ("source_hemisphere", "target_hemisphere", "max_bytes"))
-    block = query.opened(args).block(args.source, args.target, **choices)
+    connectome = query.opened(args)
+    block = connectome.block(args.source, args.target, **choices)
     block.save(args.out, force=args.force)
-    log.info("Wrote %s: %d target × %d source voxels", args.out, *block.values.shape)
+    (rows, columns), kind = block.values.shape, " regions" * connectome.fit.target.are_regions
+    log.info("Wrote %s: %d target%s × %d source voxels", args.out, rows, kind, columns)

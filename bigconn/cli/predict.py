@@ -98,7 +98,7 @@ def run(args: argparse.Namespace) -> None:
     else:
         result = _map(connectome, args)
         result = result.bound(args.bound) if args.bound else result
-        if not (args.coverage or args.labels):
+        if not (args.coverage or args.labels or np.isnan(result.values).all()):
             peak = result.peak
             log.info("%s", result.title)
             log.info("Peak %.4g at %s", result.values[peak], result.voxels.describe(peak))

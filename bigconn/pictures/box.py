@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bigconn.query.places import VoxelSpace
+from bigconn.query.places import VoxelSpace, reflected
 
 # For each view, the box's axis that runs down the picture, across it and into it.
 PLANES = {"coronal": (1, 2, 0), "sagittal": (1, 0, 2), "horizontal": (0, 2, 1), "top": (0, 2, 1)}
@@ -12,7 +12,8 @@ _ENDS = (("anterior", "posterior"), ("dorsal", "ventral"), ("left", "right"))
 class Box:
     """Cells are indices into the box. Places are along the atlas's own axes, as for `--um`."""
 
-    def __init__(self, space: VoxelSpace, *others: VoxelSpace) -> None:
+    def __init__(self, space: VoxelSpace, *others: VoxelSpace, mirrored: bool = False) -> None:
+        """With `mirrored`, it also holds the voxels' reflections in the midline."""
         lattice, atlas = space.needed_lattice("a picture"), space.atlas
         self.dimensions = count = len(lattice.shape)
         #: Whether the atlas names the axes. If not, three axes are taken in the CCF's order.
@@ -28,6 +29,8 @@ class Box:
         self.axes = [int(np.abs(c).argmax()) if c.any() else None for c in self._turn.T]
         self._origin, self._step, self._low = lattice.origin, lattice.step, np.zeros(3, int)
         cells = np.concatenate([self.cells(each) for each in (space, *others)])
+        if mirrored:
+            cells = np.concatenate([cells, self.cells(space, mirrored=True)])
         self._low = cells.min(axis=0)
         self.shape: tuple[int, ...] = tuple((cells.max(axis=0) - self._low + 1).tolist())
 
@@ -41,10 +44,13 @@ class Box:
         # A line of voxels is drawn as a band.
         self.pitch[self.pitch == 0] = self.shape[2] * abs(self.pitch[2]) / 6
 
-    def cells(self, space: VoxelSpace, chosen: np.ndarray | slice = slice(None)) -> np.ndarray:
-        """(n, 3) the cells of a side's voxels."""
+    def cells(
+        self, space: VoxelSpace, chosen: np.ndarray | slice = slice(None), mirrored: bool = False
+    ) -> np.ndarray:
+        """(n, 3) the cells of a side's voxels, or of their reflections in the midline."""
         assert space.coords is not None  # the side has a lattice
-        steps = np.rint((space.coords[chosen] - self._origin) / self._step).astype(np.int64)
+        coords = reflected(space.atlas, space.coords[chosen]) if mirrored else space.coords[chosen]
+        steps = np.rint((coords - self._origin) / self._step).astype(np.int64)
         return steps @ self._turn - self._low
 
     def shares_grid(self, space: VoxelSpace) -> bool:

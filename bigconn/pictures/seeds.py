@@ -11,7 +11,7 @@ from bigconn.errors import InputError
 from bigconn.pictures.paper import png
 from bigconn.pictures.sheet import Subject, check_look, colour_scale, draw_sheet
 from bigconn.pictures.views import top_view
-from bigconn.query.connectome import open_connectome, weights_of
+from bigconn.query.connectome import blanks_of, open_connectome, weights_of
 from bigconn.query.look import PICTURES, Look
 from bigconn.query.maps import ANTEROGRADE_UNIT, RETROGRADE_UNIT
 from bigconn.query.output import check_vacant, ending, published_file
@@ -99,6 +99,8 @@ def write_animation(
         raise InputError(f"--frames is {frames}. Give a number from 2 to {_MAX_FRAMES}.")
     check_look(look := Look(scale=scale, vmax=vmax))
     opened = open_connectome(connectome)
+    space_of(opened.target).need_voxels("an animation")
+    blank = blanks_of(opened)[0]
     weights = weights_of(opened).T if retrograde else weights_of(opened)
     seeds, voxels = (opened.target, opened.source) if retrograde else (opened.source, opened.target)
     corners = [locate(seeds, stop, "um" if voxel is None else "voxel") for stop in stops]
@@ -107,7 +109,7 @@ def write_animation(
     view = top_view(space_of(voxels), within)
     visited, group = np.unique(indices), np.full(len(seeds), -1)
     group[visited] = np.arange(len(visited))
-    shown = view.pixel >= 0
+    shown = (view.pixel >= 0) & ~(blank if retrograde else np.False_)
     pixels, counts = np.unique(view.pixel[shown], return_counts=True)
     under = np.where(shown, np.searchsorted(pixels, view.pixel), -1)
     means = weights.group_sums(under, group) / counts[:, None]
@@ -115,7 +117,8 @@ def write_animation(
     film, verb = [], "Retrograde to" if retrograde else "Anterograde from"
     for index in indices.tolist():
         image = np.full(view.shape, np.nan)
-        image.flat[pixels] = means[:, group[index]]
+        if retrograde or not blank[index]:
+            image.flat[pixels] = means[:, group[index]]
         subject = Subject(
             f"{verb} {seeds.describe(index)}",
             RETROGRADE_UNIT if retrograde else ANTEROGRADE_UNIT,

@@ -7,10 +7,9 @@ import numpy as np
 
 from bigconn.errors import InputError
 from bigconn.pictures.box import PLANES, Box
-from bigconn.query.grouping import some_of
 from bigconn.query.look import SLICES, VIEWS, Look
 from bigconn.query.places import VoxelSpace
-from bigconn.query.regions import Names, listed, members, named
+from bigconn.query.regions import Names, listed, members, named, some_of
 
 _MAX_PIXELS = 2_000_000
 _CORTEX = "Isocortex"

@@ -23,8 +23,9 @@ def attached_atlas(fit: Fit, folder: PathLike) -> tuple[Atlas, np.ndarray]:
             f"{folder} is {atlas.shape} with axes {atlas.axes}. Leave --atlas out."
         )
     for side in SIDES:
-        coords = getattr(fit, side).coords
-        if coords is None or not on_grid(coords, annotation.shape):
+        voxels = getattr(fit, side)
+        inside = voxels.coords is not None and on_grid(voxels.coords, annotation.shape)
+        if not inside and not voxels.are_regions:
             raise InputError(
                 f"--atlas needs the {side} coordinates of {fit.path} to be voxel indices inside "
                 f"its grid, {annotation.shape}. Give another atlas, or leave --atlas out."

@@ -6,7 +6,7 @@ import numpy as np
 
 from bigconn.errors import InputError
 from bigconn.query.output import ending, published_file
-from bigconn.query.places import Voxels
+from bigconn.query.places import Voxels, voxel_tables
 from bigconn.store.folder import PathLike
 
 ENDINGS = (".npz", ".mat")
@@ -54,9 +54,7 @@ class Block:
         arrays = {"W": self.values, "source_flagged": self.flagged}
         for voxels in self._sides:
             indices = arrays[f"{voxels.side}_indices"] = getattr(self, f"{voxels.side}_indices")
-            for name in ("coords", "labels"):
-                if (table := getattr(voxels, name)) is not None:
-                    arrays[f"{voxels.side}_{name}"] = table[indices]
+            arrays |= {name: table[indices] for name, table in voxel_tables(voxels).items()}
         with published_file(path, force) as scratch, open(scratch, "wb") as file:
             if kind == ".npz":
                 np.savez(file, **arrays)  # type: ignore[arg-type]

@@ -23,10 +23,10 @@ from bigconn.query.network import Network, check_mirrorable, mirrored_network
 from bigconn.query.places import Origin, Voxels, space_of
 from bigconn.query.products import Weights
 from bigconn.query.regional import RegionalMatrix, regional_matrix
-from bigconn.query.regions import Names
+from bigconn.query.regions import Names, Partition, marked_regions
 from bigconn.query.seeds import Seed, checked_injections, seed_weights
 from bigconn.query.sensitivity import Ensemble
-from bigconn.results.fit import Fit, FitLike, includes_local, open_fit
+from bigconn.results.fit import Fit, FitLike, includes_local, open_fit, stored_fit
 from bigconn.results.replicates import Replicates
 from bigconn.space.atlas import Atlas
 from bigconn.store.folder import Folder, PathLike
@@ -35,6 +35,8 @@ if TYPE_CHECKING:
     import dask.array
 
 log = logging.getLogger(__name__)
+
+_BLANK = "lies where the fit has no values, as no injection reaches it. The map leaves that out."
 
 
 @dataclass(frozen=True)
@@ -98,7 +100,8 @@ class Connectome:
         #: Of W: (ny, nx).
         self.shape: tuple[int, int] = (U.shape[0], V.shape[0])
         self.rank: int = U.shape[1]
-        self.coverage: Coverage = Coverage(self.source, self.fit.injected, max_distance)
+        groups = stored_fit(self.fit).reach_groups()
+        self.coverage: Coverage = Coverage(self.source, self.fit.injected, max_distance, groups)
 
     def __repr__(self) -> str:
         ny, nx = self.shape
@@ -145,11 +148,15 @@ class Connectome:
         if (codes >= FAR).any():
             share = np.average(codes >= FAR, weights=x[used])
             log.warning("%.1f%% of the seed %s", 100 * share, self._no_data)
-        values = self._weights.times(x, rounded=True)
-        flagged = np.full(len(values), STATUSES.index(status) >= FAR)
+        sources, targets = blanks_of(self)
+        if (lost := sources[used]).any():
+            share = np.average(lost, weights=x[used])
+            log.warning("%.1f%% of the seed %s", 100 * share, _BLANK)
+        blank = targets | lost.all()
+        values, others = self._map(lambda weights: weights.times(x, rounded=True), blank)
+        flagged = blank | (STATUSES.index(status) >= FAR)
         origin = Origin(space_of(self.source), used)
         title = f"Anterograde from {name}{self._caveat}"
-        others = self._replicated(lambda weights: weights.times(x, rounded=True))
         return VoxelMap(values, self.target, title, flagged, ANTEROGRADE_UNIT, origin, others)
 
     def retrograde(self, **seed: Unpack[Seed]) -> VoxelMap:
@@ -165,12 +172,15 @@ class Connectome:
         if (region := seed.get("region")) is not None and seed.get("hemisphere") is None:
             seed["hemisphere"] = self._near_side(region)
         y, name = seed_weights(self.target, seed)
-        values = self._weights.T.times(y, rounded=True)
+        sources, targets = blanks_of(self)
+        if targets[y > 0].any():
+            empty = self.target.describe(int((targets & (y > 0)).argmax()))
+            raise InputError(f"The seed includes {empty}, which no experiment measured. Drop it.")
+        values, others = self._map(lambda weights: weights.T.times(y, rounded=True), sources)
         if (flagged := self.coverage.flagged).any():
             log.warning("%.1f%% of the source %s", 100 * flagged.mean(), self._no_data)
         origin = Origin(space_of(self.target), np.flatnonzero(y))
         title = f"Retrograde to {name}{self._caveat}"
-        others = self._replicated(lambda weights: weights.T.times(y, rounded=True))
         return VoxelMap(values, self.source, title, flagged, RETROGRADE_UNIT, origin, others)
 
     def predict(self, X: ArrayLike) -> np.ndarray:
@@ -199,7 +209,8 @@ class Connectome:
     ) -> RegionalMatrix:
         """W summed over regions, in one pass over U and V.
 
-        The regions are the summary structures, unless one of the parameters is given.
+        The regions are the summary structures, unless one of the parameters is given. Targets that
+        are regions keep their own.
 
         Parameters
         ----------
@@ -210,7 +221,8 @@ class Connectome:
         parcels : array or path, optional
             Your own labels, on the atlas's grid. Label 0 is left out.
         """
-        return self._regional(Grouping(self.atlas, regions, depth, parcels))
+        grouping = Grouping(self.atlas, regions, depth, parcels)
+        return self._regional(*(grouping.of(space_of(side)) for side in (self.source, self.target)))
 
     def network(
         self,
@@ -229,9 +241,16 @@ class Connectome:
         normalise : {"none", "source", "target", "both"}
             Divide each sum by the number of voxels of these regions.
         """
-        source, grouping = space_of(self.source), Grouping(self.atlas, regions, depth, parcels)
-        check_mirrorable(source, space_of(self.target))
-        return mirrored_network(self._regional(grouping), normalise, source, grouping.of(source))
+        source, target = space_of(self.source), space_of(self.target)
+        grouping = Grouping(self.atlas, regions, depth, parcels)
+        check_mirrorable(source, target)
+        if target.columns and grouping.is_default:  # a node is the same region at both ends
+            ids = {item.id for item in target.regions.structures}
+            sources = marked_regions(self.atlas, source.needed_labels(), ids)
+        else:
+            sources = grouping.of(source)
+        matrix = self._regional(sources, grouping.of(target))
+        return mirrored_network(matrix, normalise, source, sources, bool(target.columns))
 
     def block(
         self,
@@ -257,7 +276,8 @@ class Connectome:
             space_of(self.source).select(source, source_hemisphere, "--source-hemisphere")
         )
         near = target_hemisphere or self._near_side(target)
-        rows = np.flatnonzero(space_of(self.target).select(target, near, "--target-hemisphere"))
+        inside, _ = space_of(self.target).selection(target, near, "--target-hemisphere")
+        rows = np.flatnonzero(inside)
         self._check_size("The block", (len(rows), len(columns)), max_bytes, "smaller regions")
         if (flagged := reach_of(self.coverage).codes_at(columns) >= FAR).any():
             log.warning("%.1f%% of the block %s", 100 * flagged.mean(), self._no_data)
@@ -277,7 +297,9 @@ class Connectome:
         U, V, sums = self._weights.U, self._weights.V, self._component_sums
         ranked = np.argsort(-sums, kind="stable")[:count]
         picker = (np.arange(self.rank)[:, None] == ranked).astype(U.dtype)
-        unflagged = np.zeros(self.shape[0], bool)
+        sources, targets = blanks_of(self)
+        u_of = np.where(targets, np.nan, U.times(picker).T)
+        v_of = np.where(sources, np.nan, V.times(picker).T)
         whole = sums.sum() + (self._weights.K.total() if self._weights.K else 0)
         return [
             Component(
@@ -285,9 +307,9 @@ class Connectome:
                 float(sums[j]),
                 float(sums[j] / (whole or 1)),
                 VoxelMap(v, self.source, f"Sources of component {j}", self.coverage.flagged),
-                VoxelMap(u, self.target, f"Targets of component {j}", unflagged),
+                VoxelMap(u, self.target, f"Targets of component {j}", targets),
             )
-            for j, v, u in zip(ranked.tolist(), V.times(picker).T, U.times(picker).T, strict=True)
+            for j, v, u in zip(ranked.tolist(), v_of, u_of, strict=True)
         ]
 
     def operator(self) -> LinearOperator:
@@ -322,18 +344,22 @@ class Connectome:
                 f"max_bytes ({max_bytes / 1e9:,.3g} GB). Use {remedy}, or raise max_bytes."
             )
 
-    def _regional(self, grouping: Grouping) -> RegionalMatrix:
+    def _regional(self, sources: Partition, targets: Partition) -> RegionalMatrix:
         sides = space_of(self.source), space_of(self.target)
         reach = reach_of(self.coverage)
-        return regional_matrix(self._weights, *sides, reach, grouping, self._ensemble)
+        return regional_matrix(self._weights, *sides, reach, sources, targets, self._ensemble)
 
     @cached_property
     def _ensemble(self) -> Ensemble | None:
         found = Replicates.of(Folder(self.fit.path))
         return Ensemble(self.fit, found, self.local) if found else None
 
-    def _replicated(self, ask: Callable[[Weights], np.ndarray]) -> np.ndarray | None:
-        return self._ensemble.answers(ask) if self._ensemble else None
+    def _map(
+        self, ask: Callable[[Weights], np.ndarray], blank: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray | None]:
+        """The fit's answer, and its replicates' if it has any, with NaN where it is `blank`."""
+        others = np.where(blank, np.nan, self._ensemble.answers(ask)) if self._ensemble else None
+        return np.where(blank, np.nan, ask(self._weights)), others
 
     def _near_side(self, region: str | int) -> str | None:
         """The hemisphere of the sources, if they have only one and a target region has two."""
@@ -382,6 +408,13 @@ def open_connectome(
         the rim of the injection sites.
     """
     return Connectome(fit, atlas=atlas, max_distance=max_distance, local=local)
+
+
+def blanks_of(connectome: Connectome) -> tuple[np.ndarray, np.ndarray]:
+    """True for the sources, and for the targets, that have no value. W's zeros there are false."""
+    columns = space_of(connectome.target).columns
+    targets = ~columns.measured if columns else np.zeros(connectome.shape[0], bool)
+    return reach_of(connectome.coverage).blank, targets
 
 
 def weights_of(connectome: Connectome) -> Weights:

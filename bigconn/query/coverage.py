@@ -18,11 +18,18 @@ class Reach:
     """How far the fitted injections reach into the source. Users see only `Coverage`."""
 
     def __init__(
-        self, source: VoxelSpace, injected: np.ndarray, max_distance: float | None
+        self,
+        source: VoxelSpace,
+        injected: np.ndarray,
+        max_distance: float | None,
+        groups: np.ndarray | None,
     ) -> None:
         if max_distance is not None and not max_distance >= 0:
             raise InputError(f"--max-distance is {max_distance}. Give a length of zero or more.")
         self._source, self._injected = source, injected > 0
+        self._groups = np.zeros(len(injected), np.int64) if groups is None else groups
+        #: (n,) True where the fit has no value at all: W's column is zero for want of data.
+        self.blank = (self._groups < 0) | ~np.isin(self._groups, self._groups[self._injected])
         self.unit = "µm" if source.atlas.voxel_um else "voxels"
         self.max_distance = _DEFAULT_LIMITS[self.unit] if max_distance is None else max_distance
 
@@ -30,7 +37,12 @@ class Reach:
     def distance(self) -> np.ndarray:
         if self._places is None:
             return np.where(self._injected, 0.0, np.nan)
-        return _distances(self._places[self._injected], self._places)
+        distance = np.full(len(self._places), np.nan)
+        for group in np.unique(self._groups[~self.blank]).tolist():
+            inside = self._groups == group
+            sites = self._places[inside & self._injected]
+            distance[inside] = _distances(sites, self._places[inside])
+        return distance
 
     @cached_property
     def codes(self) -> np.ndarray:
@@ -49,15 +61,17 @@ class Reach:
 
     def codes_at(self, indices: np.ndarray) -> np.ndarray:
         """Positions in STATUSES of some voxels."""
-        component = self._source.stored.component
-        codes = np.where(self._injected[indices], INJECTED, UNREACHED).astype(np.uint8)
-        # Smoothing carries data along the Laplacian, and so never into another component.
-        for number in np.unique(component[self._injected]).tolist():
-            asked = (component[indices] == number) & (codes != INJECTED)
+        # Smoothing carries data along the Laplacian, and so never into another component or group.
+        component = self._source.stored.component.astype(np.int64)
+        piece = self._groups.astype(np.int64) * (component.max() + 1) + component
+        injected = self._injected & ~self.blank
+        codes = np.where(injected[indices], INJECTED, UNREACHED).astype(np.uint8)
+        for number in np.unique(piece[injected]).tolist():
+            asked = (piece[indices] == number) & (codes != INJECTED)
             if self._places is None:
                 codes[asked] = UNKNOWN
             elif asked.any():
-                sites = self._places[self._injected & (component == number)]
+                sites = self._places[injected & (piece == number)]
                 limit = self.max_distance * (1 + 1e-9)
                 distance = _distances(sites, self._places[indices[asked]], limit)
                 codes[asked] = np.where(distance <= limit, NEAR, FAR)
@@ -75,10 +89,19 @@ class Coverage:
         (nx,) the fitted injections summed.
     max_distance : float or None
         As for `open_connectome`.
+    groups : array, optional
+        (nx,) a number for each voxel, if the fit carries nothing from one group to another, as
+        between the brain's divisions. A negative one stands for no data.
     """
 
-    def __init__(self, source: Voxels, injected: np.ndarray, max_distance: float | None) -> None:
-        self._reach = Reach(space_of(source), injected, max_distance)
+    def __init__(
+        self,
+        source: Voxels,
+        injected: np.ndarray,
+        max_distance: float | None,
+        groups: np.ndarray | None = None,
+    ) -> None:
+        self._reach = Reach(space_of(source), injected, max_distance, groups)
         #: "µm" if the size of a voxel is known, or else "voxels".
         self.unit = self._reach.unit
         #: A voxel farther than this from every injection is flagged.
@@ -91,7 +114,11 @@ class Coverage:
 
     @property
     def distance(self) -> np.ndarray:
-        """(nx,) straight-line distance to the nearest injected voxel; NaN without coordinates."""
+        """(nx,) straight-line distance to the nearest injected voxel.
+
+        If the fit keeps divisions apart, only a voxel's own division counts. It is NaN where
+        that has no injection, and without coordinates.
+        """
         return self._reach.distance
 
     @property

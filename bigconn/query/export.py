@@ -12,10 +12,11 @@ import numpy as np
 
 from bigconn.errors import InputError
 from bigconn.models import terms_of
-from bigconn.query.connectome import open_connectome, weights_of
+from bigconn.query.connectome import blanks_of, open_connectome, weights_of
 from bigconn.query.grouping import Parcels
 from bigconn.query.network import TVB
 from bigconn.query.output import check_vacant, ending, published_file, published_files
+from bigconn.query.places import space_of, voxel_tables
 from bigconn.query.regions import Names
 from bigconn.results.fit import Fit, FitLike, stored_fit
 from bigconn.space.local import LocalTerm
@@ -74,7 +75,11 @@ def export(
     fit = connectome.fit
     U, V = stored_fit(fit).factors()
     K, terms = weights_of(connectome).K, terms_of(fit.settings)
+    blanks = {s: b for s, b in zip(SIDES, blanks_of(connectome), strict=True) if b.any()}
+    for side, blank in blanks.items():
+        log.warning("%d of the %ss have no data, so their weights mean nothing.", blank.sum(), side)
     if kind == ".mcmodels":
+        space_of(connectome.target).need_voxels("a .mcmodels folder")
         if K:
             raise InputError(
                 f"A .mcmodels folder has no place for the local term of {fit.path}. Add --no-local "
@@ -85,12 +90,8 @@ def export(
         _write_mcmodels(fit, Folder.at(path), force)
         return
     factors = {"U": _Reordered(U, fit.target.order), "V": _Reordered(V, fit.source.order)}
-    tables = {
-        f"{side}_{name}": table
-        for side in SIDES
-        for name in ("coords", "labels")
-        if (table := getattr(getattr(connectome, side), name)) is not None
-    }
+    tables = voxel_tables(connectome.source) | voxel_tables(connectome.target)
+    tables |= {f"{side}_no_data": blank.astype(np.uint8) for side, blank in blanks.items()}
     if terms.typical_dose:
         tables |= {name: np.array([getattr(terms, name)]) for name in _DOSE_LAW}
     if K:
@@ -109,11 +110,13 @@ def export(
 
 
 def _local_tables(K: LocalTerm) -> dict[str, np.ndarray]:
-    """Places are in voxels, and NaN for the targets that K does not reach."""
+    """Places are in voxels. A voxel that K does not touch has the place NaN and the tissue -1."""
     tables = {"local_widths": np.array(K.widths), "local_heights": np.array(K.heights)}
     for side, points in zip(SIDES, (K.columns, K.rows), strict=True):
         places = tables[f"local_{side}_places"] = np.full((points.count, len(K.shape)), np.nan)
         places[points.members] = points.places * K.steps
+        tissues = tables[f"local_{side}_tissues"] = np.full(points.count, -1)
+        tissues[points.members] = points.tissues
     return tables
 
 

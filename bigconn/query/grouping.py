@@ -9,7 +9,7 @@ import numpy as np
 
 from bigconn.errors import InputError
 from bigconn.query.places import VoxelSpace
-from bigconn.query.regions import Names, Partition, listed_regions, regions_at_depth
+from bigconn.query.regions import Names, Partition, listed_regions, regions_at_depth, some_of
 from bigconn.space.atlas import Atlas, Structure
 from bigconn.store.folder import PathLike
 from bigconn.volumes import pooling
@@ -24,7 +24,7 @@ Parcels = np.ndarray | PathLike
 
 @dataclass(frozen=True, eq=False)
 class Grouping:
-    """With no choice made, the regions are the summary structures."""
+    """With no choice made, the regions are the summary structures, or the targets' own."""
 
     atlas: Atlas
     regions: Names | None = None
@@ -35,6 +35,10 @@ class Grouping:
         if sum(choice is not None for choice in (self.regions, self.depth, self.parcels)) > 1:
             raise InputError("Give only one of --regions, --depth and --parcels.")
 
+    @property
+    def is_default(self) -> bool:
+        return self.regions is None and self.depth is None and self.parcels is None
+
     def of(self, space: VoxelSpace) -> Partition:
         if self.parcels is not None:
             partition, flag = self._parcels_of(space), "--parcels"
@@ -42,12 +46,17 @@ class Grouping:
             partition = listed_regions(self.atlas, space.needed_labels(), self.regions)
             flag = "--regions"
         elif self.depth is not None:
-            return regions_at_depth(self.atlas, space.needed_labels(), self.depth)
+            partition = regions_at_depth(self.atlas, space.needed_labels(), self.depth)
+            flag = "--depth"
         else:
             return space.regions
+        if space.columns:
+            partition = space.columns.summed(partition, listed=self.regions is not None)
         if (partition.index < 0).all():
             names = some_of(partition.structures) or "no region"
-            raise InputError(f"{flag} lists {names}, where no {space.side} voxel lies. Add others.")
+            raise InputError(
+                f"{flag} lists {names}, where no {space.side} {space.noun} lies. Add others."
+            )
         return partition
 
     @cached_property
@@ -92,9 +101,3 @@ def _read_labels(path: PathLike, atlas: Atlas) -> np.ndarray:
     if found.basis == "assumed" and atlas.axes:
         log.warning("%s names no axes. Check that it overlays `bigconn predict --labels`.", path)
     return found.turn.apply(pooling.labels(volume, found.blocks))
-
-
-def some_of(structures: list[Structure], most: int = 12) -> str:
-    """Acronyms for a message."""
-    names = ", ".join(item.acronym for item in structures[:most])
-    return names + f" and {len(structures) - most:,} more" * (len(structures) > most)

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 
+from bigconn.errors import InputError
 from bigconn.markup import fact_sheet
 from bigconn.query.grouping import Grouping, Parcels
 from bigconn.query.look import PICTURES, Look
@@ -36,7 +37,8 @@ class VoxelMap:
     Attributes
     ----------
     values : array
-        (n,) a value for each voxel.
+        (n,) a value for each voxel, or NaN where the fit has none. A target that is a whole region
+        has the sum over its voxels.
     voxels : Voxels
         The source or the target.
     title, unit : str
@@ -56,10 +58,12 @@ class VoxelMap:
     replicates: np.ndarray | None = None
 
     def __repr__(self) -> str:
-        return f"VoxelMap({self.title}; over {len(self.voxels):,} {self.voxels.side} voxels)"
+        over = f"{len(self.voxels):,} {self.voxels.side} {space_of(self.voxels).noun}s"
+        return f"VoxelMap({self.title}; over {over})"
 
     def _repr_html_(self) -> str:
-        facts = {"voxels": f"{len(self.voxels):,} of the {self.voxels.side}", "values": self.unit}
+        count = f"{len(self.voxels):,} of the {self.voxels.side}"
+        facts = {f"{space_of(self.voxels).noun}s": count, "values": self.unit}
         if not np.isnan(self.values).all():
             facts["peak"] = f"{self.values[self.peak]:.4g} at {self.voxels.describe(self.peak)}"
         return fact_sheet(self.title, facts | {"rests on no data": f"{self.flagged.mean():.1%}"})
@@ -78,6 +82,8 @@ class VoxelMap:
     @property
     def peak(self) -> int:
         """The index of the largest value."""
+        if np.isnan(self.values).all():
+            raise InputError("This map has no values, so no peak. Choose a seed that has data.")
         return int(np.nanargmax(self.values))
 
     def bound(self, which: str) -> "VoxelMap":
@@ -124,7 +130,7 @@ class VoxelMap:
         ipsi = origin.space.hemisphere_of(origin.indices) if origin else None
         rows = ranked_rows(self.values, self.flagged, partition, space.right, ipsi, rank_by)
         if self.replicates is not None:
-            rows = with_ranges(rows, self.replicates, partition, space.right)
+            rows = with_ranges(rows, np.nan_to_num(self.replicates), partition, space.right)
         return RegionTable(self.title, self.unit, rank_by, rows)
 
     def to_xarray(self) -> "xarray.DataArray":
@@ -222,6 +228,7 @@ class VoxelMap:
             "label": self.labels,
             "region": self.voxels.regions,
             "hemisphere": self.voxels.hemispheres,
+            "voxels": self.voxels.sizes,
             "value": self.values,
             **{each: self.bound(each).values for each in BOUNDS if self.replicates is not None},
             "flagged": self.flagged.astype(int),

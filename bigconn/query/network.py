@@ -12,12 +12,11 @@ import numpy as np
 
 from bigconn.errors import InputError
 from bigconn.markup import cell_output
-from bigconn.query.grouping import some_of
 from bigconn.query.optional import library
 from bigconn.query.output import ending, published_file
-from bigconn.query.places import HEMISPHERES, VoxelSpace
+from bigconn.query.places import HEMISPHERES, VoxelSpace, reflected
 from bigconn.query.regional import MEASURES, RegionalMatrix, SourceRegion
-from bigconn.query.regions import Partition
+from bigconn.query.regions import PARTIAL, REST, Partition, some_of
 from bigconn.space.atlas import Structure
 from bigconn.store.folder import PathLike
 
@@ -43,7 +42,7 @@ class Network:
     weights : array
         (2N, 2N) from the row to the column.
     known : array
-        (2N, 2N) False where the fit has no such target, and the weight is 0.
+        (2N, 2N) False where the fit has no such target or no data, and the weight is 0.
     mirrored : array
         (2N,) True where the row is the other hemisphere's, reflected.
     flagged : array
@@ -139,15 +138,23 @@ def check_mirrorable(source: VoxelSpace, target: VoxelSpace) -> None:
 
 
 def mirrored_network(
-    matrix: RegionalMatrix, normalise: str, source: VoxelSpace, regions: Partition
+    matrix: RegionalMatrix, normalise: str, source: VoxelSpace, regions: Partition, whole: bool
 ) -> Network:
-    """The square part of a regional matrix. `regions` are those of its sources."""
+    """The square part of a regional matrix. `regions` are those of its sources.
+
+    With `whole` the targets are regions, none of which is the unassigned rest of a structure.
+    """
     values = matrix.values(normalise)
     reached = np.isfinite(values).any(axis=0)
     columns = {(c.structure.id, c.side): j for j, c in enumerate(matrix.targets) if reached[j]}
     rows = {(r.structure.id, r.hemisphere): i for i, r in enumerate(matrix.sources) if r.voxels}
     shared = {key for key, _ in rows} & {key for key, _ in columns}
     structures = [item for item in regions.structures if item.id in shared]
+    if whole:
+        headings = {column.structure.id: column.structure for column in matrix.targets}
+        structures = [headings[item.id] for item in structures if not item.acronym.endswith(REST)]
+        shared = {item.id for item in structures}
+    parts = [item for item in structures if whole and item.acronym.endswith(PARTIAL)]
     if not structures:
         raise InputError(
             "No region is both a source and a target, so there is no square matrix. Use "
@@ -181,7 +188,9 @@ def mirrored_network(
         f"{len(others)} regions are left out, as the fit does not have them as both source and "
         f"target: {some_of(others)}.": bool(others),
         f"{(~known).sum():,} of the {known.size:,} weights are unknown and given as 0, as the fit "
-        "has no target voxel on that side.": not known.all(),
+        "has no target voxel on that side, or no data for the source.": not known.all(),
+        f"The inputs of {some_of(parts)} are those of a part of each, as the target regions do "
+        "not cover them. Their outputs are those of the whole.": bool(parts),
         f"The outputs of {flagged.sum()} regions rest on no data: in either hemisphere, "
         f"{some_of(list(dict.fromkeys(row.structure for row in used if row.flagged)), n)}."
         "": flagged.any(),
@@ -218,14 +227,13 @@ def _best_row(
 def _centres(
     source: VoxelSpace, regions: Partition, rows: list[SourceRegion], mirrored: np.ndarray
 ) -> np.ndarray:
-    atlas, axis = source.atlas, source.atlas.lateral_axis
-    assert source.coords is not None and atlas.shape and axis is not None  # `check_mirrorable`
+    assert source.coords is not None  # `check_mirrorable`
     place = {item.id: index for index, item in enumerate(regions.structures)}
     groups = [2 * place[row.structure.id] + (row.hemisphere == "right") for row in rows]
     sums = np.stack([regions.totals(source.right, column) for column in source.coords.T], axis=1)
     centres = sums[groups] / [[row.voxels] for row in rows]
-    centres[mirrored, axis] = atlas.shape[axis] - 1 - centres[mirrored, axis]
-    return centres * atlas.voxel_um / 1000
+    centres[mirrored] = reflected(source.atlas, centres[mirrored])
+    return centres * source.atlas.voxel_um / 1000
 
 
 def _text(array: np.ndarray) -> str:

@@ -7,7 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from bigconn.errors import InputError
-from bigconn.query.regions import Partition, members, summary_regions
+from bigconn.query.columns import Columns
+from bigconn.query.regions import Partition, members, named, summary_regions
 from bigconn.space.atlas import Atlas
 from bigconn.space.laplacian import lattice_indices
 from bigconn.store.voxels import StoredVoxels
@@ -34,6 +35,9 @@ class VoxelSpace:
         self, side: str, stored: StoredVoxels, atlas: Atlas, annotation: np.ndarray | None
     ) -> None:
         self.side, self.stored, self.atlas, self.annotation = side, stored, atlas, annotation
+        #: Only where the "voxels" are whole regions, as targets may be.
+        self.columns = Columns(stored, atlas) if stored.are_regions else None
+        self.noun = "region" if self.columns else "voxel"
 
     @property
     def coords(self) -> np.ndarray | None:
@@ -48,10 +52,12 @@ class VoxelSpace:
     @cached_property
     def right(self) -> np.ndarray | None:
         """(n,) True in the right hemisphere; None without a midline."""
-        return self.atlas.on_right(self.coords)
+        return self.stored.right if self.columns else self.atlas.on_right(self.coords)
 
     @cached_property
     def regions(self) -> Partition:
+        if self.columns:
+            return self.columns.own()
         return summary_regions(self.atlas, self.needed_labels())
 
     def hemisphere_of(self, chosen: np.ndarray | slice = slice(None)) -> str | None:
@@ -67,11 +73,13 @@ class VoxelSpace:
         if hemisphere not in (None, "left", "right", "both"):
             raise InputError(f"The hemisphere is {hemisphere!r}. Give left, right or both.")
         structure, inside = members(self.atlas, self.needed_labels(), region)
+        if self.columns:
+            inside = self.columns.within(structure, inside)
         if not inside.any():
             present = [item.acronym for item in self.regions.structures]
             raise InputError(
-                f"No {self.side} voxel lies in {structure.acronym}. The {self.side} regions are "
-                f"{', '.join(present[:12])}{', ...' * (len(present) > 12)}."
+                f"No {self.side} {self.noun} lies in {structure.acronym}. The {self.side} regions "
+                f"are {', '.join(present[:12])}{', ...' * (len(present) > 12)}."
             )
         if hemisphere == "both" or (hemisphere is None and self.right is None):
             return inside
@@ -83,7 +91,7 @@ class VoxelSpace:
         if hemisphere is None:
             if len(np.unique(self.right[inside])) > 1:
                 raise InputError(
-                    f"{structure.acronym} has {self.side} voxels in both hemispheres. "
+                    f"{structure.acronym} has {self.side} {self.noun}s in both hemispheres. "
                     f"Give {flag} left, right or both."
                 )
             return inside
@@ -91,10 +99,23 @@ class VoxelSpace:
         if not inside.any():
             other = "left" if hemisphere == "right" else "right"
             raise InputError(
-                f"{structure.acronym} has no {self.side} voxel on the {hemisphere}. "
+                f"{structure.acronym} has no {self.side} {self.noun} on the {hemisphere}. "
                 f"Give {flag} {other}."
             )
         return inside
+
+    def selection(
+        self, region: str | int, hemisphere: str | None, flag: str = "--hemisphere"
+    ) -> tuple[np.ndarray, str]:
+        """What `select` gives, and that in words. It warns of a region that is not all there."""
+        inside, structure = self.select(region, hemisphere, flag), named(self.atlas, region)
+        count = inside.sum()
+        if self.columns:
+            structure = self.columns.heading(structure, inside)
+            count = self.columns.sizes[inside].sum()
+        sides = [] if self.right is None else np.unique(self.right[inside]).tolist()
+        words = " and ".join(HEMISPHERES[side] for side in sides)
+        return inside, f"{words} {structure.acronym}, {count:,} voxels".strip()
 
     @cached_property
     def lattice(self) -> Lattice | None:
@@ -123,7 +144,16 @@ class VoxelSpace:
             )
         return self.labels
 
+    def need_voxels(self, purpose: str) -> None:
+        if self.columns:
+            raise InputError(
+                f"The targets of this fit are whole regions, and {purpose} needs target voxels. "
+                "Name targets by region, and take their values as a table. A retrograde map is "
+                "over the sources, which are voxels."
+            )
+
     def needed_lattice(self, purpose: str) -> Lattice:
+        self.need_voxels(purpose)
         if self.lattice is None:
             raise InputError(
                 f"The fit has no {self.side} coordinates on a regular grid, which {purpose} needs. "
@@ -142,6 +172,9 @@ class Origin:
 
 class Voxels:
     """The source or the target voxels of a connectome. Every array is in the user's order.
+
+    The targets of a fit to a table by region are whole regions, each in one hemisphere. They have
+    `sizes`, and no `coords`.
 
     Parameters
     ----------
@@ -166,7 +199,7 @@ class Voxels:
         return len(self._space.stored)
 
     def __repr__(self) -> str:
-        return f"Voxels({len(self)} {self.side} voxels)"
+        return f"Voxels({len(self)} {self.side} {self._space.noun}s)"
 
     @property
     def coords(self) -> np.ndarray | None:
@@ -178,11 +211,19 @@ class Voxels:
         """(n,) structure ids."""
         return self._space.labels
 
+    @property
+    def sizes(self) -> np.ndarray | None:
+        """(n,) for targets that are regions, their numbers of voxels. None for voxels."""
+        return self._space.stored.sizes
+
     @cached_property
     def regions(self) -> np.ndarray | None:
         """(n,) the acronym of each voxel's region."""
         if self.labels is None:
             return None
+        if self._space.columns:  # one without any value is in none of the `regions`
+            acronyms = {item.id: item.acronym for item in self._atlas.structures}
+            return np.array([acronyms[label] for label in self.labels.tolist()])
         regions = self._space.regions
         return np.array([item.acronym for item in regions.structures])[regions.index]
 
@@ -202,7 +243,7 @@ class Voxels:
         hemisphere : {"left", "right", "both"}, optional
             It is needed if the region has voxels in both.
         """
-        return self._space.select(region, hemisphere)
+        return self._space.selection(region, hemisphere)[0]
 
     def describe(self, index: int) -> str:
         """One voxel in words, such as "voxel (90, 12, 82) = (9000, 1200, 8200) µm, right VISp".
@@ -218,15 +259,33 @@ class Voxels:
             if self._atlas.voxel_um:
                 text += f" = {point_text(self.coords[index] * self._atlas.voxel_um)} µm"
         words = [side] if (side := self._space.hemisphere_of(np.array([index]))) else []
-        if self.labels is not None:
+        if self._space.columns and self.regions is not None:
+            words.append(self.regions[index])
+        elif self.labels is not None:
             region = self._atlas.regions(self.labels[[index]])[0][0]
             words.append(region.acronym if self._atlas.structures else f"label {region.id}")
         return f"{text}, {' '.join(words)}" if words else text
 
 
+def voxel_tables(voxels: Voxels) -> dict[str, np.ndarray]:
+    """What identifies each voxel in a file of arrays, as far as it is known."""
+    stored = voxels._space.stored
+    right = None if stored.right is None else stored.right.astype(np.uint8)
+    tables = {"coords": voxels.coords, "labels": voxels.labels, "sizes": stored.sizes}
+    pairs = (tables | {"right": right}).items()
+    return {f"{voxels.side}_{name}": table for name, table in pairs if table is not None}
+
+
 def space_of(voxels: Voxels) -> VoxelSpace:
     """The way in for the rest of the package."""
     return voxels._space
+
+
+def reflected(atlas: Atlas, coords: np.ndarray) -> np.ndarray:
+    """Voxel indices (n, 3), mirrored in the midline."""
+    axis = atlas.lateral_axis
+    assert atlas.shape and axis is not None
+    return np.where(np.arange(3) == axis, atlas.shape[axis] - 1 - coords, coords)
 
 
 def on_grid(coords: np.ndarray, shape: tuple[int, ...]) -> bool:

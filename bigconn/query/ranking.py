@@ -10,11 +10,10 @@ import numpy as np
 
 from bigconn.errors import InputError
 from bigconn.markup import cell_output
-from bigconn.query.grouping import some_of
 from bigconn.query.optional import library
 from bigconn.query.output import ending, write_csv
 from bigconn.query.places import HEMISPHERES
-from bigconn.query.regions import Partition
+from bigconn.query.regions import Partition, some_of
 from bigconn.space.atlas import Structure
 from bigconn.store.folder import PathLike
 
@@ -42,9 +41,11 @@ class RegionSum:
     side : str or None
         "ipsi" or "contra", if the seed lies in one hemisphere.
     voxels : int
-        0 for a region that was asked for and is absent. Its figures are then NaN.
+        0 for a region that was asked for and is absent. Its figures are then NaN. A target
+        region that the atlas's grid misses also has 0, and a total, but no mean.
     total, mean, share : float
         The sum of the map over those voxels, that over their number, and that over the whole sum.
+        Voxels where the fit has no value are left out, and with only those the figures are NaN.
     flagged_share : float
         The share of its voxels that rest on no data.
     low, high : float or None
@@ -160,7 +161,7 @@ class RegionTable:
                 row.flagged_share >= 0.5,
             )
             for row in self.rows
-            if row.voxels
+            if not _is_absent(row)
         ]
         return ranked_bars(bars, self.title, f"{self.rank_by} of {self.unit}", top, ax)
 
@@ -173,7 +174,7 @@ class RegionTable:
         _check_top(top)
         for heading, group in groupby(self.rows, _heading):
             rows = list(group)
-            shown = rows[:top] if rows[0].voxels else rows
+            shown = rows if _is_absent(rows[0]) else rows[:top]
             yield heading + f", {len(shown)} of {len(rows)} regions" * (shown != rows), shown
 
 
@@ -188,13 +189,20 @@ def ranked_rows(
     """`ipsi` is the seed's hemisphere, which comes first."""
     if rank_by not in RANKINGS:
         raise InputError(f"rank_by is {rank_by!r}. Give {' or '.join(RANKINGS)}.")
-    sizes, totals, flags = (regions.totals(right, each) for each in (None, values, flagged))
+    blank = flagged & np.isnan(values)  # left out of a total, and of the voxels behind a mean
+    sizes, known, flags = (regions.voxels(right, each) for each in (True, ~blank, flagged))
+    members, blanks, marks = (regions.totals(right, each) for each in (None, blank, flagged))
+    totals = np.where(blanks < members, regions.totals(right, np.where(blank, 0, values)), np.nan)
     whole, rows = float(np.nansum(values, dtype=float)), []
-    for group in np.flatnonzero(sizes).tolist():
+    for group in np.flatnonzero(members).tolist():
         hemisphere = None if right is None else HEMISPHERES[group % 2]
         side = ("ipsi" if hemisphere == ipsi else "contra") if ipsi and hemisphere else None
         size, total = int(sizes[group]), float(totals[group])
-        figures = total / size, total / whole if whole else np.nan, float(flags[group]) / size
+        figures = (
+            total / int(known[group]) if known[group] else np.nan,
+            total / whole if whole else np.nan,
+            float(flags[group] / size if size else marks[group] / members[group]),
+        )
         rows.append(
             RegionSum(regions.structures[group // 2], hemisphere, side, size, total, *figures)
         )
@@ -202,7 +210,8 @@ def ranked_rows(
     rows.sort(key=lambda row: (row.side == "contra", row.hemisphere or ""))
     absent = regions.absent()
     if absent:
-        log.warning("The map has no voxel in %s.", some_of(absent))
+        noun = "voxel" if regions.sizes is None else "region"
+        log.warning("The map has no %s in %s.", noun, some_of(absent))
     return rows + [RegionSum(item, None, None, 0, *[np.nan] * 4) for item in absent]
 
 
@@ -225,8 +234,13 @@ def _check_top(top: int | None) -> None:
         raise InputError(f"--top is {top}. Ask for one region or more.")
 
 
+def _is_absent(row: RegionSum) -> bool:
+    """A target region that the grid misses has no voxels either, but it has a hemisphere."""
+    return not row.voxels and row.hemisphere is None
+
+
 def _heading(row: RegionSum) -> str:
-    if not row.voxels:
+    if _is_absent(row):
         return "Absent from the fit"
     if row.hemisphere is None:
         return "Hemisphere unknown"

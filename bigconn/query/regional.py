@@ -10,12 +10,11 @@ import numpy as np
 from bigconn.errors import InputError
 from bigconn.markup import cell_output
 from bigconn.query.coverage import FAR, INJECTED, STATUSES, Reach, joint_status
-from bigconn.query.grouping import Grouping, some_of
 from bigconn.query.optional import library
 from bigconn.query.output import write_csv
 from bigconn.query.places import HEMISPHERES, VoxelSpace
 from bigconn.query.products import Weights
-from bigconn.query.regions import Partition
+from bigconn.query.regions import Partition, some_of
 from bigconn.query.sensitivity import Ensemble, bound_of
 from bigconn.space.atlas import Structure
 from bigconn.store.folder import PathLike
@@ -121,6 +120,7 @@ class RegionalMatrix:
     sources: list[SourceRegion] = field(repr=False)
     targets: list[TargetRegion] = field(repr=False)
     _strength: np.ndarray = field(repr=False)
+    _source_voxels: np.ndarray = field(repr=False)  # (rows, 1) those that have values
     _target_voxels: np.ndarray = field(repr=False)  # an entry each, as rows differ in hemisphere
     _unit: str = field(repr=False)
     _replicates: np.ndarray | None = field(default=None, repr=False)  # of `_strength`
@@ -145,7 +145,8 @@ class RegionalMatrix:
     def values(self, normalise: str = "none") -> np.ndarray:
         """W summed over each pair of regions.
 
-        NaN stands where the source region has no voxel, or the target region none on that side.
+        NaN stands where the source region has no voxel or no data, or the target region is not
+        on that side. A target region that the atlas's grid misses has no size to divide by.
 
         Parameters
         ----------
@@ -154,11 +155,10 @@ class RegionalMatrix:
         """
         if normalise not in NORMALISATIONS:
             raise InputError(f"normalise is {normalise!r}. Give {', '.join(NORMALISATIONS)}.")
-        values = np.where(self._target_voxels > 0, self._strength, np.nan)
-        if normalise in ("source", "both"):
-            values /= [[max(row.voxels, 1)] for row in self.sources]
-        if normalise in ("target", "both"):
-            values /= np.maximum(self._target_voxels, 1)
+        values = self._strength.copy()
+        for side, voxels in (("source", self._source_voxels), ("target", self._target_voxels)):
+            if normalise in (side, "both"):
+                values /= np.where(voxels > 0, voxels, np.nan)
         return values
 
     def bound(self, which: str) -> "RegionalMatrix":
@@ -227,9 +227,9 @@ class RegionalMatrix:
             yield [row.structure.acronym, *("" if cell != cell else cell for cell in cells)]
 
 
-def target_voxels(matrix: RegionalMatrix) -> np.ndarray:
-    """The number of target voxels behind each entry, for the rest of the package."""
-    return matrix._target_voxels
+def divisors(matrix: RegionalMatrix) -> tuple[np.ndarray, np.ndarray]:
+    """The numbers of source voxels behind each row, and of target voxels behind each entry."""
+    return matrix._source_voxels[:, 0], matrix._target_voxels
 
 
 def regional_matrix(
@@ -237,20 +237,20 @@ def regional_matrix(
     source: VoxelSpace,
     target: VoxelSpace,
     reach: Reach,
-    grouping: Grouping,
+    sources: Partition,
+    targets: Partition,
     ensemble: Ensemble | None,
 ) -> RegionalMatrix:
     sided = source.right is not None and target.right is not None
     source_right, target_right = (source.right, target.right) if sided else (None, None)
-    sources, targets = grouping.of(source), grouping.of(target)
     if 4 * len(sources.structures) * len(targets.structures) > _MAX_ENTRIES:
         raise InputError(
             f"{len(sources.structures):,} source and {len(targets.structures):,} target regions "
             "are too many for one matrix. Choose fewer, or export the factors."
         )
     source_sizes, target_sizes = sources.totals(source_right), targets.totals(target_right)
-    absent = _named_absent(sources, "source", "rows")
-    unreached = _named_absent(targets, "target", "columns")
+    absent = _named_absent(sources, source, "rows")
+    unreached = _named_absent(targets, target, "columns")
     source_groups = sources.groups(source_right)
     effective = (
         ensemble.effective_injections(source_groups, len(source_sizes)) if ensemble else None
@@ -262,9 +262,10 @@ def regional_matrix(
     first = 2 * np.arange(len(targets.structures))
     own = rows[:, None] % 2
     group = np.hstack([first + own, first + 1 - own])
-    sizes = target_sizes[group] * (source_sizes[rows, None] > 0)
+    present = (target_sizes[group] > 0) & (source_sizes[rows, None] > 0)
+    known = sources.voxels(source_right, ~reach.blank)[rows, None]
     # It has a column on each side where any region has one.
-    filled = sizes.any(axis=0).reshape(2, -1)
+    filled = present.any(axis=0).reshape(2, -1)
     kept = np.flatnonzero(filled | np.outer(filled.any(axis=1), unreached))
     sides = ("ipsi", "contra") if sided else (None, None)
     columns = [TargetRegion(item, side) for side in sides for item in targets.structures]
@@ -273,13 +274,15 @@ def regional_matrix(
         sums = np.zeros((len(source_sizes), len(target_sizes)))
         found = weights.group_sums(targets.groups(target_right), source_groups).T
         sums[: found.shape[0], : found.shape[1]] = found
-        return np.take_along_axis(sums[rows], group[:, kept], axis=1)
+        entries = np.take_along_axis(sums[rows], group, axis=1)
+        return np.where(present & (known > 0), entries, np.nan)[:, kept]
 
     def described(row: int) -> SourceRegion:
         structure, inside = sources.structures[row // 2], source_groups == row
         count = None if effective is None else float(effective[row])
         if not len(codes := reach.codes[inside]):
             return SourceRegion(structure, None, 0, ABSENT, np.nan, np.nan, np.nan, count)
+        distances = reach.distance[inside & ~reach.blank]
         return SourceRegion(
             structure,
             HEMISPHERES[row % 2] if sided else None,
@@ -287,7 +290,7 @@ def regional_matrix(
             joint_status(codes),
             float(np.mean(codes == INJECTED)),
             float(np.mean(codes >= FAR)),
-            float(reach.distance[inside].mean()),
+            float(distances.mean()) if len(distances) else np.nan,
             count,
         )
 
@@ -295,15 +298,16 @@ def regional_matrix(
         [described(row) for row in rows.tolist()],
         [columns[index] for index in kept],
         strength(weights),
-        sizes[:, kept],
+        known,
+        (targets.voxels(target_right)[group] * present)[:, kept],
         reach.unit,
         ensemble.answers(strength) if ensemble else None,
     )
 
 
-def _named_absent(regions: Partition, side: str, lines: str) -> list[bool]:
+def _named_absent(regions: Partition, space: VoxelSpace, lines: str) -> list[bool]:
     """For each region, whether it holds no voxel. A warning names those that do not."""
     if absent := regions.absent():
-        names = some_of(absent)
-        log.warning("The fit has no %s voxel in %s, so those %s are empty.", side, names, lines)
+        what, names = f"{space.side} {space.noun}", some_of(absent)
+        log.warning("The fit has no %s in %s, so those %s are empty.", what, names, lines)
     return list(map(set(absent).__contains__, regions.structures))

@@ -10,6 +10,8 @@ from bigconn.space.atlas import Atlas, Structure, region_names
 
 # Marks what is left of a structure once those of its parts that stand alone are taken out.
 REST = "-unassigned"
+# Marks a structure of which the targets, being regions, cover only a part.
+PARTIAL = "-partial"
 Names = str | int | Sequence[str | int]
 
 
@@ -19,6 +21,7 @@ class Partition:
 
     structures: list[Structure]
     index: np.ndarray  # (n,) each voxel's place in `structures`, or -1 if it is in none
+    sizes: np.ndarray | None = None  # (n,) where each "voxel" is a whole region, its voxels
 
     def absent(self) -> list[Structure]:
         sizes = np.bincount(self.index + 1, minlength=len(self.structures) + 1)[1:]
@@ -29,8 +32,13 @@ class Partition:
         return np.where(self.index < 0, -1, 2 * self.index + (0 if right is None else right))
 
     def totals(self, right: np.ndarray | None, values: np.ndarray | None = None) -> np.ndarray:
-        """For each of the groups, the sum of `values` (n,), or else its number of voxels."""
+        """For each of the groups, the sum of `values` (n,), or else its number of members."""
         return np.bincount(self.groups(right) + 1, values, 2 * len(self.structures) + 1)[1:]
+
+    def voxels(self, right: np.ndarray | None, chosen: np.ndarray | bool = True) -> np.ndarray:
+        """For each of the groups, the number of voxels in its `chosen` members."""
+        sizes = np.ones(len(self.index)) if self.sizes is None else self.sizes
+        return self.totals(right, sizes * chosen).astype(np.int64)
 
 
 def summary_regions(atlas: Atlas, labels: np.ndarray) -> Partition:
@@ -49,7 +57,13 @@ def regions_at_depth(atlas: Atlas, labels: np.ndarray, depth: int) -> Partition:
             "--depth needs an ontology with a hierarchy, and the fit has none. Add --atlas, or "
             "import the problem with --ontology."
         )
-    marked = (replace(item, summary=len(item.path) == depth + 1) for item in atlas.structures)
+    ids = {item.id for item in atlas.structures if len(item.path) == depth + 1}
+    return marked_regions(atlas, labels, ids)
+
+
+def marked_regions(atlas: Atlas, labels: np.ndarray, ids: set[int]) -> Partition:
+    """As `summary_regions`, if these were the summary structures."""
+    marked = (replace(item, summary=item.id in ids) for item in atlas.structures)
     found = summary_regions(replace(atlas, structures=tuple(marked)), labels)
     summary = {item.id for item in atlas.structures if item.summary}
     return Partition([replace(s, summary=s.id in summary) for s in found.structures], found.index)
@@ -93,10 +107,18 @@ def listed(atlas: Atlas, names: Names) -> list[str | int]:
 
 
 def named(atlas: Atlas, name: str | int) -> Structure:
-    """Like `Atlas.find`, which does not know the unassigned rest of a structure."""
-    if str(name).endswith(REST) and all(item.acronym != name for item in atlas.structures):
-        return _rest(atlas.find(str(name).removesuffix(REST)))
-    return atlas.find(name)
+    """Like `Atlas.find`, which does not know the headings of a structure's rest or part."""
+    text = str(name)
+    if not text.endswith((REST, PARTIAL)) or any(s.acronym == text for s in atlas.structures):
+        return atlas.find(name)
+    whole = atlas.find(text.rpartition("-")[0])
+    return _rest(whole) if text.endswith(REST) else whole
+
+
+def some_of(structures: list[Structure], most: int = 12) -> str:
+    """Acronyms for a message."""
+    names = ", ".join(item.acronym for item in structures[:most])
+    return names + f" and {len(structures) - most:,} more" * (len(structures) > most)
 
 
 def _rest(whole: Structure) -> Structure:

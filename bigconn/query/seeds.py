@@ -9,7 +9,6 @@ from scipy import sparse
 
 from bigconn.errors import InputError
 from bigconn.query.places import Voxels, point_text, space_of
-from bigconn.query.regions import named
 from bigconn.query.volumes import read_on_atlas
 from bigconn.store.folder import PathLike
 
@@ -45,10 +44,8 @@ def seed_weights(voxels: Voxels, seed: Seed) -> tuple[np.ndarray, str]:
     if "hemisphere" in given and kind != "region":
         raise InputError(f"A hemisphere goes with a region, not with {kind}. Leave it out.")
     if kind == "region":
-        inside, space = voxels.select(value, given.get("hemisphere")), space_of(voxels)
-        sides = [] if voxels.hemispheres is None else np.unique(voxels.hemispheres[inside]).tolist()
-        name = f"{' and '.join(sides)} {named(space.atlas, value).acronym}".strip()
-        return inside.astype(float), f"{name}, {inside.sum():,} voxels"
+        inside, name = space_of(voxels).selection(value, given.get("hemisphere"))
+        return inside.astype(float), name
     if kind == "weights":
         return _checked(value, (len(voxels),), "weights"), "the given weights"
     if kind == "volume":
@@ -105,6 +102,7 @@ def nearest(places: np.ndarray, point: np.ndarray) -> int:
 
 
 def _places(voxels: Voxels, unit: str) -> np.ndarray:
+    space_of(voxels).need_voxels("a place as the seed")
     if voxels.coords is None:
         raise InputError(
             f"The fit has no {voxels.side} coordinates. Name the voxel by its --index instead."
@@ -124,7 +122,8 @@ def _scale(voxels: Voxels, unit: str) -> np.ndarray:
 def _checked_index(voxels: Voxels, index: Any) -> int:
     if not isinstance(index, int | np.integer) or not 0 <= index < len(voxels):
         raise InputError(
-            f"The index is {index!r}. Give a {voxels.side} voxel from 0 to {len(voxels) - 1}."
+            f"The index is {index!r}. Give a {voxels.side} {space_of(voxels).noun} from 0 to "
+            f"{len(voxels) - 1}."
         )
     return int(index)
 

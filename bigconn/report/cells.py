@@ -34,10 +34,7 @@ class Cells:
             keys, return_index=True, return_inverse=True, return_counts=True
         )
         self.area = self.voxel_area[self._member]
-        #: Voxels from one point of a slice to the next.
-        self.stride = 1
-        while math.prod(-(-size // self.stride) for size in box.shape) > _MAX_GRID:
-            self.stride += 1
+        self._drawn = self.cell  # the cell at each of the `_places`
 
     def __len__(self) -> int:
         return len(self.counts)
@@ -46,10 +43,10 @@ class Cells:
         """(m,) from (n,)."""
         return np.bincount(self.cell, values)
 
-    def grid(self) -> np.ndarray:
-        """The cell at each point of the slices, or -1."""
+    def grid(self, values: np.ndarray | None = None) -> np.ndarray:
+        """The cell at each point of the slices, or one of `values` (n,); -1 outside the voxels."""
         grid = np.full(self._shape, -1, np.int32)
-        grid.flat[self._points] = self.cell
+        grid.flat[self._points] = self._drawn if values is None else values
         return grid
 
     def homes(self) -> np.ndarray:
@@ -60,10 +57,6 @@ class Cells:
         """Each area's names, and as its `home` its point nearest to its centre."""
         if not self.named:
             return []
-        area, sizes = self.voxel_area, np.bincount(self.voxel_area)
-        centres = np.stack([np.bincount(area, axis) / sizes for axis in self._places.T], axis=1)
-        offsets = np.linalg.norm((self._places - centres[area]) * self.box.pitch, axis=1)
-        central = np.lexsort([offsets, area])[np.cumsum(sizes) - sizes]
         structures, sided = self.space.regions.structures, self.space.right is not None
         return [
             {
@@ -72,9 +65,7 @@ class Cells:
                 "hemisphere": HEMISPHERES[group % 2] if sided else "",
                 "home": home,
             }
-            for group, home in zip(
-                self._groups.tolist(), self._points[central].tolist(), strict=True
-            )
+            for group, home in zip(self._groups.tolist(), self._centres.tolist(), strict=True)
         ]
 
     def geometry(self) -> dict[str, Any]:
@@ -89,6 +80,26 @@ class Cells:
             "dimensions": box.dimensions,
         }
 
+    @cached_property
+    def stride(self) -> int:
+        """Voxels from one point of a slice to the next."""
+        stride = 1
+        while math.prod(-(-size // stride) for size in self.box.shape) > _MAX_GRID:
+            stride += 1
+        return stride
+
+    @cached_property
+    def _centres(self) -> np.ndarray:
+        """For each area, its point nearest to its centre, or -1 if it has none."""
+        drawn, area, sizes = np.unique(
+            self.area[self._drawn], return_inverse=True, return_counts=True
+        )
+        centres = np.stack([np.bincount(area, axis) / sizes for axis in self._places.T], axis=1)
+        offsets = np.linalg.norm((self._places - centres[area]) * self.box.pitch, axis=1)
+        points = np.full(self.area_count, -1)
+        points[drawn] = self._points[np.lexsort([offsets, area])[np.cumsum(sizes) - sizes]]
+        return points
+
     @property
     def _shape(self) -> list[int]:
         return [-(-size // self.stride) for size in self.box.shape]
@@ -98,15 +109,51 @@ class Cells:
         return np.ravel_multi_index(tuple(self._places.T // self.stride), self._shape)
 
 
+class RegionCells(Cells):
+    """Targets that are regions, each of which is one cell and one area.
+
+    A fit has no voxels of theirs. So they are drawn on the sources, and on their mirror image.
+    """
+
+    def __init__(self, space: VoxelSpace, source: VoxelSpace, box: Box) -> None:
+        self.space, self.box, self.binning, self.named = space, box, 1, True
+        regions, groups = space.regions, space.regions.groups(space.right)
+        self._groups = np.unique(groups[groups >= 0])
+        self.cell = np.where(groups < 0, -1, np.searchsorted(self._groups, groups))
+        self.voxel_area, self.area_count = self.cell, len(self._groups)
+        self.area, self._sizes = (
+            np.arange(self.area_count),
+            regions.voxels(space.right)[self._groups],
+        )
+        self.counts = np.maximum(self._sizes, 1)  # so that a total is always its mean times this
+        labels, voxel_label = np.unique(source.needed_labels(), return_inverse=True)
+        holders = np.full((2, len(labels)), -1)
+        for cell, group in enumerate(self._groups.tolist()):
+            holders[group % 2, space.atlas.within(labels, regions.structures[group // 2])] = cell
+        drawn = holders[:, voxel_label].ravel()
+        places = np.concatenate([box.cells(source, mirrored=True), box.cells(source)])
+        self._places, self._drawn = places[drawn >= 0], drawn[drawn >= 0]
+
+    def homes(self) -> np.ndarray:
+        return self._centres
+
+    def areas(self) -> list[dict[str, Any]]:
+        pairs = zip(super().areas(), self._sizes.tolist(), strict=True)
+        return [area | {"sizeless": not size} for area, size in pairs]
+
+
 def both_sides(source: VoxelSpace, target: VoxelSpace) -> tuple[Cells, Cells]:
     """The finest cells that a page has room for, in one box if the sides share a grid."""
-    if Box(target).shares_grid(source):
-        boxes = [Box(target, source)] * 2
+    if target.columns:
+        box = Box(source, mirrored=True)
+        sides = [Cells(source, box), RegionCells(target, source, box)]
+    elif Box(target).shares_grid(source):
+        box = Box(target, source)
+        sides = [Cells(source, box), Cells(target, box)]
     else:
-        boxes = [Box(source), Box(target)]
-    sides = [Cells(source, boxes[0]), Cells(target, boxes[1])]
+        sides = [Cells(source, Box(source)), Cells(target, Box(target))]
     while sum(map(len, sides)) > _MAX_CELLS:
-        large = [side for side in sides if len(side) > _MAX_CELLS // 4]
+        large = [side for side in sides if len(side) > _MAX_CELLS // 4 and not side.space.columns]
         finer = min(large, key=lambda side: (side.binning, -len(side)))
         sides[sides.index(finer)] = Cells(finer.space, finer.box, finer.binning + 1)
     return sides[0], sides[1]

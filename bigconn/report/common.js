@@ -35,15 +35,10 @@ function level(value, highest, scale) {
 }
 
 function figure(value, digits = 3) {
+  if (!Number.isFinite(value)) return "–";
   return value === 0 || (value >= 0.01 && value < 1e5)
     ? String(Number(value.toPrecision(digits)))
     : value.toExponential(digits - 1);
-}
-
-function argmax(values) {
-  let best = 0;
-  for (let i = 1; i < values.length; i++) if (values[i] > values[best]) best = i;
-  return best;
 }
 
 const capital = (text) => text[0].toUpperCase() + text.slice(1);

@@ -3,9 +3,9 @@
 const STEPS = { ArrowLeft: [-1, 0], ArrowRight: [1, 0], ArrowUp: [0, -1], ArrowDown: [0, 1] };
 
 class Explorer {
-  constructor(data, source, target, totals) {
+  constructor(data, source, target, totals, ...tissues) {
     Object.assign(this, { data, source, target, totals });
-    this.local = data.local && new LocalTerm(data.local, source);
+    this.local = data.local && new LocalTerm(data.local, [source, target], tissues);
     this.slices = Object.keys(PLANES).map((name) => new Slice(name));
     const on = (id, event, action) => byId(id).addEventListener(event, action);
     on("direction", "change", () => this.turn());
@@ -56,7 +56,8 @@ class Explorer {
   }
 
   get seedPoint() {
-    return this.seed.point || this.from.point(this.from.areas[this.seed.area].home);
+    const home = this.from.areas[this.seed.area]?.home;
+    return this.seed.point || this.from.point(home < 0 ? this.source.home[0] : home);
   }
 
   face(direction) {
@@ -90,36 +91,45 @@ class Explorer {
   // Take a new seed, and work out its map and its table.
   sow(seed) {
     const { from, to } = this;
-    this.seed = seed;
     const own = seed.point && from.grid[from.index(seed.point)];
+    if (from.whole && seed.point) seed = { area: Math.max(own, 0) };
+    this.seed = seed;
     this.inSeed = (cell) => (seed.point ? cell === own : from.area[cell] === seed.area);
     const cells = [];
     for (let cell = 0; cell < from.counts.length; cell++) if (this.inSeed(cell)) cells.push(cell);
     const weight = (cell) => (seed.point ? 1 : from.counts[cell]);
     this.values = to.spread(from.gather(cells, weight));
     this.local?.add(from, cells, weight, to, this.values);
-    this.peak = argmax(this.values);
 
     const sum = (term) => cells.reduce((total, cell) => total + term(cell), 0);
     const [forward, voxels] = [from === this.source, sum((cell) => from.counts[cell])];
     const unmeasured = forward && sum((cell) => from.flagged[cell]) >= voxels / 2;
     this.flaggedVoxels = (cell) => (forward ? unmeasured * to.counts[cell] : to.flagged[cell]);
+    // Where no injection reaches, the fit has zeros that stand for no value.
+    const informed = forward ? voxels - sum((cell) => from.blank[cell]) : voxels;
+    const blankVoxels = (cell) => (forward ? !informed * to.counts[cell] : to.blank[cell]);
+    to.counts.forEach((count, cell) => blankVoxels(cell) === count && (this.values[cell] = NaN));
+    this.peak = to.peak(this.values);
     const ipsi = from.areas[from.area[cells[0]]]?.hemisphere || "";
     const total = (target, source) => this.totals[target * this.source.areas.length + source];
     const exact = (area) => (forward ? total(area, seed.area) : total(seed.area, area));
     const known = this.totals && !seed.point;
-    this.rows = rankAreas(to, this.values, known && exact, this.flaggedVoxels, ipsi);
+    this.rows = rankAreas(to, this.values, known && exact, this.flaggedVoxels, blankVoxels, ipsi);
     showRanking(this.rows, (cell) => this.visit(cell));
 
     let text = forward ? "Anterograde from " : "Retrograde to ";
     const mean = voxels > 1 ? `the mean of ${voxels} voxels at ` : "";
     if (seed.point) text += mean + from.describe(seed.point);
+    else if (from.areas[seed.area].sizeless) text += from.areaName(seed.area);
     else text += `${from.areaName(seed.area)}, ${voxels.toLocaleString("en")} voxels`;
-    if (forward) {
-      const distance = figure(sum((cell) => from.distance[cell] * from.counts[cell]) / voxels);
+    if (!informed) {
+      text += ". No injection reaches it, so its projections are unknown";
+    } else if (forward) {
+      const distance = figure(sum((cell) => from.distance[cell]) / informed);
       text += `. On average it is ${distance} ${this.data.distanceUnit} from an injection`;
     }
-    byId("seed-text").textContent = `${text}.${unmeasured ? " Its map rests on no data." : ""}`;
+    const caution = unmeasured && informed ? " Its map rests on no data." : "";
+    byId("seed-text").textContent = `${text}.${caution}`;
     byId("seed-text").classList.toggle("flagged", unmeasured);
     byId("region").value = seed.point ? "" : seed.area;
     this.lookAtSeed();
@@ -128,8 +138,9 @@ class Explorer {
   // Put the slices through the seed, or else through the peak if they would miss the map.
   lookAtSeed() {
     const { to, seedPoint } = this;
-    const onMap = this.data.shared && to.grid[to.index(seedPoint)] >= 0;
-    this.cursor = this.sowing || onMap ? seedPoint : to.point(to.home[this.peak]);
+    const drawn = this.seed.point || this.from.areas[this.seed.area].home >= 0;
+    const onMap = this.data.shared && drawn && to.grid[to.index(seedPoint)] >= 0;
+    this.cursor = this.sowing || onMap || this.peak < 0 ? seedPoint : to.point(to.home[this.peak]);
     this.draw();
   }
 
@@ -147,7 +158,8 @@ class Explorer {
       cursor,
       map: shared || space === to ? to : null,
       seeds: shared || space === from ? from : null,
-      shade: (cell) => DATA.palette[level(values[cell], highest, scale)],
+      shade: (cell) =>
+        Number.isNaN(values[cell]) ? GREY : DATA.palette[level(values[cell], highest, scale)],
       flagged: (cell) => this.flaggedVoxels(cell) >= to.counts[cell] / 2,
       inSeed,
     };
@@ -158,7 +170,8 @@ class Explorer {
     this.slices.forEach((slice) => slice.draw(scene));
     drawLegend(Math.max(this.values[this.peak], 0), scale, this.data.units[direction]);
     const cell = scene.map ? this.to.grid[this.to.index(this.cursor)] : -1;
-    const value = cell < 0 ? "No value" : figure(Math.max(this.values[cell], 0));
+    const known = cell >= 0 && !Number.isNaN(this.values[cell]);
+    const value = !known ? "No value" : figure(Math.max(this.values[cell], 0));
     byId("map-text").textContent = `${value} at the cross, ${this.space.describe(this.cursor)}.`;
 
     const area = this.from.areas[this.seed.area];
@@ -212,7 +225,8 @@ class Explorer {
 async function startExplorer(data) {
   const sides = [data.source, data.target].map((side) => Side.load(side, data.rank));
   const totals = data.totals && unpack(data.totals);
-  window.explorer = new Explorer(data, ...(await Promise.all([...sides, totals])));
+  const tissues = data.local?.tissues.map(unpack) || [];
+  window.explorer = new Explorer(data, ...(await Promise.all([...sides, totals, ...tissues])));
 }
 
 if (DATA.explorer) startExplorer(DATA.explorer);

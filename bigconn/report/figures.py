@@ -3,12 +3,14 @@
 from collections.abc import Sequence
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from bigconn.pictures.panel import draw_frame, draw_image, draw_names
 from bigconn.pictures.views import View
 from bigconn.query.connectome import Component
 from bigconn.query.coverage import Coverage
+from bigconn.query.maps import VoxelMap
 
 _ACCENT = "#2b6cb0"
 
@@ -47,7 +49,7 @@ def coverage_map(view: View, coverage: Coverage) -> Figure:
     draw_names(top, view, image)
     top.set_title(view.title, size=9, parse_math=False)
     figure.colorbar(image, top.inset_axes((1.04, 0.15, 0.04, 0.7)), label=label)
-    spread.hist(coverage.distance, 30, color=_ACCENT)
+    spread.hist(coverage.distance[np.isfinite(coverage.distance)], 30, color=_ACCENT)
     if np.isfinite(coverage.max_distance):
         spread.axvline(coverage.max_distance, color="#b7410e", ls="--", label="flagged beyond")
         spread.legend(frameon=False)
@@ -56,14 +58,27 @@ def coverage_map(view: View, coverage: Coverage) -> Figure:
     return figure
 
 
-def component_maps(source: View, target: View, components: Sequence[Component]) -> Figure:
+def component_maps(source: View, target: View | None, components: Sequence[Component]) -> Figure:
+    """Without a view of the targets, which are then regions, the strongest are drawn as bars."""
     figure = Figure((10, 4), layout="constrained")
     grid = figure.subplots(2, len(components), squeeze=False)
     for (upper, lower), item in zip(grid.T, components, strict=True):
         for axes, view, part in ((upper, source, item.source), (lower, target, item.target)):
-            draw_image(axes, view, view.image(part.values), part.flagged, vmin=0)
+            if view:
+                draw_image(axes, view, view.image(part.values), part.flagged, vmin=0)
+            else:
+                _strongest(axes, part)
             axes.set_axis_off()
         upper.set_title(f"{item.index}: {item.share:.1%}", size=10)
     for axes, name in zip(grid[:, 0], ("sources", "targets"), strict=True):
         axes.text(-0.1, 0.5, name, rotation=90, ha="right", va="center", transform=axes.transAxes)
     return figure
+
+
+def _strongest(axes: Axes, targets: VoxelMap, count: int = 8) -> None:
+    values = np.nan_to_num(targets.values)
+    for place, index in enumerate(np.argsort(-values, kind="stable")[:count].tolist()):
+        name = targets.voxels.describe(index).partition(", ")[2]
+        axes.barh(place, values[index] / (values.max() or 1), color="#bcd4ee")
+        axes.text(0.03, place, name, size=8, va="center", parse_math=False, clip_on=True)
+    axes.set(xlim=(0, 1.1), ylim=(count - 0.4, -0.6))

@@ -1,5 +1,5 @@
 // The extended model's local term: Gaussians of the distance, on the grid that both sides share.
-// It links sources with those targets that are sources too.
+// It links a source only with the targets in its own tissue.
 
 const REACH = 5; // widths, beyond which a Gaussian is under 4 parts in a million
 
@@ -32,17 +32,31 @@ function boxAround(side, indices) {
 }
 
 class LocalTerm {
-  constructor(gaussians, source) {
-    Object.assign(this, gaussians, { source, sources: [] });
-    source.grid.forEach((cell, index) => cell >= 0 && this.sources.push(index));
-    this.box = boxAround(source, this.sources);
+  // For each of the two sides, a grid gives the tissue at each point, or -1.
+  constructor({ widths, heights, steps }, sides, grids) {
+    Object.assign(this, { widths, heights, steps, tissues: new Map() });
+    sides.forEach((side, i) => {
+      const [grid, members, boxes] = [grids[i], new Map(), new Map()];
+      grid.forEach((tissue, index) => {
+        if (tissue >= 0) (members.get(tissue) || members.set(tissue, []).get(tissue)).push(index);
+      });
+      members.forEach((points, tissue) => boxes.set(tissue, boxAround(side, points)));
+      this.tissues.set(side, { grid, members, boxes });
+    });
   }
 
   // Add to each cell of `to` its mean of the term, from some cells of `from` and their weights.
   add(from, cells, weight, to, values) {
     const chosen = new Set(cells);
-    const points = this.sources.filter((index) => chosen.has(from.grid[index]));
-    if (!points.length) return;
+    for (const [tissue, members] of this.tissues.get(from).members) {
+      const points = members.filter((index) => chosen.has(from.grid[index]));
+      if (points.length) this.addWithin(tissue, from, points, weight, to, values);
+    }
+  }
+
+  addWithin(tissue, from, points, weight, to, values) {
+    const box = this.tissues.get(to).boxes.get(tissue);
+    if (!box) return;
     const [low, end] = boxAround(from, points);
     const sizes = end.map((stop, axis) => stop - low[axis]);
     const seed = new Float32Array(sizes[0] * sizes[1] * sizes[2]);
@@ -55,25 +69,24 @@ class LocalTerm {
       let blurred = seed;
       const spans = this.steps.map((step, axis) => {
         const reach = Math.floor((REACH * width) / step);
-        const first = Math.max(low[axis] - reach, this.box[0][axis]);
-        const stop = Math.min(end[axis] + reach, this.box[1][axis]);
+        const first = Math.max(low[axis] - reach, box[0][axis]);
+        const stop = Math.max(first, Math.min(end[axis] + reach, box[1][axis]));
         blurred = blurFirstAxis(blurred, sizes[axis], low[axis], first, stop, width / step);
         return [first, stop];
       });
-      this.deposit(blurred, spans, this.heights[term], to, values);
+      this.deposit(blurred, spans, this.heights[term], tissue, to, values);
     });
   }
 
-  deposit(blurred, spans, height, to, values) {
+  deposit(blurred, spans, height, tissue, to, values) {
+    const { grid } = this.tissues.get(to);
     let next = 0;
     for (let i = spans[0][0]; i < spans[0][1]; i++) {
       for (let j = spans[1][0]; j < spans[1][1]; j++) {
         const line = to.index([i, j, 0]);
         for (let k = spans[2][0]; k < spans[2][1]; k++, next++) {
           const cell = to.grid[line + k];
-          if (cell >= 0 && this.source.grid[line + k] >= 0) {
-            values[cell] += (height * blurred[next]) / to.counts[cell];
-          }
+          if (grid[line + k] === tissue) values[cell] += (height * blurred[next]) / to.counts[cell];
         }
       }
     }

@@ -15,7 +15,8 @@ async function showMatrix({ rows, columns, ...data }) {
     const by = byId("normalise").value;
     values = strength.map((value, i) => {
       const source = rows[Math.floor(i / columns.length)].voxels;
-      return value / { none: 1, source, target: targetVoxels[i], both: source * targetVoxels[i] }[by];
+      const target = targetVoxels[i] || NaN;
+      return value / { none: 1, source, target, both: source * target }[by];
     });
     const highest = values.reduce((most, value) => (value > most ? value : most), 0);
     const least = values.reduce((low, value) => (value < low ? value : low), highest / 10);
@@ -75,7 +76,7 @@ async function showMatrix({ rows, columns, ...data }) {
     let text = summary;
     if (rows[r] && columns[c]) {
       const value = values[r * columns.length + c];
-      const amount = Number.isNaN(value) ? "no target voxel" : figure(value);
+      const amount = Number.isNaN(value) ? "unknown" : figure(value);
       const flag = rows[r].flagged ? " (rests on no data)" : "";
       text = `${rows[r].name} → ${columns[c].join(" ").trim()}: ${amount}${flag}`;
     }

@@ -16,10 +16,11 @@ from bigconn.models import RIVAL, terms_of
 from bigconn.models.request import described
 from bigconn.pictures.paper import png
 from bigconn.pictures.views import top_view
-from bigconn.query.connectome import Connectome, open_connectome, weights_of
+from bigconn.query.connectome import Connectome, blanks_of, open_connectome, weights_of
 from bigconn.query.coverage import STATUSES, Coverage, reach_of
 from bigconn.query.output import check_vacant, ending, published_file
 from bigconn.query.places import space_of
+from bigconn.query.regions import some_of
 from bigconn.report import figures, payload
 from bigconn.report.injections import InjectionFit, injection_fits, mse_rel
 from bigconn.results.fit import FitLike, stored_fit
@@ -78,11 +79,12 @@ def _content(connectome: Connectome, problem: Problem | PathLike | None) -> dict
     reductions: list[str] = []
     if (fit.history["level"] == 0).any() and len(fit.history["level"]) > 1:
         drawn["objective"] = figures.convergence(fit.history)
-    if source.lattice and target.lattice:
+    if source.lattice and (target.lattice or target.columns):
         data["explorer"], reductions = payload.explorer_data(connectome)
-        views = top_view(source, cortex_first=False), top_view(target, cortex_first=False)
-        drawn["coverage"] = figures.coverage_map(views[0], connectome.coverage)
-        drawn["components"] = figures.component_maps(*views, components)
+        sources = top_view(source, cortex_first=False)
+        targets = None if target.columns else top_view(target, cortex_first=False)
+        drawn["coverage"] = figures.coverage_map(sources, connectome.coverage)
+        drawn["components"] = figures.component_maps(sources, targets, components)
     matrix, most = None, payload.MAX_MATRIX_ENTRIES
     labelled = source.labels is not None and target.labels is not None
     if labelled and len(source.regions.structures) * len(target.regions.structures) <= most:
@@ -103,6 +105,7 @@ def _content(connectome: Connectome, problem: Problem | PathLike | None) -> dict
         "injections": sorted(errors, key=lambda pair: -np.nan_to_num(pair[1])),
         "coverage": _coverage(connectome.coverage),
         "labelled": labelled,
+        "blank": _blank_regions(connectome),
         "matrix": matrix,
         "components": components,
         "local_share": local_share,
@@ -128,8 +131,9 @@ def _injection_fits(
 
 def _headline(connectome: Connectome, fits: list[InjectionFit] | None) -> dict[str, object]:
     fit, (ny, nx) = connectome.fit, connectome.shape
+    sides = "voxels × target regions" if fit.target.are_regions else "× target voxels"
     facts = {
-        "source × target voxels": f"{nx:,} × {ny:,}",
+        f"source {sides}": f"{nx:,} × {ny:,}",
         "injections": len(fit.settings.injections or fit.problem["injections"]),
         "model": fit.settings.model,
         "rank": fit.settings.rank,
@@ -178,6 +182,16 @@ def _coverage(coverage: Coverage) -> list[str]:
     )
     counts = np.bincount(reach_of(coverage).codes, minlength=len(STATUSES)).tolist()
     return [f"{count:,} {text}" for count, text in zip(counts, meanings, strict=True) if count]
+
+
+def _blank_regions(connectome: Connectome) -> str:
+    """The source regions in which the fit has no value at all."""
+    source, blank = space_of(connectome.source), blanks_of(connectome)[0]
+    if source.labels is None:
+        return ""
+    regions = source.regions
+    known = np.bincount(regions.index, ~blank)
+    return some_of([regions.structures[index] for index in np.flatnonzero(known == 0)], 20)
 
 
 def _number(value: float, form: str = ",", unknown: object = "unknown") -> object:

@@ -10,12 +10,13 @@ from matplotlib import colormaps
 from threadpoolctl import threadpool_limits
 
 from bigconn.pictures.paper import COLOURS
-from bigconn.query.connectome import Connectome, weights_of
+from bigconn.query.connectome import Connectome, blanks_of, weights_of
 from bigconn.query.distance import truncation
 from bigconn.query.maps import ANTEROGRADE_UNIT, RETROGRADE_UNIT
 from bigconn.query.places import space_of
-from bigconn.query.regional import RegionalMatrix, target_voxels
+from bigconn.query.regional import RegionalMatrix, divisors
 from bigconn.report.cells import MAX_REGIONS, Cells, both_sides
+from bigconn.space.local import Points
 
 # With these limits the page stays under 30 MB, though its data grow by a third in base 64.
 _FACTOR_BYTES = 16_000_000
@@ -66,7 +67,7 @@ def explorer_data(connectome: Connectome) -> tuple[dict[str, Any], list[str]]:
     notes.append(f"The factors are rounded to {8 * width} bits.")
     rounded = []
     for factor, cells, turn in ((weights.U, target, left), (weights.V, source, right)):
-        means = factor.group_sums(cells.cell, len(cells), turn)
+        means = factor.group_sums(cells.cell + 1, len(cells) + 1, turn)[1:]
         means /= cells.counts[:, None]
         rounded.append(_Rounded.of(means, width))
     U, V = rounded
@@ -77,13 +78,16 @@ def explorer_data(connectome: Connectome) -> tuple[dict[str, Any], list[str]]:
         notes.append("With a region as the seed, the table is free of all these reductions.")
     elif source.named or target.named:
         notes.append("The table is summed from these reduced values.")
-    local = None
+    local: dict[str, Any] | None = None
     if (K := weights.K) and source.box is target.box and source.stride == 1:
         steps = [1.0 if axis is None else float(K.steps[axis]) for axis in source.box.axes]
         local = {"widths": K.widths, "heights": K.heights, "steps": steps}
+        local["tissues"] = _tissues(source, K.columns), _tissues(target, K.rows)
     elif K:
         notes.append("The maps leave out the local term, which needs every voxel on one grid.")
     coverage, injected = connectome.coverage, connectome.fit.injected
+    blank = blanks_of(connectome)[0]
+    distances = source.sums(np.where(blank, 0, coverage.distance))
     data = {
         "rank": U.codes.shape[1],
         "totals": totals,
@@ -98,32 +102,38 @@ def explorer_data(connectome: Connectome) -> tuple[dict[str, Any], list[str]]:
             source,
             V,
             flagged=_packed(source.sums(coverage.flagged), "i4"),
-            distance=_packed(source.sums(coverage.distance) / source.counts, "f4"),
+            blank=_packed(source.sums(blank), "i4"),
+            distance=_packed(distances, "f4"),
         ),
-        "target": _side(target, U),
+        "target": _side(target, U) | {"whole": bool(target.space.columns)},
     }
     return data, notes
 
 
 def matrix_data(matrix: RegionalMatrix) -> dict[str, Any]:
+    source_voxels, target_voxels = divisors(matrix)
     return {
         "rows": [
             {
                 "name": row.structure.acronym + (f" {row.hemisphere}" if row.hemisphere else ""),
-                "voxels": row.voxels,
+                "voxels": voxels,
                 "flagged": row.flagged,
             }
-            for row in matrix.sources
+            for row, voxels in zip(matrix.sources, source_voxels.tolist(), strict=True)
         ],
         "columns": [[column.structure.acronym, column.side or ""] for column in matrix.targets],
         "strength": _packed(matrix.values(), "f4"),
-        "targetVoxels": _packed(target_voxels(matrix), "i4"),
+        "targetVoxels": _packed(target_voxels, "i4"),
     }
 
 
 def _cell_notes(cells: Cells) -> list[str]:
     side, count = cells.space.side, len(cells.cell)
     notes = {
+        "The targets are whole regions, so each is filled evenly with its mean. It is drawn on the "
+        "source voxels or on their mirror image, and one without any is in the table only.": bool(
+            cells.space.columns
+        ),
         f"The {count:,} {side} voxels are reduced to {len(cells):,} cells, each the mean of one "
         f"region's voxels in a cube {cells.binning} voxels wide.": cells.binning > 1,
         f"Slices of the {side} show one voxel in {cells.stride} along each axis.": cells.stride > 1,
@@ -145,6 +155,13 @@ def _side(cells: Cells, factor: _Rounded, **more: list[str]) -> dict[str, Any]:
     }
     tables = {"areas": cells.areas(), "scale": factor.scale.tolist(), "arrays": arrays | more}
     return cells.geometry() | tables
+
+
+def _tissues(cells: Cells, points: Points) -> list[str]:
+    """At each point of the slices, the tissue within which the local term acts, or -1."""
+    tissues = np.full(points.count, -1)
+    tissues[points.members] = points.tissues
+    return _packed(cells.grid(tissues), "i4")
 
 
 def _packed(array: np.ndarray, dtype: str) -> list[str]:

@@ -2,38 +2,45 @@
 
 // A row for each area, ranked in each hemisphere, with the seed's hemisphere first.
 // `exact`, if there is one, gives an area's total in place of the sum of its values.
-function rankAreas(side, values, exact, flaggedVoxels, ipsi) {
-  const rows = side.areas.map((area) => ({ ...area, total: 0, voxels: 0, flagged: 0, peak: -1 }));
+function rankAreas(side, values, exact, flaggedVoxels, blankVoxels, ipsi) {
+  const start = { total: 0, voxels: 0, known: 0, flagged: 0, peak: -1 };
+  const rows = side.areas.map((area) => ({ ...area, ...start }));
   for (let cell = 0; rows.length && cell < values.length; cell++) {
     const row = rows[side.area[cell]];
-    row.total += values[cell] * side.counts[cell];
+    row.total += (values[cell] || 0) * side.counts[cell];
     row.voxels += side.counts[cell];
+    row.known += side.counts[cell] - blankVoxels(cell);
     row.flagged += flaggedVoxels(cell);
-    if (row.peak < 0 || values[cell] > values[row.peak]) row.peak = cell;
+    if (!(values[row.peak] >= (values[cell] || 0))) row.peak = cell;
   }
-  // A truncated SVD can dip below zero.
-  rows.forEach((row, area) => (row.total = exact ? exact(area) : Math.max(row.total, 0)));
-  const whole = rows.reduce((sum, row) => sum + row.total, 0);
+  rows.forEach((row, area) => {
+    // A truncated SVD can dip below zero.
+    row.total = !row.known ? NaN : exact ? exact(area) : Math.max(row.total, 0);
+    row.mean = row.sizeless ? NaN : row.total / row.known;
+  });
+  const whole = rows.reduce((sum, row) => sum + (row.total || 0), 0);
   for (const row of rows) {
     row.share = row.total / (whole || 1);
     row.side = ipsi && row.hemisphere && (row.hemisphere === ipsi ? "ipsi" : "contra");
   }
   const order = (row) => (row.side === "ipsi" ? "" : row.hemisphere);
-  return rows.sort((a, b) => order(a).localeCompare(order(b)) || b.total - a.total);
+  const strength = (row) => (row.known ? row.total : -1);
+  return rows.sort((a, b) => order(a).localeCompare(order(b)) || strength(b) - strength(a));
 }
 
 // Laying out every row would take longer than all the rest of a redraw.
 const TOP = 15;
 
 function showRanking(rows, visit, most = TOP) {
-  const percent = (share, digits) => `${(100 * share).toFixed(digits)}%`;
+  const percent = (share, digits) => (share >= 0 ? `${(100 * share).toFixed(digits)}%` : "–");
   const line = (kind, cells) => element("tr", ...cells.map((cell) => element(kind, cell)));
   const tables = [...new Set(rows.map((row) => row.hemisphere))].map((hemisphere) => {
     const own = rows.filter((row) => row.hemisphere === hemisphere);
     const body = own.slice(0, most).map((row) => {
       const button = Object.assign(element("button", row.acronym), { title: row.name });
       button.addEventListener("click", () => visit(row.peak));
-      const figures = [figure(row.total, 4), percent(row.share, 1), figure(row.total / row.voxels)];
+      button.disabled = row.home < 0;
+      const figures = [figure(row.total, 4), percent(row.share, 1), figure(row.mean)];
       return line("td", [button, ...figures, percent(row.flagged / row.voxels, 0)]);
     });
     const head = element("thead", line("th", ["region", "total", "share", "mean", "no data"]));
@@ -57,8 +64,8 @@ function rankingAsCsv(rows) {
   const text = (value) => `"${value.replace(/^(?= *[=+\-@\t\r\n])/, "'").replaceAll('"', '""')}"`;
   const lines = rows.map((row) => [
     ...[row.acronym, row.name, row.hemisphere, row.side].map(text),
-    row.voxels,
-    ...[row.total, row.total / row.voxels, row.share].map((value) => value.toPrecision(4)),
+    row.sizeless ? 0 : row.voxels,
+    ...[row.total, row.mean, row.share].map((value) => (value >= 0 ? value.toPrecision(4) : "")),
     row.flagged / row.voxels,
   ]);
   const header = "region,name,hemisphere,side,voxels,total,mean,share,flagged_share";

@@ -1,5 +1,6 @@
 // The source or the target: a grid whose points name cells, and a factor's row for each cell.
-// The grid's axes run backward, downward and to the right.
+// The grid's axes run backward, downward and to the right. Where the cells are `whole` regions,
+// one may have no point, and its `home` is then -1.
 
 // A row of codes times some weights. Apart from its caller, a browser optimises it at once.
 function product(codes, start, weights) {
@@ -51,12 +52,22 @@ class Side {
     if (this.grid[this.index(point)] >= 0) return point;
     let [best, least] = [point, Infinity];
     for (const home of this.home) {
+      if (home < 0) continue;
       const other = this.point(home);
       let distance = 0;
       for (let axis = 0; axis < 3; axis++) {
         distance += ((other[axis] - point[axis]) * this.pitch[axis]) ** 2;
       }
       if (distance < least) [best, least] = [other, distance];
+    }
+    return best;
+  }
+
+  // The cell with the highest value among those that are drawn, or -1.
+  peak(values) {
+    let [best, highest] = [-1, -Infinity];
+    for (let cell = 0; cell < values.length; cell++) {
+      if (values[cell] > highest && this.home[cell] >= 0) [best, highest] = [cell, values[cell]];
     }
     return best;
   }

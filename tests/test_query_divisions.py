@@ -1,0 +1,131 @@
+"""A division without an injection has no data: it is never a zero, nor near its neighbour's."""
+
+import csv
+import json
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from browsing import browser_fixture, table, visit
+from numpy.testing import assert_allclose, assert_array_equal
+from PIL import Image
+from scipy.spatial.distance import cdist
+from small_fit import BRAIN, brain_arrays, command, fitted
+
+import bigconn
+
+browser = browser_fixture()
+CORTEX, THALAMUS, CP = (993, 385), (170, 549), 672
+
+
+@pytest.fixture(scope="module")
+def own(tmp_path_factory):
+    """Eight injections lie in the cortex, and one in LGd. The rim of that one is in CP."""
+    arrays = brain_arrays(sources=(*CORTEX, *THALAMUS, CP))
+    labels, coords = arrays["source_labels"], arrays["source_coords"]
+    cortical = arrays["X"] * np.isin(labels, CORTEX)[:, None]
+    X = np.column_stack([cortical, np.linalg.norm(coords - (8, 8, 9), axis=1) < 1.5])
+    arrays |= {"X": X, "Y": np.column_stack([arrays["Y"], arrays["Y"][::-1, 0]])}
+    options = {"model": "extended", "divisions": "Isocortex,TH,CP", "lam": None, "smoothing": 1}
+    own = fitted(tmp_path_factory.mktemp("fit"), arrays, block_rows=512, replicates=2, **options)
+    connectome = bigconn.open_connectome(own.fit)
+    facts = {"connectome": connectome, "W": connectome.dense(), "blank": labels == CP}
+    assert X[labels == CP].any() and not facts["W"][:, labels == CP].any()
+    return SimpleNamespace(**vars(own) | facts)
+
+
+def test_distances_and_statuses_stay_within_a_division(own):
+    places, injected = own.source_coords * BRAIN.voxel_um, own.X.any(axis=1)
+    distance = np.full(len(places), np.nan)
+    for division in (CORTEX, THALAMUS):
+        inside = np.isin(own.source_labels, division)
+        distance[inside] = cdist(places[inside], places[inside & injected]).min(axis=1)
+    coverage = own.connectome.coverage
+    assert_allclose(coverage.distance, distance)
+    cases = [own.blank, injected, distance <= 500]
+    assert_array_equal(coverage.status, np.select(cases, ["unreached", "injected", "near"], "far"))
+    beside_the_cortex = cdist(places, places[injected]).min(axis=1) <= 500
+    assert (beside_the_cortex & (coverage.status == "far")).any()
+
+
+def test_a_retrograde_map_and_its_table_leave_it_out(own):
+    result = own.connectome.retrograde(region="VISp")
+    exact = own.W[(own.target_labels == 385) & (own.target_coords[:, 2] >= 6)].sum(axis=0)
+    assert_allclose(result.values, np.where(own.blank, np.nan, exact))
+    assert_array_equal(np.isnan(result.bound("low").values), own.blank)
+    last = result.by_region().rows[-1]
+    assert (last.structure.acronym, last.flagged_share, last.voxels) == ("CP", 1, own.blank.sum())
+    assert np.isnan([last.total, last.mean, last.share, last.low, last.high]).all()
+    root = result.by_region("root").rows[0]
+    assert_allclose([root.total, root.mean], [exact.sum(), exact[~own.blank].mean()])
+    assert root.low < root.high and root.flagged_share >= own.blank.mean()
+
+
+def test_a_seed_there_has_no_values_and_one_that_reaches_into_it_says_so(own, caplog):
+    result = own.connectome.anterograde(region="CP")
+    assert np.isnan(result.values).all() and result.flagged.all()
+    assert all(np.isnan(row.total) for row in result.by_region().rows)
+    assert_allclose(own.connectome.anterograde(region="root").values, own.W.sum(axis=1))
+    assert f"{own.blank.mean():.1%} of the seed lies where the fit has no values" in caplog.text
+
+
+def test_its_row_of_the_matrix_and_of_a_network_is_unknown(own):
+    matrix = own.connectome.regional()
+    row = matrix.sources[-1]
+    assert (row.name, row.status, row.injected_share) == ("CP_right", "unreached", 0)
+    for each in (matrix, matrix.bound("high")):
+        assert np.isnan(each.values()[-1]).all() and np.isfinite(each.values()[:-1]).all()
+    mean = own.W[own.target_coords[:, 2] >= 6][:, ~own.blank].mean()
+    assert_allclose(own.connectome.regional("root").values("both")[0, 0], mean)
+    network = own.connectome.network()
+    unknown = [name.startswith("CP") for name in network.names]
+    assert_array_equal(~network.known.any(axis=1), unknown)
+    assert network.flagged[unknown].all()
+
+
+def test_the_commands_write_no_zeros_for_it(own, tmp_path, capsys):
+    assert command("predict", own.path, "--region", "CP", "--json") == 0
+    rows = json.loads(capsys.readouterr().out)["regions"]
+    assert {(row["total"], row["flagged_share"]) for row in rows} == {(None, 1)}
+    assert command("regional", own.path, tmp_path / "r.csv") == 0
+    last = list(csv.DictReader((tmp_path / "r.csv").read_text().splitlines()))[-1]
+    assert (last["status"], last["mean_distance_um"], last["VISp_ipsi"]) == ("unreached", "", "")
+    assert command("export", own.path, tmp_path / "f.npz") == 0
+    with np.load(tmp_path / "f.npz") as file:
+        assert_array_equal(file["source_no_data"], own.blank)
+        offsets = file["local_target_places"][:, None] - file["local_source_places"]
+        shapes = np.exp(-(offsets**2).sum(axis=2)[..., None] / (2 * file["local_widths"] ** 2))
+        joined = file["local_target_tissues"][:, None] == file["local_source_tissues"]
+        K = np.nan_to_num(shapes @ file["local_heights"]) * joined
+        assert K.any() and np.allclose(file["U"] @ file["V"].T + K, own.W)
+    for name, *seed in (
+        ("a.png", "--region", "CP", "--view", "slices"),
+        ("b.gif", "--voxel", "3,7,9", "--to", "3,1,9", "--frames", 2),
+    ):
+        assert command("predict", own.path, tmp_path / name, *seed) == 0
+        with Image.open(tmp_path / name) as picture:
+            assert picture.width > 400
+
+
+def test_the_report_shows_it_as_unknown_and_keeps_the_local_term_in_its_tissue(
+    own, browser, tmp_path
+):
+    bigconn.write_report(own.path, tmp_path / "r.html")
+    script = "(all) => all.map((at) => explorer.values[explorer.to.grid[explorer.to.index(at)]])"
+    with visit(browser, tmp_path / "r.html") as page:
+        assert "unknown, not zero: CP." in page.inner_text("#coverage")
+        page.select_option("#region", label="CP (right): Caudoputamen")
+        assert "its projections are unknown" in page.inner_text("#seed-text")
+        assert np.isnan(list(table(page).values())).all()
+        assert page.inner_text("#map-text").startswith("No value")
+
+        page.select_option("#region", label="VISp (right): Primary visual area")
+        exact = own.W[:, own.source_labels == 385].sum(axis=1)
+        shown = page.evaluate(script, own.target_coords.tolist())
+        assert_allclose(shown, exact, atol=1e-3 * exact.max())
+
+        page.select_option("#direction", label="retrograde")
+        exact = own.connectome.retrograde(region="VISp").values
+        shown = page.evaluate(script, own.source_coords.tolist())
+        assert_allclose(shown, exact, atol=1e-3 * np.nanmax(exact))
+        assert [name for (_, name), total in table(page).items() if np.isnan(total)] == ["CP"]
