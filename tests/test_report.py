@@ -10,7 +10,7 @@ from scipy import sparse
 from small_fit import FORMULA, MARKUP, fitted, labelled_arrays, small_fixture
 from support import random_arrays, refused
 
-from bigconn import InputError, open_connectome, write_report
+from bigconn import InputError, open_connectome, open_fit, write_report
 from bigconn.report.injections import injection_fits, mse_rel
 
 small, browser = small_fixture(), browser_fixture()
@@ -76,3 +76,22 @@ def test_without_coordinates_or_labels_the_rest_is_shown(browser, tmp_path):
         assert page.locator("#injections tbody tr").count() == 4
     with pytest.raises(InputError, match="no target coordinates"):
         open_connectome(own.fit).anterograde(index=0).volume()
+
+
+def test_every_held_out_measure_stands_beside_the_kernel_models(small, browser, tmp_path):
+    own = {"voxel_mse_rel": 0.25, "regional_mse_rel": 0.146, "per_unit_mse_rel": 0.5}
+    own |= {"overlap": 0.6, "log_correlation": 0.81}
+    kernel = dict(zip(own, (0.36, 0.134, 0.5, 0.646, 0.8), strict=True))
+    fit = open_fit(small.path)
+    fit.choice = {"held_out": 34, **own, "kernel": kernel}
+    write_report(fit, tmp_path / "r.html")
+    with visit(browser, tmp_path / "r.html") as page:
+        lines = page.locator("#prediction tbody tr").all_inner_texts()
+        assert "34 held-out injections" in page.inner_text("#prediction")
+    assert sorted(line.split("\t")[1:] for line in lines) == [
+        ["0.600", "0.646", "worse"],
+        ["0.810", "0.800", "better"],
+        ["14.6%", "13.4%", "worse"],
+        ["25.0%", "36.0%", "better"],
+        ["50.0%", "50.0%", "the same"],
+    ]

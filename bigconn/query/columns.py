@@ -20,13 +20,14 @@ class Columns:
     """Each is one structure in one hemisphere, and one row of W."""
 
     def __init__(self, stored: StoredVoxels, atlas: Atlas) -> None:
-        assert stored.labels is not None and stored.sizes is not None and stored.filled is not None
+        assert stored.labels is not None and stored.sizes is not None
         self._atlas, self._known = atlas, {item.id: item for item in atlas.structures}
-        self._labels, self._filled = stored.labels, stored.filled
+        self._labels = stored.labels
+        self._filled = np.ones(len(stored), int) if stored.filled is None else stored.filled
         #: (n,) voxels. A region that the atlas's grid misses has none, though it has values.
         self.sizes = stored.sizes
         #: (n,) False for one that is empty in every experiment.
-        self.measured = stored.filled > 0
+        self.measured = self._filled > 0
 
     def own(self) -> Partition:
         """Each under its own name."""

@@ -12,7 +12,8 @@ from matplotlib.figure import Figure
 
 from bigconn._version import __version__
 from bigconn.errors import BigconnError
-from bigconn.models import RIVAL, terms_of
+from bigconn.evaluate import comparison
+from bigconn.models import terms_of
 from bigconn.models.request import described
 from bigconn.pictures.paper import png
 from bigconn.pictures.views import top_view
@@ -23,7 +24,7 @@ from bigconn.query.places import space_of
 from bigconn.query.regions import some_of
 from bigconn.report import figures, payload
 from bigconn.report.injections import InjectionFit, injection_fits, mse_rel
-from bigconn.results.fit import FitLike, stored_fit
+from bigconn.results.fit import Fit, FitLike, stored_fit
 from bigconn.store.folder import PathLike
 from bigconn.store.problem import Problem, open_problem
 
@@ -95,13 +96,19 @@ def _content(connectome: Connectome, problem: Problem | PathLike | None) -> dict
     if K := weights_of(connectome).K:
         local_share = K.total() * first.share / first.weight if first.weight else 1
     errors = [(item, mse_rel([item])) for item in fits or ()]
-    return _settings(connectome) | {
+    measures = comparison.comparison(fit)
+    return {
         "version": __version__,
         "connectome": connectome,
         "fit": fit,
         "data": data,
         "headline": _headline(connectome, fits),
         "reductions": reductions,
+        "settings": _settings(fit),
+        "without_local": not connectome.local and terms_of(fit.settings).local,
+        "measures": measures,
+        "verdict": comparison.verdict(measures),
+        "caveats": [comparison.HOW_TO_READ, comparison.CAVEAT.replace("`", "")],
         "injections": sorted(errors, key=lambda pair: -np.nan_to_num(pair[1])),
         "coverage": _coverage(connectome.coverage),
         "labelled": labelled,
@@ -145,9 +152,9 @@ def _headline(connectome: Connectome, fits: list[InjectionFit] | None) -> dict[s
     return facts
 
 
-def _settings(connectome: Connectome) -> dict[str, Any]:
-    fit, settings = connectome.fit, connectome.fit.settings
-    facts = {
+def _settings(fit: Fit) -> dict[str, object]:
+    settings = fit.settings
+    return {
         "problem": f"{_base_name(fit.problem['path'])} ({fit.problem['identity'][:12]})",
         **{k: v for k, v in described(settings, fit.atlas).items() if k not in ("model", "rank")},
         "levels": settings.levels,
@@ -157,18 +164,6 @@ def _settings(connectome: Connectome) -> dict[str, Any]:
         "started from": _base_name(settings.init) if settings.init else "scratch",
         "fitted by": f"bigconn {stored_fit(fit).manifest.fields['software_version']}",
     }
-    text = ""
-    if fit.choice and fit.choice["held_out"]:
-        own, kernel = (
-            _percent(each["voxel_mse_rel"]) for each in (fit.choice, fit.choice["kernel"])
-        )
-        text = (
-            f"The settings were chosen by the error on {fit.choice['held_out']} held-out "
-            f"injections, which flatters that error. By voxel it is {own}."
-        )
-        text += f" The kernel model's is {kernel}." * (settings.model != RIVAL.name)
-    without_local = not connectome.local and terms_of(settings).local
-    return {"settings": facts, "choice": text, "without_local": without_local}
 
 
 def _coverage(coverage: Coverage) -> list[str]:
