@@ -27,7 +27,7 @@ def own(tmp_path_factory):
     X = np.column_stack([cortical, np.linalg.norm(coords - (8, 8, 9), axis=1) < 1.5])
     arrays |= {"X": X, "Y": np.column_stack([arrays["Y"], arrays["Y"][::-1, 0]])}
     options = {"model": "extended", "divisions": "Isocortex,TH,CP", "lam": None, "smoothing": 1}
-    own = fitted(tmp_path_factory.mktemp("fit"), arrays, block_rows=512, replicates=2, **options)
+    own = fitted(tmp_path_factory.mktemp("fit"), arrays, block_rows=None, replicates=2, **options)
     connectome = bigconn.open_connectome(own.fit)
     facts = {"connectome": connectome, "W": connectome.dense(), "blank": labels == CP}
     assert X[labels == CP].any() and not facts["W"][:, labels == CP].any()

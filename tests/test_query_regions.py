@@ -153,7 +153,7 @@ def test_a_network_has_the_same_region_at_both_ends(own, caplog):
     centre = np.argwhere(inside(annotation(), "MOs")[..., :6]).mean(axis=0) / 10
     assert_allclose(network.centres[0], centre)
     divisions = own.connectome.network(depth=1)
-    assert "TH-partial_left" in divisions.names and "inputs of TH-partial" in divisions.notes[-2]
+    assert "TH-partial_left" in divisions.names and "inputs of TH-partial" in caplog.text
     assert own.connectome.network(depth=3).names[:2] == ["LGd_left", "CP_left"]
 
 
