@@ -46,6 +46,7 @@ def measure(case, path, region):
             "read_U_V": lambda: read(U, V),
             "anterograde": lambda: open_connectome(fit).anterograde(voxel=voxel),
             "table": lambda: open_connectome(fit).anterograde(region=region).by_region(),
+            "retrograde": lambda: open_connectome(fit).retrograde(region=region).by_region(),
             "regional": lambda: open_connectome(fit).regional(),
             "export": lambda: export(fit, f"{scratch}/factors.npz"),
             "report": lambda: write_report(fit, f"{scratch}/report.html"),
@@ -118,7 +119,7 @@ def main():
 
     U, V = stored_fit(bigconn.open_fit(args.fit)).factors()
     read(U, V)
-    cases = ("read_U", "anterograde", "table", "read_U_V", "regional")
+    cases = ("read_U", "anterograde", "table", "retrograde", "read_U_V", "regional")
     rounds = [{case: once(case) for case in cases} for _ in range(args.repeats)]
     results = {
         case: {key: statistics.median(each[case][key] for each in rounds) for key in first}

@@ -13,6 +13,7 @@ from scipy.spatial.distance import cdist
 from small_fit import BRAIN, brain_arrays, command, fitted
 
 import bigconn
+from bigconn.report import payload
 
 browser = browser_fixture()
 CORTEX, THALAMUS, CP = (993, 385), (170, 549), 672
@@ -129,3 +130,14 @@ def test_the_report_shows_it_as_unknown_and_keeps_the_local_term_in_its_tissue(
         shown = page.evaluate(script, own.source_coords.tolist())
         assert_allclose(shown, exact, atol=1e-3 * np.nanmax(exact))
         assert [name for (_, name), total in table(page).items() if np.isnan(total)] == ["CP"]
+
+
+def test_the_report_lowers_the_rank_only_if_the_zeros_leave_no_room(own, tmp_path, monkeypatch):
+    kept = own.target_labels == 385
+    arrays = {name: getattr(own, name) for name in ("X", "source_coords", "source_labels", "atlas")}
+    arrays |= {name: getattr(own, name)[kept][:20] for name in ("Y", "target_coords")}
+    problem = bigconn.import_arrays(tmp_path / "problem.zarr", **arrays)
+    monkeypatch.setattr(payload, "_FACTOR_BYTES", 8 * (problem.nx + 20))  # the rank is 9
+    for divisions, rank in (("Isocortex,TH,CP", 9), ("none", 8)):
+        fit = bigconn.fit(problem, tmp_path / divisions, sigma=3, divisions=divisions)
+        assert payload.explorer_data(bigconn.open_connectome(fit))[0]["rank"] == rank

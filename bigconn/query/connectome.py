@@ -246,6 +246,7 @@ class Connectome:
         check_mirrorable(source, target)
         if target.columns and grouping.is_default:  # a node is the same region at both ends
             ids = {item.id for item in target.regions.structures}
+            ids |= {s.id for s in self.atlas.structures if s.summary and ids.isdisjoint(s.path)}
             sources = marked_regions(self.atlas, source.needed_labels(), ids)
         else:
             sources = grouping.of(source)

@@ -14,6 +14,7 @@ from bigconn.query.connectome import Connectome, blanks_of, weights_of
 from bigconn.query.distance import truncation
 from bigconn.query.maps import ANTEROGRADE_UNIT, RETROGRADE_UNIT
 from bigconn.query.places import space_of
+from bigconn.query.products import Weights
 from bigconn.query.regional import RegionalMatrix, divisors
 from bigconn.report.cells import MAX_REGIONS, Cells, both_sides
 from bigconn.space.local import Points
@@ -56,7 +57,7 @@ def explorer_data(connectome: Connectome) -> tuple[dict[str, Any], list[str]]:
     notes = [note for cells in (source, target) for note in _cell_notes(cells)]
     weights, room = weights_of(connectome), _FACTOR_BYTES // (len(source) + len(target))
     left = right = None
-    if connectome.rank > room:
+    if connectome.rank > room and not _packs_small(weights, source, target, room):
         with threadpool_limits(1):  # threaded LAPACK crawls when a fit is using the cores
             left, right, error = truncation(connectome.fit, room)
         notes.append(
@@ -108,6 +109,18 @@ def explorer_data(connectome: Connectome) -> tuple[dict[str, Any], list[str]]:
         "target": _side(target, U) | {"whole": bool(target.space.columns)},
     }
     return data, notes
+
+
+def _packs_small(weights: Weights, source: Cells, target: Cells, room: int) -> bool:
+    """Whether the factors fit once their zeros are compressed, which an SVD would fill in.
+
+    A fit that keeps divisions apart has a V that is mostly zero.
+    """
+    nx, rank = weights.V.array.shape
+    if rank > 2 * room:  # they have to fit in memory too
+        return False
+    filled = np.mean(weights.V.rows(np.arange(0, nx, 1 + nx // 2000)) != 0)
+    return bool((filled * len(source) + len(target)) * rank <= _FACTOR_BYTES / 2)
 
 
 def matrix_data(matrix: RegionalMatrix) -> dict[str, Any]:
