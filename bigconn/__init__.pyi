@@ -24,7 +24,7 @@ from .models.settings import Settings as Settings
 from .pictures.seeds import write_animation as write_animation
 from .pictures.seeds import write_picture as write_picture
 from .query.blocks import Block as Block
-from .query.connectome import Component as Component
+from .query.components import Component as Component
 from .query.connectome import Connectome as Connectome
 from .query.connectome import open_connectome as open_connectome
 from .query.coverage import Coverage as Coverage

@@ -57,6 +57,7 @@ def test_a_retrograde_map_and_its_table_leave_it_out(own):
     last = result.by_region().rows[-1]
     assert (last.structure.acronym, last.flagged_share, last.voxels) == ("CP", 1, own.blank.sum())
     assert np.isnan([last.total, last.mean, last.share, last.low, last.high]).all()
+    assert result.by_region().plot().axes[0].get_yticklabels()[-1].get_text() == "CP (unknown)"
     root = result.by_region("root").rows[0]
     assert_allclose([root.total, root.mean], [exact.sum(), exact[~own.blank].mean()])
     assert root.low < root.high and root.flagged_share >= own.blank.mean()

@@ -3,7 +3,6 @@
 import logging
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Unpack
 
@@ -16,6 +15,7 @@ from bigconn.markup import fact_sheet
 from bigconn.models import terms_of
 from bigconn.query.attached import attached_atlas
 from bigconn.query.blocks import Block
+from bigconn.query.components import Component, heaviest
 from bigconn.query.coverage import FAR, STATUSES, Coverage, joint_status, reach_of
 from bigconn.query.grouping import Grouping, Parcels
 from bigconn.query.maps import ANTEROGRADE_UNIT, RETROGRADE_UNIT, VoxelMap
@@ -37,30 +37,6 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 _BLANK = "lies where the fit has no values, as no injection reaches it. The map leaves that out."
-
-
-@dataclass(frozen=True)
-class Component:
-    """One term u vᵀ of W.
-
-    Attributes
-    ----------
-    index : int
-        Its column in U and V.
-    weight, share : float
-        The sum of its entries, and that as a share of the sum of W.
-    source, target : VoxelMap
-        v and u.
-    """
-
-    index: int
-    weight: float
-    share: float
-    source: VoxelMap
-    target: VoxelMap
-
-    def __repr__(self) -> str:
-        return f"Component({self.index}: {self.share:.1%} of W)"
 
 
 class Connectome:
@@ -198,6 +174,8 @@ class Connectome:
         unmeasured = X[self.coverage.flagged].sum(axis=0) > X.sum(axis=0) / 2
         if count := np.count_nonzero(unmeasured):
             log.warning("Most of %d of the injections %s", count, self._no_data)
+        if count := blanks_of(self)[1].sum():
+            log.warning("No experiment measured %d of the targets. Ignore their values.", count)
         return self._weights.times(X) * terms_of(self.fit.settings).dose_law(X.sum(axis=0))
 
     def regional(
@@ -295,23 +273,14 @@ class Connectome:
         """
         if count < 1:
             raise InputError(f"count is {count}. Ask for one component or more.")
-        U, V, sums = self._weights.U, self._weights.V, self._component_sums
-        ranked = np.argsort(-sums, kind="stable")[:count]
-        picker = (np.arange(self.rank)[:, None] == ranked).astype(U.dtype)
-        sources, targets = blanks_of(self)
-        u_of = np.where(targets, np.nan, U.times(picker).T)
-        v_of = np.where(sources, np.nan, V.times(picker).T)
-        whole = sums.sum() + (self._weights.K.total() if self._weights.K else 0)
-        return [
-            Component(
-                j,
-                float(sums[j]),
-                float(sums[j] / (whole or 1)),
-                VoxelMap(v, self.source, f"Sources of component {j}", self.coverage.flagged),
-                VoxelMap(u, self.target, f"Targets of component {j}", targets),
-            )
-            for j, v, u in zip(ranked.tolist(), v_of, u_of, strict=True)
-        ]
+        (sources, targets), flagged = blanks_of(self), self.coverage.flagged
+        found = []
+        for j, weight, share, v, u in heaviest(self._weights, count):
+            v, u = np.where(sources, np.nan, v), np.where(targets, np.nan, u)
+            source = VoxelMap(v, self.source, f"Sources of component {j}", flagged)
+            target = VoxelMap(u, self.target, f"Targets of component {j}", targets)
+            found.append(Component(j, weight, share, source, target))
+        return found
 
     def operator(self) -> LinearOperator:
         """W for SciPy. Each product reads U and V at most once, and sums in float64."""
@@ -370,12 +339,6 @@ class Connectome:
         if side:
             log.info("Taking %s on the %s, where the sources are.", region, side)
         return side
-
-    @cached_property
-    def _component_sums(self) -> np.ndarray:
-        factors = self._weights.U, self._weights.V
-        U, V = (f.group_sums(np.zeros(len(f.voxels), int), 1)[0] for f in factors)
-        return U * V
 
     @property
     def _no_data(self) -> str:

@@ -1,6 +1,7 @@
 """A map summed over regions, as a table ranked on each side."""
 
 import logging
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import groupby
@@ -155,7 +156,7 @@ class RegionTable:
         _check_top(top)
         bars = [
             (
-                row.structure.acronym,
+                row.structure.acronym + " (unknown)" * math.isnan(getattr(row, self.rank_by)),
                 row.side or row.hemisphere or "",
                 float(np.nan_to_num(getattr(row, self.rank_by))),
                 row.flagged_share >= 0.5,
