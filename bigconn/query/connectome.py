@@ -3,7 +3,6 @@
 import logging
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Unpack
 
@@ -16,6 +15,7 @@ from bigconn.markup import fact_sheet
 from bigconn.models import terms_of
 from bigconn.query.attached import attached_atlas
 from bigconn.query.blocks import Block
+from bigconn.query.components import Component, heaviest
 from bigconn.query.coverage import FAR, STATUSES, Coverage, joint_status, reach_of
 from bigconn.query.grouping import Grouping, Parcels
 from bigconn.query.maps import ANTEROGRADE_UNIT, RETROGRADE_UNIT, VoxelMap
@@ -23,10 +23,10 @@ from bigconn.query.network import Network, check_mirrorable, mirrored_network
 from bigconn.query.places import Origin, Voxels, space_of
 from bigconn.query.products import Weights
 from bigconn.query.regional import RegionalMatrix, regional_matrix
-from bigconn.query.regions import Names
+from bigconn.query.regions import Names, Partition, marked_regions
 from bigconn.query.seeds import Seed, checked_injections, seed_weights
 from bigconn.query.sensitivity import Ensemble
-from bigconn.results.fit import Fit, FitLike, includes_local, open_fit
+from bigconn.results.fit import Fit, FitLike, includes_local, open_fit, stored_fit
 from bigconn.results.replicates import Replicates
 from bigconn.space.atlas import Atlas
 from bigconn.store.folder import Folder, PathLike
@@ -36,29 +36,7 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
-
-@dataclass(frozen=True)
-class Component:
-    """One term u vᵀ of W.
-
-    Attributes
-    ----------
-    index : int
-        Its column in U and V.
-    weight, share : float
-        The sum of its entries, and that as a share of the sum of W.
-    source, target : VoxelMap
-        v and u.
-    """
-
-    index: int
-    weight: float
-    share: float
-    source: VoxelMap
-    target: VoxelMap
-
-    def __repr__(self) -> str:
-        return f"Component({self.index}: {self.share:.1%} of W)"
+_BLANK = "lies where the fit has no values, as no injection reaches it. The map leaves that out."
 
 
 class Connectome:
@@ -98,7 +76,8 @@ class Connectome:
         #: Of W: (ny, nx).
         self.shape: tuple[int, int] = (U.shape[0], V.shape[0])
         self.rank: int = U.shape[1]
-        self.coverage: Coverage = Coverage(self.source, self.fit.injected, max_distance)
+        groups = stored_fit(self.fit).reach_groups()
+        self.coverage: Coverage = Coverage(self.source, self.fit.injected, max_distance, groups)
 
     def __repr__(self) -> str:
         ny, nx = self.shape
@@ -145,11 +124,15 @@ class Connectome:
         if (codes >= FAR).any():
             share = np.average(codes >= FAR, weights=x[used])
             log.warning("%.1f%% of the seed %s", 100 * share, self._no_data)
-        values = self._weights.times(x, rounded=True)
-        flagged = np.full(len(values), STATUSES.index(status) >= FAR)
+        sources, targets = blanks_of(self)
+        if (lost := sources[used]).any():
+            share = np.average(lost, weights=x[used])
+            log.warning("%.1f%% of the seed %s", 100 * share, _BLANK)
+        blank = targets | lost.all()
+        values, others = self._map(lambda weights: weights.times(x, rounded=True), blank)
+        flagged = blank | (STATUSES.index(status) >= FAR)
         origin = Origin(space_of(self.source), used)
         title = f"Anterograde from {name}{self._caveat}"
-        others = self._replicated(lambda weights: weights.times(x, rounded=True))
         return VoxelMap(values, self.target, title, flagged, ANTEROGRADE_UNIT, origin, others)
 
     def retrograde(self, **seed: Unpack[Seed]) -> VoxelMap:
@@ -165,12 +148,15 @@ class Connectome:
         if (region := seed.get("region")) is not None and seed.get("hemisphere") is None:
             seed["hemisphere"] = self._near_side(region)
         y, name = seed_weights(self.target, seed)
-        values = self._weights.T.times(y, rounded=True)
+        sources, targets = blanks_of(self)
+        if targets[y > 0].any():
+            empty = self.target.describe(int((targets & (y > 0)).argmax()))
+            raise InputError(f"The seed includes {empty}, which no experiment measured. Drop it.")
+        values, others = self._map(lambda weights: weights.T.times(y, rounded=True), sources)
         if (flagged := self.coverage.flagged).any():
             log.warning("%.1f%% of the source %s", 100 * flagged.mean(), self._no_data)
         origin = Origin(space_of(self.target), np.flatnonzero(y))
         title = f"Retrograde to {name}{self._caveat}"
-        others = self._replicated(lambda weights: weights.T.times(y, rounded=True))
         return VoxelMap(values, self.source, title, flagged, RETROGRADE_UNIT, origin, others)
 
     def predict(self, X: ArrayLike) -> np.ndarray:
@@ -188,6 +174,8 @@ class Connectome:
         unmeasured = X[self.coverage.flagged].sum(axis=0) > X.sum(axis=0) / 2
         if count := np.count_nonzero(unmeasured):
             log.warning("Most of %d of the injections %s", count, self._no_data)
+        if count := blanks_of(self)[1].sum():
+            log.warning("No experiment measured %d of the targets. Ignore their values.", count)
         return self._weights.times(X) * terms_of(self.fit.settings).dose_law(X.sum(axis=0))
 
     def regional(
@@ -199,7 +187,8 @@ class Connectome:
     ) -> RegionalMatrix:
         """W summed over regions, in one pass over U and V.
 
-        The regions are the summary structures, unless one of the parameters is given.
+        The regions are the summary structures, unless one of the parameters is given. Targets that
+        are regions keep their own.
 
         Parameters
         ----------
@@ -210,7 +199,8 @@ class Connectome:
         parcels : array or path, optional
             Your own labels, on the atlas's grid. Label 0 is left out.
         """
-        return self._regional(Grouping(self.atlas, regions, depth, parcels))
+        grouping = Grouping(self.atlas, regions, depth, parcels)
+        return self._regional(*(grouping.of(space_of(side)) for side in (self.source, self.target)))
 
     def network(
         self,
@@ -229,9 +219,17 @@ class Connectome:
         normalise : {"none", "source", "target", "both"}
             Divide each sum by the number of voxels of these regions.
         """
-        source, grouping = space_of(self.source), Grouping(self.atlas, regions, depth, parcels)
-        check_mirrorable(source, space_of(self.target))
-        return mirrored_network(self._regional(grouping), normalise, source, grouping.of(source))
+        source, target = space_of(self.source), space_of(self.target)
+        grouping = Grouping(self.atlas, regions, depth, parcels)
+        check_mirrorable(source, target)
+        if target.columns and grouping.is_default:  # a node is the same region at both ends
+            ids = {item.id for item in target.regions.structures}
+            ids |= {s.id for s in self.atlas.structures if s.summary and ids.isdisjoint(s.path)}
+            sources = marked_regions(self.atlas, source.needed_labels(), ids)
+        else:
+            sources = grouping.of(source)
+        matrix = self._regional(sources, grouping.of(target))
+        return mirrored_network(matrix, normalise, source, sources, bool(target.columns))
 
     def block(
         self,
@@ -257,7 +255,8 @@ class Connectome:
             space_of(self.source).select(source, source_hemisphere, "--source-hemisphere")
         )
         near = target_hemisphere or self._near_side(target)
-        rows = np.flatnonzero(space_of(self.target).select(target, near, "--target-hemisphere"))
+        inside, _ = space_of(self.target).selection(target, near, "--target-hemisphere")
+        rows = np.flatnonzero(inside)
         self._check_size("The block", (len(rows), len(columns)), max_bytes, "smaller regions")
         if (flagged := reach_of(self.coverage).codes_at(columns) >= FAR).any():
             log.warning("%.1f%% of the block %s", 100 * flagged.mean(), self._no_data)
@@ -274,21 +273,14 @@ class Connectome:
         """
         if count < 1:
             raise InputError(f"count is {count}. Ask for one component or more.")
-        U, V, sums = self._weights.U, self._weights.V, self._component_sums
-        ranked = np.argsort(-sums, kind="stable")[:count]
-        picker = (np.arange(self.rank)[:, None] == ranked).astype(U.dtype)
-        unflagged = np.zeros(self.shape[0], bool)
-        whole = sums.sum() + (self._weights.K.total() if self._weights.K else 0)
-        return [
-            Component(
-                j,
-                float(sums[j]),
-                float(sums[j] / (whole or 1)),
-                VoxelMap(v, self.source, f"Sources of component {j}", self.coverage.flagged),
-                VoxelMap(u, self.target, f"Targets of component {j}", unflagged),
-            )
-            for j, v, u in zip(ranked.tolist(), V.times(picker).T, U.times(picker).T, strict=True)
-        ]
+        (sources, targets), flagged = blanks_of(self), self.coverage.flagged
+        found = []
+        for j, weight, share, v, u in heaviest(self._weights, count):
+            v, u = np.where(sources, np.nan, v), np.where(targets, np.nan, u)
+            source = VoxelMap(v, self.source, f"Sources of component {j}", flagged)
+            target = VoxelMap(u, self.target, f"Targets of component {j}", targets)
+            found.append(Component(j, weight, share, source, target))
+        return found
 
     def operator(self) -> LinearOperator:
         """W for SciPy. Each product reads U and V at most once, and sums in float64."""
@@ -322,18 +314,22 @@ class Connectome:
                 f"max_bytes ({max_bytes / 1e9:,.3g} GB). Use {remedy}, or raise max_bytes."
             )
 
-    def _regional(self, grouping: Grouping) -> RegionalMatrix:
+    def _regional(self, sources: Partition, targets: Partition) -> RegionalMatrix:
         sides = space_of(self.source), space_of(self.target)
         reach = reach_of(self.coverage)
-        return regional_matrix(self._weights, *sides, reach, grouping, self._ensemble)
+        return regional_matrix(self._weights, *sides, reach, sources, targets, self._ensemble)
 
     @cached_property
     def _ensemble(self) -> Ensemble | None:
         found = Replicates.of(Folder(self.fit.path))
         return Ensemble(self.fit, found, self.local) if found else None
 
-    def _replicated(self, ask: Callable[[Weights], np.ndarray]) -> np.ndarray | None:
-        return self._ensemble.answers(ask) if self._ensemble else None
+    def _map(
+        self, ask: Callable[[Weights], np.ndarray], blank: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray | None]:
+        """The fit's answer, and its replicates' if it has any, with NaN where it is `blank`."""
+        others = np.where(blank, np.nan, self._ensemble.answers(ask)) if self._ensemble else None
+        return np.where(blank, np.nan, ask(self._weights)), others
 
     def _near_side(self, region: str | int) -> str | None:
         """The hemisphere of the sources, if they have only one and a target region has two."""
@@ -343,12 +339,6 @@ class Connectome:
         if side:
             log.info("Taking %s on the %s, where the sources are.", region, side)
         return side
-
-    @cached_property
-    def _component_sums(self) -> np.ndarray:
-        factors = self._weights.U, self._weights.V
-        U, V = (f.group_sums(np.zeros(len(f.voxels), int), 1)[0] for f in factors)
-        return U * V
 
     @property
     def _no_data(self) -> str:
@@ -382,6 +372,13 @@ def open_connectome(
         the rim of the injection sites.
     """
     return Connectome(fit, atlas=atlas, max_distance=max_distance, local=local)
+
+
+def blanks_of(connectome: Connectome) -> tuple[np.ndarray, np.ndarray]:
+    """True for the sources, and for the targets, that have no value. W's zeros there are false."""
+    columns = space_of(connectome.target).columns
+    targets = ~columns.measured if columns else np.zeros(connectome.shape[0], bool)
+    return reach_of(connectome.coverage).blank, targets
 
 
 def weights_of(connectome: Connectome) -> Weights:
