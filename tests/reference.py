@@ -46,6 +46,37 @@ def mse_rel(prediction, truth):
     return 2 * ((prediction - truth) ** 2).sum() / ((prediction**2).sum() + (truth**2).sum())
 
 
+def divisions(atlas, labels, ids):
+    """Each label's place among these structures; their number for one in none."""
+    inside = [atlas.within(labels, atlas.find(key)) for key in ids]
+    return np.argmax([*inside, np.ones(len(labels))], axis=0)
+
+
+def source_anatomy(problem, fit):
+    """Each source's division, whether that has an injection, and the Laplacian that respects it."""
+    extension, labels, arrays = fit.settings.extension, problem.source.labels, problem.arrays()
+    edges = np.maximum(-arrays["Lx"].toarray(), 0)
+    division = np.zeros(problem.nx, int)
+    if extension.divisions:
+        division = divisions(problem.atlas, labels, extension.divisions)
+        region = problem.atlas.regions(labels)[1]
+        edges *= np.where(region[:, None] == region, 1, extension.border_weight)
+        edges *= division[:, None] == division
+    X = arrays["X"][:, fit.settings.injections or slice(None)]
+    homes = [np.bincount(division, x).argmax() for x in X.T]
+    return division, np.isin(division, homes), np.diag(edges.sum(axis=1)) - edges
+
+
+def kernel_factors(problem, division, sigma, columns):
+    """U and V of the kernel model within divisions, where all data are valid."""
+    X, Y = (problem.arrays()[name][:, columns].astype(float) for name in "XY")
+    coords, doses = problem.source.coords, X.sum(axis=0)
+    squares = ((coords[:, None] - X.T @ coords / doses[:, None]) ** 2).sum(axis=2)
+    homes = np.array([np.bincount(division, x).argmax() for x in X.T])
+    weights = np.exp(-squares / (2 * sigma**2)) * (division[:, None] == homes)
+    return Y / doses, weights / np.maximum(weights.sum(axis=1, keepdims=True), 1e-300)
+
+
 def local_term(fit, gaussians=None):
     """K of an extended fit, whose coordinates are voxel indices; or with other Gaussians."""
     source, target, extension = fit.source.coords, fit.target.coords, fit.settings.extension
@@ -56,11 +87,18 @@ def local_term(fit, gaussians=None):
         extension.local_widths, extension.local_heights, strict=True
     ):
         K += height * np.exp(-squares / (2 * width**2))
-    return K * (squares == 0).any(axis=1)[:, None]
+    if extension.local_reach == "sources":
+        return K * (squares == 0).any(axis=1)[:, None]
+    if (right := fit.atlas.on_right(target)) is not None:
+        K *= right[:, None] == fit.atlas.on_right(source)
+    if ids := extension.divisions:
+        to, of = (divisions(fit.atlas, side.labels, ids) for side in (fit.target, fit.source))
+        K *= (to[:, None] == of) & ~np.isin(of, extension.empty_divisions)
+    return K
 
 
 def whole_connectome(fit):
-    return connectome(fit) + local_term(fit)
+    return connectome(fit) + (1 - fit.settings.extension.blend) * local_term(fit)
 
 
 class Extended:
@@ -70,7 +108,8 @@ class Extended:
         stored, extension = problem.arrays(), fit.settings.extension
         columns = fit.settings.injections or slice(None)
         self.X, self.Y, self.M = (stored[name][:, columns] for name in ("X", "Y", "observed"))
-        self.Lx, self.Ly = extension.alpha * stored["Lx"].toarray(), stored["Ly"].toarray()
+        _, informed, Lx = source_anatomy(problem, fit)
+        self.Lx, self.Ly, self.informed = extension.alpha * Lx, stored["Ly"].toarray(), informed
         self.K, doses = local_term(fit), self.X.sum(axis=0, dtype=float)
         relative = doses / np.exp(np.log(doses).mean())
         self.response = extension.gains * relative ** (extension.dose_exponent - 1)

@@ -93,10 +93,10 @@ def test_the_search_climbs_each_ladder_while_that_gains_clearly(small, monkeypat
             + abs(point["dose_exponent"] - 0.55)
             + 0.1 * len(point["local"])
             - 1e-3 * point["gains"]  # too small a gain
-            + 1 / point["rank"]
+            + 1 / point.get("rank", 1)
         )
         lucky = point["weight_exponent"] * (np.arange(11) == 3)  # a gain for one injection alone
-        return search.Outcome({"voxel_mse_rel": error}, error - lucky)
+        return search.Outcome({"voxel_mse_rel": error}, (error - lucky)[None])
 
     monkeypatch.setattr(search.Search, "_outcomes", lambda *args: list(map(outcome, args[-1])))
     schedule = type("Roomy", (), {"allows": lambda _, rank, dtype: rank < 32, "meter": None})()
@@ -104,6 +104,13 @@ def test_the_search_climbs_each_ladder_while_that_gains_clearly(small, monkeypat
     found = search.Search(small, {"model": "extended"}, TRAIN).run(schedule, [], loud=False)[0]
     assert (found["smoothing"], found["dose_exponent"], found["local"]) == (2.5, 0.55, [])
     assert (found["gains"], found["weight_exponent"], found["rank"]) == (0, 0.5, 16)
+
+
+def test_a_step_may_not_trade_one_measure_away():
+    before = search.Outcome({}, np.ones((3, 20)) * [[0.5], [0.1], [0.3]])
+    for factors, wanted in (([0.9, 0.9, 1.02], True), ([0.8, 0.8, 1.2], False)):
+        after = search.Outcome({}, before.losses * np.array(factors)[:, None])
+        assert after.clearly_beats(before) == wanted
 
 
 def test_the_search_finds_a_dose_law_that_the_data_follow(tmp_path):

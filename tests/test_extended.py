@@ -90,7 +90,7 @@ def test_coarse_levels_lose_the_local_term_as_if_it_had_been_taken_off_before_th
     near = bigconn.import_arrays(
         tmp_path / "p", dense.X, dense.K @ dense.X * dense.response, **coords
     )
-    arrays = stored_fit(fit).local()
+    arrays = stored_fit(fit).for_solver().values()
     assert len(arrays) == fit.settings.levels > 1
     for array, level in zip(arrays, stored_problem(near).levels, strict=False):
         assert_allclose(array.read(), level.Y.read(), rtol=1e-6, atol=1e-9)

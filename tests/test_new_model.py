@@ -23,7 +23,7 @@ class Mean(Model):
     name = "mean"
     options = (Option("shrink", "S", "a factor on W, from 0 to 1", most=1),)
 
-    def factors(self, problem, settings):
+    def factors(self, problem, settings, part):
         stored, columns = stored_problem(problem), settings.injections or slice(None)
         scale = settings.parameters.get("shrink", 1) / stored.doses[columns].sum()
 

@@ -74,3 +74,45 @@ def test_the_baselines_give_the_reference_errors(visual34):
     results = bigconn.cross_validate(visual34, models=["regional", "kernel"], sigma=3)
     found = [r[f"{kind}_mse_rel"] for r in results.values() for kind in ("voxel", "regional")]
     assert found == pytest.approx([0.795, 0.453, 0.361, 0.128], abs=0.001)
+
+
+@pytest.fixture(scope="module")
+def whole_brain(data, tmp_path_factory):
+    """The automatic fit of the real table, at 200 µm so that it is quick."""
+    folder, table = tmp_path_factory.mktemp("whole-brain"), data / "tables/wild_type.csv"
+    problem = bigconn.import_problem(
+        table, folder / "p", atlas=data / "allen_cache", resolution=200
+    )
+    return bigconn.open_connectome(bigconn.fit(problem, folder / "f"))
+
+
+def test_the_whole_brain_is_predicted_better_than_by_the_kernel_model(whole_brain):
+    choice = whole_brain.fit.choice
+    assert choice["held_out"] == 373 and whole_brain.rank > 300
+    assert choice["overlap"] > choice["kernel"]["overlap"] + 0.01 > 0.61
+    assert choice["log_correlation"] > choice["kernel"]["log_correlation"] > 0.78
+    assert choice["per_unit_mse_rel"] < choice["kernel"]["per_unit_mse_rel"]
+
+
+@pytest.mark.parametrize(
+    ("source", "targets", "among"),
+    [("CP", {"GPe", "SNr"}, 3), ("LGd", {"VISp"}, 3), ("CA3", {"CA1"}, 1), ("MOB", {"PIR"}, 1)],
+)
+def test_textbook_pathways_are_among_the_strongest(whole_brain, source, targets, among):
+    ranked = [name for name, _ in _ranked(whole_brain, source) if name != source]
+    print(source, ranked[:6])
+    assert targets <= set(ranked[:among])
+
+
+def test_the_striatum_does_not_project_like_the_cortex_above_it(whole_brain):
+    atlas, labels = whole_brain.atlas, whole_brain.fit.target.labels
+    output = whole_brain.predict(atlas.within(whole_brain.fit.source.labels, atlas.find("CP")))
+    assert output[atlas.within(labels, atlas.find("Isocortex"))].sum() < 0.1 * output.sum()
+
+
+def _ranked(connectome, source):
+    """Its ipsilateral targets, by their total."""
+    atlas, fit = connectome.atlas, connectome.fit
+    output = connectome.predict(atlas.within(fit.source.labels, atlas.find(source)))
+    order = [row for row in np.argsort(-output) if fit.target.right[row]]
+    return [(atlas.find(int(fit.target.labels[row])).acronym, output[row]) for row in order]

@@ -35,7 +35,9 @@ class StoredGrid:
         return self.mass.shape[0]
 
     def padded_rows(self, indices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return self.neighbours.take(indices), self.scale * self.weights.take(indices)
+        """An edge that a fit has cut becomes padding, so that no halo holds its far end."""
+        weights = self.scale * self.weights.take(indices)
+        return np.where(weights != 0, self.neighbours.take(indices), indices[:, None]), weights
 
     def laplacian(self) -> sparse.csr_array:
         return unpadded_rows(self.neighbours.read(), self.scale * self.weights.read(), len(self))

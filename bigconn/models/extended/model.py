@@ -149,10 +149,9 @@ class Extended(Spline):
         extension, length = extension_of(settings), settings.smoothing
         request = super().request(settings) | {name: getattr(extension, name) for name in _AS_GIVEN}
         request |= {"local": extension.local_widths, "gains": extension.gain_share}
-        is_direct = extension.method == "direct"
-        if length and not (is_direct and extension.alpha == 1):
+        if length:
             request["source_smoothing"] = length * extension.alpha**0.5
-        if is_direct and settings.rank == len(extension.doses):
+        if extension.method == "direct" and settings.rank == len(extension.doses):
             del request["rank"]
         order = ["model", *(option.name for option in self.options)]
         return {name: request[name] for name in order if name in request}

@@ -20,7 +20,7 @@ from bigconn.store.problem import Problem, stored_problem
 BLEND_MICRONS, REACH_MICRONS = 300.0, 1000.0
 # By default the solver smooths the source over this many times the target's length.
 _SOURCE_RATIO = 3.0
-_DIRECT_MICRONS = 300.0
+_DIRECT_MICRONS = 400.0
 _LOCAL_MICRONS = (100.0, 200.0, 400.0)
 _BORDER_WEIGHT = 0.3
 # A larger share goes on trading the error by voxel for the other measures. That is a matter of
@@ -29,10 +29,6 @@ _BLEND = 0.25
 # With a Y this large the solver's drafts are slow, so it is the one that has to be clearly better.
 _LARGE_ENTRIES = 10**7
 _MOST_WIDTHS = 16
-_DEFAULTS: dict[str, Request] = {
-    "iterative": {"roots": False, "dose_exponent": 0.85, "weight_exponent": 0.5},
-    "direct": {"roots": True, "dose_exponent": 1.0, "weight_exponent": 1.5},
-}
 
 
 class _Widths(LengthOption):
@@ -81,7 +77,7 @@ def with_defaults(problem: Problem, request: Request) -> Request:
     method, divisions = method_of(problem, request), divisions_in(problem, request)
     ratio = _SOURCE_RATIO if method == "iterative" else 1.0
     return {
-        **_DEFAULTS[method],
+        **_usual(problem, method),
         "method": method,
         "divisions": divisions,
         "border_weight": _BORDER_WEIGHT if divisions else 1.0,
@@ -99,7 +95,7 @@ def search_space(
     """The method comes first, as all else depends on it."""
     request = given | settled
     method, k = method_of(problem, request), len(request["injections"])
-    usual, ladders = _DEFAULTS[method], {}
+    usual, ladders = _usual(problem, method), {}
     # A rank that is given says how large a fit may be, and the solver makes the most of it.
     free = not (
         for_the_solver(given) or given.keys() & {"rank", "roots"} or problem.target.are_regions
@@ -137,6 +133,15 @@ def search_space(
     fixed = method == "iterative" and "rank" in given
     ladders["blend"] = Ladder([0.0], 0) if fixed else Ladder((0.0, _BLEND), 1)
     return ladders | ({"rank": of_spline["rank"]} if method == "iterative" else {})
+
+
+def _usual(problem: Problem, method: str) -> Request:
+    return {
+        "roots": method == "direct",
+        # A table's doses span decades, and a power law would inflate its smallest injections.
+        "dose_exponent": 1.0 if problem.target.are_regions else 0.85,
+        "weight_exponent": 1.5 if method == "direct" else 0.5,
+    }
 
 
 def _direct_lengths(problem: Problem, request: Request) -> Ladder:
