@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 from harness import Context, bigconn, sgemm_rate, watch
 from scipy import sparse
-from scipy.spatial.distance import cdist
 from threadpoolctl import threadpool_limits
 
 from bigconn import (
@@ -22,19 +21,19 @@ from bigconn import (
     fit,
     import_arrays,
     import_problem,
-    mse_rel,
     open_connectome,
     open_fit,
     open_problem,
     true_factors,
 )
+from bigconn.evaluate.measures import MEASURES, Squares, fit_squares
 from bigconn.models import DEFAULT, MODELS
+from bigconn.models.anatomy import division_of
 from bigconn.models.request import as_flags
+from bigconn.space.laplacian import lattice_laplacian
 
-PARTS = DEFAULT.implied_by
-KINDS = ("voxel_mse_rel", "regional_mse_rel")
 FOLDS = 5
-FAR_MICRONS = 1500
+OFF = {"local": "off", "dose_exponent": 1, "weight_exponent": 0, "border_weight": 1, "blend": 0}
 Arrays = dict[str, Any]
 Errors = dict[str, float]
 
@@ -67,10 +66,6 @@ def _at_200_microns(arrays: Arrays) -> Arrays:
     }
 
 
-def _per_unit(arrays: Arrays) -> Arrays:
-    return arrays | {name: arrays[name] / arrays["X"].sum(axis=0) for name in "XY"}
-
-
 def _shuffled(arrays: Arrays, seed: int) -> Arrays:
     """Seed 0 keeps the injections in their order."""
     k = arrays["X"].shape[1]
@@ -78,36 +73,49 @@ def _shuffled(arrays: Arrays, seed: int) -> Arrays:
     return arrays | {name: arrays[name][:, order] for name in "XY"}
 
 
-def _split(k: int, fold: int) -> tuple[list[int], list[int]]:
+def split(k: int, fold: int) -> tuple[list[int], list[int]]:
     return [j for j in range(k) if j % FOLDS != fold], list(range(fold, k, FOLDS))
 
 
-def _mean(errors: list[Any]) -> Errors:
+def mean_of(errors: list[Any]) -> Errors:
     return {name: float(np.mean([each[name] for each in errors])) for name in errors[0]}
 
 
 def _kinds(errors: dict[str, Any]) -> Errors:
-    return {name: errors[name] for name in KINDS}
+    return {name: errors[name] for name in MEASURES}
 
 
-def _nested(context: Context, problem: Problem, models: str) -> dict[str, Any]:
-    flags = ("--models", models, "--dir", context.fresh("cv"), "--workers", 2, "--json")
+def nested(context: Context, problem: Problem, models: str, *more: object) -> dict[str, Any]:
+    """Its scores are kept, so a case that was cut off resumes."""
+    flags = ("--models", models, "--dir", context.work / "nested-cv", "--json", *more)
     return json.loads(bigconn("cv", problem.path, *flags))
 
 
-def _held_out(path: str, fold: int, options: dict[str, Any]) -> Any:
-    train, held_out = _split(open_problem(path).k, fold)
+def chosen_settings(fold: dict[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in fold.items() if DEFAULT.takes(name)}
+
+
+def _held_out(path: str, fold: int, options: dict[str, Any]) -> Squares:
+    problem = open_problem(path)
     with TemporaryDirectory() as folder, threadpool_limits(1):
-        result = fit(path, Path(folder, "fit"), injections=train, threads=1, **options)
-        return mse_rel(result, injections=held_out)
+        train = split(problem.k, fold)[0]
+        result = fit(problem, Path(folder, "fit"), injections=train, threads=1, **options)
+        return fit_squares(problem, result)
 
 
-def _by_fold(problem: Problem, variants: list[list[dict[str, Any]]]) -> list[Errors]:
+def held_out_squares(problem: Problem, variants: list[list[dict[str, Any]]]) -> list[list[Squares]]:
     """Each variant has the options of `fit` for each fold."""
     tasks = [(problem.path, *each) for variant in variants for each in enumerate(variant)]
     with get_context("spawn").Pool(2) as pool:
         found = pool.starmap(_held_out, tasks, chunksize=1)
-    return [_mean(found[i : i + FOLDS]) for i in range(0, len(found), FOLDS)]
+    return [found[i : i + FOLDS] for i in range(0, len(found), FOLDS)]
+
+
+def _by_fold(problem: Problem, variants: list[list[dict[str, Any]]]) -> list[Errors]:
+    return [
+        mean_of([each.errors(split(problem.k, fold)[1]) for fold, each in enumerate(folds)])
+        for folds in held_out_squares(problem, variants)
+    ]
 
 
 def _flags(result: Fit) -> str:
@@ -115,39 +123,25 @@ def _flags(result: Fit) -> str:
 
 
 def _without(part: str, chosen: dict[str, Any]) -> dict[str, Any]:
-    named = {name: chosen[name] for name in ("rank", "smoothing", *PARTS)}
-    between = (named["smoothing"] * named["source_smoothing"]) ** 0.5
-    off = {
-        "source_smoothing": {"smoothing": between, "source_smoothing": between},
-        "local": {"local": "off"},
-        "dose_exponent": {"dose_exponent": 1},
-        "weight_exponent": {"weight_exponent": 0},
-        "gains": {"gains": 0},
-    }
-    for name in PARTS if part == "all" else [part]:
-        named |= off[name]
-    return named
+    between = (chosen["smoothing"] * chosen["source_smoothing"]) ** 0.5
+    off = {"smoothing": between, "source_smoothing": between} if part == "source_smoothing" else {}
+    return chosen | (off or {part: OFF[part]})
 
 
 def extended_cv(context: Context) -> dict[str, Any]:
-    arrays, found = _visual34(context), []
-    for seed in range(4):
+    arrays, found = _visual34(context), {}
+    for seed in range(3):
         problem = import_arrays(context.fresh("split"), **_shuffled(arrays, seed))
-        results = _nested(context, problem, "extended,kernel")
-        folds, parts = results["extended"]["folds"], (*PARTS, "all")
-        variants = {f"without_{part}": [_without(part, each) for each in folds] for part in parts}
-        variants["with_gains"] = [each | {"gains": 0.5} for each in variants["without_gains"]]
+        results = nested(context, problem, "extended,kernel")
+        chosen = [chosen_settings(each) for each in results["extended"]["folds"]]
         errors = {model: _kinds(result) for model, result in results.items()}
-        errors |= zip(variants, _by_fold(problem, list(variants.values())), strict=True)
-        chosen = [[each[name] for name in ("rank", "smoothing", *PARTS)] for each in folds]
-        found.append((errors, chosen))
-    first, *others = (errors for errors, _ in found)
-    return {
-        "in_order": first,
-        "shuffled": {name: _mean([each[name] for each in others]) for name in first},
-        "each_shuffle": [each["extended"] for each in others],
-        "chosen": [chosen for _, chosen in found],
-    }
+        errors["kernel_at_its_best"] = results["kernel"]["best"]
+        if not seed:
+            parts = ("source_smoothing", *OFF)
+            variants = {f"without_{p}": [_without(p, each) for each in chosen] for p in parts}
+            errors |= zip(variants, _by_fold(problem, list(variants.values())), strict=True)
+        found[f"shuffle_{seed}" if seed else "in_order"] = errors | {"chosen": chosen}
+    return found
 
 
 def units(context: Context) -> dict[str, Any]:
@@ -159,39 +153,12 @@ def units(context: Context) -> dict[str, Any]:
         return open_connectome(fit(problem, context.fresh("fit"))).predict(x * X) / y
 
     given, scaled = predicted(1, 1), predicted(255, 0.001)
-    found: dict[str, Any] = {"rescaled": np.linalg.norm(scaled - given) / np.linalg.norm(given)}
-    for name, changed in {
-        "per_unit": _per_unit(arrays),
-        "at_200_um": _at_200_microns(arrays),
-    }.items():
-        problem = import_arrays(context.fresh(name), **changed)
-        automatic = _nested(context, problem, "extended")["extended"]
-        chosen = [
-            [each[key] for key in ("rank", "smoothing", *PARTS)] for each in automatic["folds"]
-        ]
-        found[name] = {"automatic": _kinds(automatic), "chosen": chosen, **_picked(problem)}
-    return found
-
-
-def _picked(problem: Problem) -> dict[str, Any]:
-    """The best by voxel on the very folds that score it, from two rounds of every setting."""
-    values: dict[str, list[Any]] = {
-        "smoothing": ["25um", "50um", "100um", "200um"],
-        "source_smoothing": ["75um", "150um", "300um", "600um"],
-        "local": ["off", "100um,200um", "100um,200um,400um", "100um,200um,400um,800um"],
-        "dose_exponent": [0.7, 0.85, 1],
-        "weight_exponent": [0, 0.5, 1],
-        "gains": [0, 0.25, 0.5, 0.75, 1],
-        "rank": [32, 64],
+    coarse = import_arrays(context.fresh("coarse"), **_at_200_microns(arrays))
+    results = nested(context, coarse, "extended,kernel")
+    return {
+        "rescaled": np.linalg.norm(scaled - given) / np.linalg.norm(given),
+        "at_200_um": {model: _kinds(result) for model, result in results.items()},
     }
-    best = {name: each[(len(each) - 1) // 2] for name, each in values.items()}
-    known: dict[str, Errors] = {}
-    for name in [*values, *values]:
-        options = {repr(each): each for each in (best | {name: value} for value in values[name])}
-        due = [key for key in options if key not in known]
-        known |= zip(due, _by_fold(problem, [[options[key]] * FOLDS for key in due]), strict=True)
-        best = options[min(options, key=lambda key: known[key]["voxel_mse_rel"])]
-    return {"picked": known[repr(best)], "picked_settings": best, "tried": len(known)}
 
 
 def known_truth(context: Context) -> dict[str, Any]:
@@ -209,45 +176,39 @@ def known_truth(context: Context) -> dict[str, Any]:
 
 
 def isocortex_cv(context: Context) -> dict[str, Any]:
-    """Right isocortex to the whole brain: five folds at given settings, and one automatic fit."""
+    """Right isocortex to the whole brain, with every choice made inside each of five folds."""
     problem = open_problem(context.whole_brain())
-    arrays, voxel = problem.arrays(), problem.atlas.voxel_um[0]
-
-    def scored(held_out: list[int], **options: Any) -> Any:
-        X, Y, observed = (arrays[name][:, held_out] for name in ("X", "Y", "observed"))
-        centres = X.T @ problem.source.coords / X.sum(axis=0)[:, None]
-        far = observed & (voxel * cdist(problem.target.coords, centres) > FAR_MICRONS)
-        train = [j for j in range(problem.k) if j not in held_out]
-        result = fit(problem, context.fresh("fit"), injections=train, **options)
-        ours, theirs = open_connectome(result).predict(X)[far], Y[far].astype(float)
-        beyond = 2 * np.sum((ours - theirs) ** 2) / (ours @ ours + theirs @ theirs)
-        errors = mse_rel(result, injections=held_out) | {"far_mse_rel": float(beyond)}
-        print(_flags(result), result.stop_reason, errors, flush=True)
-        return errors
-
-    def on(folds: list[list[int]], **options: Any) -> dict[str, Any]:
-        errors = [scored(held_out, **options) for held_out in folds]
-        by_fold = [each["voxel_mse_rel"] for each in errors]
-        return {
-            **_mean(errors),
-            "by_fold": by_fold,
-            "flags": _flags(open_fit(context.work / "fit")),
-        }
-
-    def kernel(folds: list[list[int]]) -> dict[str, Any]:
-        """At the width that suits these very folds."""
-        widths = (on(folds, sigma=sigma) for sigma in (1, 2, 3, 5))
-        return min(widths, key=lambda each: each["voxel_mse_rel"])
-
-    folds, third = [_split(problem.k, i)[1] for i in range(FOLDS)], [list(range(0, problem.k, 3))]
+    results = nested(context, problem, "extended,kernel", "--sigma", 1, 2, 3, 5)
     return {
-        "five_folds": {
-            "kernel": kernel(folds),
-            "extended": on(folds, model="extended", rank=64, smoothing="50um"),
-            "spline": on(folds, rank=64, smoothing="100um"),
-        },
-        "a_third": {"kernel": kernel(third), "automatic": on(third)},
+        **{model: _kinds(result) for model, result in results.items()},
+        "kernel_at_its_best": results["kernel"]["best"],
+        "by_fold": {m: [f["voxel_mse_rel"] for f in r["folds"]] for m, r in results.items()},
+        "chosen": [chosen_settings(each) for each in results["extended"]["folds"]],
     }
+
+
+def target_borders(context: Context) -> dict[str, Any]:
+    """Whether the solver should stop smoothing the targets at borders, as it does the sources."""
+    problem = open_problem(context.whole_brain())
+    arrays, atlas, target = problem.arrays(), problem.atlas, problem.target
+    tables = {
+        f"{side}_{name}": getattr(getattr(problem, side), name)
+        for side, name in product(("source", "target"), ("coords", "labels"))
+    }
+    data = {"X": arrays["X"], "Y": arrays["Y"], "missing": ~arrays["observed"], "atlas": atlas}
+    held_out, found = list(range(0, problem.k, 3)), {}
+    for name, labels in {
+        "none": None,
+        "divisions": division_of(atlas, target.labels, [item.id for item in atlas.divisions]),
+        "regions": atlas.regions(target.labels)[1],
+    }.items():
+        Ly = lattice_laplacian(target.coords.astype(int), labels)
+        cut = import_arrays(context.fresh("cut"), **data, **tables, Ly=Ly)
+        train = [j for j in range(problem.k) if j not in held_out]
+        options = {"model": "extended", "rank": 64, "smoothing": "50um", "injections": train}
+        result = fit(cut, context.fresh("fit"), **options, tol=1e-2)
+        found[name] = fit_squares(cut, result).errors(held_out)
+    return found
 
 
 def _drift(context: Context, problem: Path, path: Path) -> dict[str, float]:
@@ -278,6 +239,7 @@ def automatic(context: Context) -> dict[str, Any]:
             "flags": _flags(open_fit(path)),
             "choice": open_fit(path).choice,
             "iterations": open_fit(path).iteration,
-            "after_3_times_the_iterations": _drift(context, problem, path),
         }
+        if open_fit(path).iteration:
+            found[name]["after_3_times_the_iterations"] = _drift(context, problem, path)
     return found

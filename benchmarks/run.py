@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import Any
 
+import brain
 import finish
 import models
 import numpy as np
@@ -52,6 +53,7 @@ if __name__ == "__main__":
     CASES = [
         speed.visual34,
         models.automatic,
+        brain.automatic_by_region,
         speed.compiled_loops,
         finish.real_brain,
         speed.coarse_to_fine,

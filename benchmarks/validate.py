@@ -6,6 +6,7 @@ import time
 from pathlib import Path
 from typing import Any
 
+import brain
 import models
 import numpy as np
 from bound import lower_bound
@@ -116,7 +117,7 @@ def _cv(context: Context, problem: Path, *flags: object) -> dict[str, Any]:
 
 
 def table_1(context: Context) -> dict[str, Any]:
-    found = _cv(context, context.visual34(), "--rank", 40)
+    found = _cv(context, context.visual34(), "--models", "spline,regional,kernel", "--rank", 40)
     shutil.copy(context.work / "cv/cv.png", context.figures / "cv.png")
     return found
 
@@ -136,6 +137,9 @@ if __name__ == "__main__":
         models.extended_cv,
         models.units,
         models.isocortex_cv,
+        models.target_borders,
         models.known_truth,
+        brain.whole_brain_cv,
+        brain.single_neurons,
     ]
     run_cases("validation", CASES, [toy, models.known_truth])

@@ -117,8 +117,9 @@ def test_a_blend_is_the_weighted_mean_of_the_two_models(brain, fit, tmp_path):
     expected = 0.75 * reference.whole_connectome(fit) + 0.25 * kernel
     assert_allclose(bigconn.open_connectome(blend).dense(), expected, atol=1e-5 * expected.max())
     assert blend.factors()[0].shape[1] == 5 + len(TRAIN) and not bigconn.verify(blend)
-    wider = bigconn.fit(brain, tmp_path / "g", **OPTIONS, blend=0.25, init=blend)
-    assert wider.objective < blend.objective
+    again = OPTIONS | {"blend": 0.25, "levels": 1, "max_iter": 0}
+    started = bigconn.fit(brain, tmp_path / "g", **again, init=blend)
+    assert started.objective == pytest.approx(blend.objective, rel=1e-3)
 
 
 def test_the_atlas_gives_the_divisions_and_the_papers_model_ignores_them(tmp_path):
