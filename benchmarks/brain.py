@@ -101,7 +101,7 @@ def _neurons(context: Context, problem: Problem) -> tuple[np.ndarray, np.ndarray
             axon[column.get(acronym, -1)] += length
         home = column.get(atlas.find(int(problem.source.labels[soma])).acronym, -1)
         axon[[home, -1]] = 0
-        if axon.sum() > LEAST_AXON:
+        if home >= 0 and axon.sum() > LEAST_AXON:
             somata.append(soma), axons.append(axon), homes.append(home)
     return np.array(somata), np.array(axons), np.array(homes)
 

@@ -87,7 +87,8 @@ def _kinds(errors: dict[str, Any]) -> Errors:
 
 def nested(context: Context, problem: Problem, models: str, *more: object) -> dict[str, Any]:
     """Its scores are kept, so a case that was cut off resumes."""
-    flags = ("--models", models, "--dir", context.work / "nested-cv", "--json", *more)
+    folder = context.work / f"cv-{problem.identity[:12]}"
+    flags = ("--models", models, "--dir", folder, "--json", *more)
     return json.loads(bigconn("cv", problem.path, *flags))
 
 

@@ -35,7 +35,7 @@ def dense_field(problem, fit, sources):
     kappa = np.maximum(0.01, np.bincount(division)[division] ** -0.5)
     half = np.linalg.inv(L + np.diag(kappa)) * informed
     varying = half @ half.T
-    level = np.median(np.diag(sites.T @ varying @ sites))
+    level = 10 * np.median(np.diag(sites.T @ varying @ sites))
     covariance = varying + level * (division[:, None] == division) * informed
     noise = (doses / np.exp(np.log(doses).mean())) ** (extension.weight_exponent - 2)
     noise *= fit.settings.smoothing**4 * len(doses) / problem.nx

@@ -7,10 +7,12 @@ EXAMPLES = {
         "fetch the wild-type injections in two visual areas": (
             "cache --source-regions VISp,VISl --wild-type"
         ),
+        "fetch the whole brain by region": "cache --regional --wild-type",
     },
     "import": {
         "experiments from an Allen cache": "cache problem.zarr --source-regions VISp,VISl",
         "matrices on the CCF, with its acronyms": "matrices.npz problem.zarr --atlas cache",
+        "a table with a column for each region": "table.csv problem.zarr --atlas cache",
     },
     "synth": {"a small brain to practise on": "problem.zarr --voxels 2000 --injections 150"},
     "plan": {

@@ -21,6 +21,9 @@ from bigconn.models.signals import NearField
 from bigconn.store.problem import stored_problem
 
 _BATCH_ENTRIES = 2**22
+# That of a division's mean, over that of a site. It is large, so that far from every injection a
+# source projects as its division does on the whole, even if that has few injections.
+_MEAN_VARIANCE = 10.0
 
 
 @dataclass(frozen=True)
@@ -60,8 +63,7 @@ class ClosedForm:
             own, place = self._among(block.touching)
             varying[np.ix_(place, block.touching)] += block.covariance[own]
             level[np.ix_(place, block.touching)] += np.outer(block.shares[own], block.shares)
-        # Far from every injection a source projects as its division does on the whole.
-        self._level = float(np.median(varying[:, columns].diagonal()))
+        self._level = _MEAN_VARIANCE * float(np.median(varying[:, columns].diagonal()))
         self._with_sites = varying + self._level * level
         length = (settings.smoothing or 0) * extension.alpha**0.5
         doses = np.array(extension.doses) / extension.typical_dose
