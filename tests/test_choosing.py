@@ -93,7 +93,7 @@ def test_the_search_climbs_each_ladder_while_that_gains_clearly(small, monkeypat
             + abs(point["dose_exponent"] - 0.55)
             + 0.1 * len(point["local"])
             - 1e-3 * point["gains"]  # too small a gain
-            + 1 / point.get("rank", 1)
+            + 1 / point.get("rank", 0.1)  # the direct method, which has none, is worse
         )
         lucky = point["weight_exponent"] * (np.arange(11) == 3)  # a gain for one injection alone
         return search.Outcome({"voxel_mse_rel": error}, (error - lucky)[None])

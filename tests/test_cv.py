@@ -11,6 +11,7 @@ from support import random_arrays, refused, run
 
 import bigconn
 from bigconn.evaluate import schedule
+from bigconn.evaluate.measures import MEASURES
 from bigconn.models import MODELS
 from bigconn.models.nonnegative import nonnegative_least_squares
 
@@ -96,7 +97,7 @@ def test_held_out_data_cannot_change_a_folds_fit_or_its_choice(arrays, expected,
         ours, theirs = found[model]["folds"], expected[model]["folds"]
         assert 0 in ours[0]["held_out"]
         different = {name for name in ours[0] if ours[0][name] != theirs[0][name]}
-        assert different == {"voxel_mse_rel", "regional_mse_rel"}
+        assert different == set(MEASURES)
         assert ours[1]["train_voxel_mse_rel"] != theirs[1]["train_voxel_mse_rel"]
     original = bigconn.import_arrays(tmp_path / "q", **arrays)
     fits = [

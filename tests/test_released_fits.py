@@ -44,6 +44,7 @@ FITS = {
     "extended": EXTENDED,
     "kernel": {"sigma": 2},
     "automatic": {},
+    "direct": {"method": "direct", "smoothing": 1, "blend": 0.25},
     "unfinished": EXTENDED | {"max_iter": 3},
 }
 PROBLEMS = ("plain", "divisions")
@@ -119,6 +120,8 @@ def release(request, tmp_path_factory):
 @pytest.mark.parametrize("model", FITS)
 def test_a_released_fit_keeps_its_answers_when_it_is_run_again(release, tmp_path, name, model):
     folder, expected = release
+    if model not in expected[name]:
+        pytest.skip("that release had no such fit")
     problem, path = folder / name / "problem.zarr", tmp_path / "fit.zarr"
     shutil.copytree(folder / name / f"{model}.zarr", path)
     assert not bigconn.verify(path) and bigconn.info(path)["kind"] == "fit"
