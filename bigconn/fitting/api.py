@@ -206,8 +206,8 @@ def fit(
     if new:
         if init is not None and (is_open or not iterates):
             raise InputError(
-                "--init starts a fit whose settings are given. Drop it, or give a --rank and a "
-                "--smoothing or --lambda."
+                "--init starts an iterative fit whose settings are given. Drop it, or give a "
+                "--rank and a --smoothing or --lambda."
             )
         warn_of_lambda(problem, request)
     if replicates is not None:

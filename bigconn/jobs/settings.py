@@ -25,7 +25,7 @@ def new_settings(problem: Problem, request: Request, init: Fit | None = None) ->
 
 def resumed_settings(store: Manifest, problem: Problem, request: Request) -> Settings:
     settings, options = stored_settings(store.fields["settings"]), model_options()
-    stored = asdict(settings) | MODELS[settings.model].request(settings)
+    stored = asdict(settings) | MODELS[settings.model].repeated(settings)
     same_problem = store.fields["problem"]["identity"] == problem.identity
     if "smoothing" in request and settings.smoothing is None and same_problem:  # format 1
         stored["smoothing"] = smoothing_of(problem, stored)

@@ -58,9 +58,13 @@ class _Divisions(Option):
         plain = {
             k: v for k in value if (v := named.get(k, "")).isalnum() and acronyms.count(v) == 1
         }
-        return ",".join(plain.get(key, str(key)) for key in value) or "none"
+        listed = [key for key in named if key in value] + [k for k in value if k not in named]
+        return ",".join(plain.get(key, str(key)) for key in listed) or "none"
 
     in_words = typed
+
+    def differs(self, stored: Any, asked: Any) -> bool:
+        return bool((stored or []) != asked)
 
 
 DIVISIONS = _Divisions(

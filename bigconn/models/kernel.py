@@ -55,6 +55,9 @@ class Kernel(Model):
     def request(self, settings: Settings) -> Request:
         return super().request(settings) | {"sigma": settings.sigma}
 
+    def repeated(self, settings: Settings) -> Request:
+        return {"divisions": []} | super().repeated(settings)
+
     def arrays(self, problem: Problem, settings: Settings, fit: Folder) -> dict[str, ChunkedArray]:
         return _groups(problem, settings).written(fit)
 

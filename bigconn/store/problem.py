@@ -186,12 +186,18 @@ def stored_problem(problem: Problem) -> StoredProblem:
     return problem._stored
 
 
-@lru_cache(maxsize=1)
 def shared_problem(path: str, identity: str) -> Problem:
     """For the tasks of one process, which then share what has been read and derived."""
-    if (problem := Problem(path)).identity != identity:
+    problem = _opened(path, Folder(path).read("zarr.json").tobytes())
+    if problem.identity != identity:
         raise InputError(f"{path} has been replaced while it was in use. Run the command again.")
     return problem
+
+
+@lru_cache(maxsize=1)
+def _opened(path: str, manifest: bytes) -> Problem:
+    """The whole manifest is the key, as a problem's identity leaves out its atlas."""
+    return Problem(path)
 
 
 def open_problem(path: PathLike | Problem) -> Problem:

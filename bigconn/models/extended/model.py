@@ -92,7 +92,7 @@ class Extended(Spline):
             local_heights=[],
             doses=stored_problem(problem).doses[groups.columns].tolist(),
             gains=[1.0] * len(groups.columns),
-            local_reach="tissue",
+            local_reach=request.get("local_reach", "tissue"),
             empty_divisions=groups.empty,
             blend_width=default_in_voxels(BLEND_MICRONS, problem.atlas),
             reach=default_in_voxels(REACH_MICRONS, problem.atlas),
@@ -157,8 +157,9 @@ class Extended(Spline):
         return {name: request[name] for name in order if name in request}
 
     def repeated(self, settings: Settings) -> Request:
-        request = super().repeated(settings)
-        is_direct = extension_of(settings).method == "direct"
+        extension = extension_of(settings)
+        request = super().repeated(settings) | {"local_reach": extension.local_reach}
+        is_direct = extension.method == "direct"
         return {k: v for k, v in request.items() if not (is_direct and k == "levels")}
 
     def describe(self, settings: Settings, atlas: Atlas) -> dict[str, Any]:

@@ -96,10 +96,9 @@ def search_space(
     request = given | settled
     method, k = method_of(problem, request), len(request["injections"])
     usual, ladders = _usual(problem, method), {}
-    # A rank that is given says how large a fit may be, and the solver makes the most of it.
-    free = not (
-        for_the_solver(given) or given.keys() & {"rank", "roots"} or problem.target.are_regions
-    )
+    # A rank or a smoothing that is given means something else to each method.
+    decided = for_the_solver(given) or given.keys() & {"rank", "smoothing", "roots"}
+    free = not (decided or problem.target.are_regions)
     is_large = problem.ny * k > _LARGE_ENTRIES
     ladders["method"] = (
         Ladder(("iterative", "direct"), int(is_large)) if free else Ladder([method], 0)
