@@ -44,6 +44,7 @@ FITS = {
     "extended": EXTENDED,
     "kernel": {"sigma": 2},
     "automatic": {},
+    "direct": {"method": "direct", "smoothing": 1, "blend": 0.25},
     "unfinished": EXTENDED | {"max_iter": 3},
 }
 PROBLEMS = ("plain", "divisions")
@@ -119,6 +120,8 @@ def release(request, tmp_path_factory):
 @pytest.mark.parametrize("model", FITS)
 def test_a_released_fit_keeps_its_answers_when_it_is_run_again(release, tmp_path, name, model):
     folder, expected = release
+    if model not in expected[name]:
+        pytest.skip("that release had no such fit")
     problem, path = folder / name / "problem.zarr", tmp_path / "fit.zarr"
     shutil.copytree(folder / name / f"{model}.zarr", path)
     assert not bigconn.verify(path) and bigconn.info(path)["kind"] == "fit"
@@ -137,6 +140,17 @@ def test_an_unfinished_fit_goes_on_as_its_release_would_have(release, tmp_path, 
     assert any(resumed.settings.extension.local_heights) and not bigconn.verify(path)
     assert resumed.objective < expected[name]["unfinished"]["objective"]
     assert_holds(answers(path, problem), expected[name]["resumed"])
+
+
+@pytest.mark.parametrize("model", ["extended", "kernel"])
+def test_new_replicates_of_a_released_fit_follow_its_rules(release, tmp_path, model):
+    folder, path = release[0] / "divisions", tmp_path / "fit.zarr"
+    shutil.copytree(folder / f"{model}.zarr", path)
+    own = bigconn.fit(folder / "problem.zarr", path, replicates=2).settings
+    theirs = bigconn.open_fit(path / "replicates/1-of-2").settings
+    assert theirs.parameters.get("divisions", []) == own.parameters.get("divisions", [])
+    for name in ("divisions", "border_weight", "local_reach") if own.extension else ():
+        assert getattr(theirs.extension, name) == getattr(own.extension, name)
 
 
 def test_a_released_cross_validation_folder_gives_its_scores(release):
