@@ -19,6 +19,8 @@ import bigconn
 from bigconn import Atlas, Structure
 
 STORES = Path(__file__).parent / "stores"
+OTHER_DIVISIONS = {"OLF": 698, "HPF": 1089, "CTXsp": 703, "PAL": 803, "HY": 1097}
+OTHER_DIVISIONS |= {"MB": 313, "P": 771, "MY": 354, "CB": 512}
 ATLAS = Atlas(
     (6, 4, 6),
     (100.0, 100.0, 100.0),
@@ -32,6 +34,8 @@ ATLAS = Atlas(
         Structure(672, "CP", "Caudoputamen", (997, 477, 672)),
         Structure(549, "TH", "Thalamus", (997, 549), False),
         Structure(170, "LGd", "Lateral geniculate", (997, 549, 170)),
+        # With the other divisions, which have no voxel here, it is taken for the Allen ontology.
+        *(Structure(key, name, name, (997, key), False) for name, key in OTHER_DIVISIONS.items()),
     ),
 )
 EXTENDED = {"model": "extended", "rank": 3, "smoothing": 0.7, "gains": 0.5, "dtype": "float64"}
@@ -40,6 +44,7 @@ FITS = {
     "extended": EXTENDED,
     "kernel": {"sigma": 2},
     "automatic": {},
+    "direct": {"method": "direct", "smoothing": 1, "blend": 0.25},
     "unfinished": EXTENDED | {"max_iter": 3},
 }
 PROBLEMS = ("plain", "divisions")
@@ -115,6 +120,8 @@ def release(request, tmp_path_factory):
 @pytest.mark.parametrize("model", FITS)
 def test_a_released_fit_keeps_its_answers_when_it_is_run_again(release, tmp_path, name, model):
     folder, expected = release
+    if model not in expected[name]:
+        pytest.skip("that release had no such fit")
     problem, path = folder / name / "problem.zarr", tmp_path / "fit.zarr"
     shutil.copytree(folder / name / f"{model}.zarr", path)
     assert not bigconn.verify(path) and bigconn.info(path)["kind"] == "fit"
@@ -133,6 +140,17 @@ def test_an_unfinished_fit_goes_on_as_its_release_would_have(release, tmp_path, 
     assert any(resumed.settings.extension.local_heights) and not bigconn.verify(path)
     assert resumed.objective < expected[name]["unfinished"]["objective"]
     assert_holds(answers(path, problem), expected[name]["resumed"])
+
+
+@pytest.mark.parametrize("model", ["extended", "kernel"])
+def test_new_replicates_of_a_released_fit_follow_its_rules(release, tmp_path, model):
+    folder, path = release[0] / "divisions", tmp_path / "fit.zarr"
+    shutil.copytree(folder / f"{model}.zarr", path)
+    own = bigconn.fit(folder / "problem.zarr", path, replicates=2).settings
+    theirs = bigconn.open_fit(path / "replicates/1-of-2").settings
+    assert theirs.parameters.get("divisions", []) == own.parameters.get("divisions", [])
+    for name in ("divisions", "border_weight", "local_reach") if own.extension else ():
+        assert getattr(theirs.extension, name) == getattr(own.extension, name)
 
 
 def test_a_released_cross_validation_folder_gives_its_scores(release):

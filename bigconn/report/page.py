@@ -12,17 +12,19 @@ from matplotlib.figure import Figure
 
 from bigconn._version import __version__
 from bigconn.errors import BigconnError
-from bigconn.models import RIVAL, terms_of
+from bigconn.evaluate import comparison
+from bigconn.models import terms_of
 from bigconn.models.request import described
 from bigconn.pictures.paper import png
 from bigconn.pictures.views import top_view
-from bigconn.query.connectome import Connectome, open_connectome, weights_of
+from bigconn.query.connectome import Connectome, blanks_of, open_connectome, weights_of
 from bigconn.query.coverage import STATUSES, Coverage, reach_of
 from bigconn.query.output import check_vacant, ending, published_file
 from bigconn.query.places import space_of
+from bigconn.query.regions import some_of
 from bigconn.report import figures, payload
 from bigconn.report.injections import InjectionFit, injection_fits, mse_rel
-from bigconn.results.fit import FitLike, stored_fit
+from bigconn.results.fit import Fit, FitLike, stored_fit
 from bigconn.store.folder import PathLike
 from bigconn.store.problem import Problem, open_problem
 
@@ -78,11 +80,12 @@ def _content(connectome: Connectome, problem: Problem | PathLike | None) -> dict
     reductions: list[str] = []
     if (fit.history["level"] == 0).any() and len(fit.history["level"]) > 1:
         drawn["objective"] = figures.convergence(fit.history)
-    if source.lattice and target.lattice:
+    if source.lattice and (target.lattice or target.columns):
         data["explorer"], reductions = payload.explorer_data(connectome)
-        views = top_view(source, cortex_first=False), top_view(target, cortex_first=False)
-        drawn["coverage"] = figures.coverage_map(views[0], connectome.coverage)
-        drawn["components"] = figures.component_maps(*views, components)
+        sources = top_view(source, cortex_first=False)
+        targets = None if target.columns else top_view(target, cortex_first=False)
+        drawn["coverage"] = figures.coverage_map(sources, connectome.coverage)
+        drawn["components"] = figures.component_maps(sources, targets, components)
     matrix, most = None, payload.MAX_MATRIX_ENTRIES
     labelled = source.labels is not None and target.labels is not None
     if labelled and len(source.regions.structures) * len(target.regions.structures) <= most:
@@ -93,16 +96,23 @@ def _content(connectome: Connectome, problem: Problem | PathLike | None) -> dict
     if K := weights_of(connectome).K:
         local_share = K.total() * first.share / first.weight if first.weight else 1
     errors = [(item, mse_rel([item])) for item in fits or ()]
-    return _settings(connectome) | {
+    measures = comparison.comparison(fit)
+    return {
         "version": __version__,
         "connectome": connectome,
         "fit": fit,
         "data": data,
         "headline": _headline(connectome, fits),
         "reductions": reductions,
+        "settings": _settings(fit),
+        "without_local": not connectome.local and terms_of(fit.settings).local,
+        "measures": measures,
+        "verdict": comparison.verdict(measures),
+        "caveats": [comparison.HOW_TO_READ, comparison.CAVEAT.replace("`", "")],
         "injections": sorted(errors, key=lambda pair: -np.nan_to_num(pair[1])),
         "coverage": _coverage(connectome.coverage),
         "labelled": labelled,
+        "blank": _blank_regions(connectome),
         "matrix": matrix,
         "components": components,
         "local_share": local_share,
@@ -128,8 +138,9 @@ def _injection_fits(
 
 def _headline(connectome: Connectome, fits: list[InjectionFit] | None) -> dict[str, object]:
     fit, (ny, nx) = connectome.fit, connectome.shape
+    sides = "voxels × target regions" if fit.target.are_regions else "× target voxels"
     facts = {
-        "source × target voxels": f"{nx:,} × {ny:,}",
+        f"source {sides}": f"{nx:,} × {ny:,}",
         "injections": len(fit.settings.injections or fit.problem["injections"]),
         "model": fit.settings.model,
         "rank": fit.settings.rank,
@@ -141,9 +152,9 @@ def _headline(connectome: Connectome, fits: list[InjectionFit] | None) -> dict[s
     return facts
 
 
-def _settings(connectome: Connectome) -> dict[str, Any]:
-    fit, settings = connectome.fit, connectome.fit.settings
-    facts = {
+def _settings(fit: Fit) -> dict[str, object]:
+    settings = fit.settings
+    return {
         "problem": f"{_base_name(fit.problem['path'])} ({fit.problem['identity'][:12]})",
         **{k: v for k, v in described(settings, fit.atlas).items() if k not in ("model", "rank")},
         "levels": settings.levels,
@@ -153,18 +164,6 @@ def _settings(connectome: Connectome) -> dict[str, Any]:
         "started from": _base_name(settings.init) if settings.init else "scratch",
         "fitted by": f"bigconn {stored_fit(fit).manifest.fields['software_version']}",
     }
-    text = ""
-    if fit.choice and fit.choice["held_out"]:
-        own, kernel = (
-            _percent(each["voxel_mse_rel"]) for each in (fit.choice, fit.choice["kernel"])
-        )
-        text = (
-            f"The settings were chosen by the error on {fit.choice['held_out']} held-out "
-            f"injections, which flatters that error. By voxel it is {own}."
-        )
-        text += f" The kernel model's is {kernel}." * (settings.model != RIVAL.name)
-    without_local = not connectome.local and terms_of(settings).local
-    return {"settings": facts, "choice": text, "without_local": without_local}
 
 
 def _coverage(coverage: Coverage) -> list[str]:
@@ -178,6 +177,16 @@ def _coverage(coverage: Coverage) -> list[str]:
     )
     counts = np.bincount(reach_of(coverage).codes, minlength=len(STATUSES)).tolist()
     return [f"{count:,} {text}" for count, text in zip(counts, meanings, strict=True) if count]
+
+
+def _blank_regions(connectome: Connectome) -> str:
+    """The source regions in which the fit has no value at all."""
+    source, blank = space_of(connectome.source), blanks_of(connectome)[0]
+    if source.labels is None:
+        return ""
+    regions = source.regions
+    known = np.bincount(regions.index, ~blank)
+    return some_of([regions.structures[index] for index in np.flatnonzero(known == 0)], 20)
 
 
 def _number(value: float, form: str = ",", unknown: object = "unknown") -> object:
