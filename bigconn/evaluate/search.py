@@ -32,6 +32,8 @@ LEAST_INJECTIONS = 10
 FOLDS = 5
 # A step has to gain this share of the losses, on average, and this many standard errors.
 _CLEAR_GAIN, _SURE_GAIN = 0.005, 2
+# A smaller loss counts as this. Halving one of 0.1% is not worth a fit that takes far longer.
+_SMALL_LOSS = 0.05
 # A trial is a draft: its held-out error settles long before its objective does.
 _DRAFT_TOL = 1e-2
 _COARSE_ITERATIONS, _LEAST_ON_A_LEVEL = 40, 10  # the first are shared among the coarse levels
@@ -48,7 +50,7 @@ class Outcome:
     def gains_over(self, other: "Outcome") -> np.ndarray:
         """As shares of each measure's loss, so that all measures count alike."""
         sizes = other.losses.mean(axis=1, keepdims=True)
-        return (other.losses - self.losses) / np.maximum(sizes, 1e-9)
+        return (other.losses - self.losses) / np.maximum(sizes, _SMALL_LOSS)
 
     def clearly_beats(self, other: "Outcome") -> bool:
         """No measure may lose more than they all gain on average, as users read each of them."""
