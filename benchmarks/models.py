@@ -131,7 +131,7 @@ def _without(part: str, chosen: dict[str, Any]) -> dict[str, Any]:
 
 def extended_cv(context: Context) -> dict[str, Any]:
     arrays, found = _visual34(context), {}
-    for seed in range(3):
+    for seed in range(2):
         problem = import_arrays(context.fresh("split"), **_shuffled(arrays, seed))
         results = nested(context, problem, "extended,kernel")
         chosen = [chosen_settings(each) for each in results["extended"]["folds"]]
