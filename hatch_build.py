@@ -2,14 +2,22 @@
 
 import runpy
 import subprocess
-import sysconfig
 import tempfile
 from pathlib import Path
 from typing import Any
 
 from hatchling.builders.hooks.plugin.interface import BuildHookInterface
+from packaging.tags import platform_tags
 
 NATIVE = "bigconn/solve/native"
+
+
+def platform_tag() -> str:
+    """The narrowest that pip accepts here. `sysconfig`'s may name a macOS that no tag has.
+
+    The loops are not audited for other distributions, so the wheel claims no manylinux.
+    """
+    return next(tag for tag in platform_tags() if not tag.startswith(("manylinux", "musllinux")))
 
 
 class CompileLoops(BuildHookInterface):
@@ -23,9 +31,8 @@ class CompileLoops(BuildHookInterface):
             self.app.display_warning(f"The loops were not compiled, so fits are slower: {error}")
             return
         if version != "editable":
-            system = sysconfig.get_platform().replace("-", "_").replace(".", "_")
             build_data["force_include"] |= {str(path): f"{NATIVE}/{path.name}" for path in built}
-            build_data |= {"pure_python": False, "tag": f"py3-none-{system}"}
+            build_data |= {"pure_python": False, "tag": f"py3-none-{platform_tag()}"}
 
     def finalize(self, version: str, build_data: dict[str, Any], artifact_path: str) -> None:
         self._temporary.cleanup()

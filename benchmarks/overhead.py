@@ -3,13 +3,18 @@
 import os
 import signal
 import subprocess
+import threading
 import time
+from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 from unittest import mock
 
 import numpy as np
-from daemons import accepts, cluster, daemon, free_port, wait_until
+import psutil
+from daemons import Cluster, accepts, cluster, daemon, free_port, wait_until
 from harness import BIGCONN, Context, bigconn, iterations, seconds_per_iteration
 
 from bigconn import open_fit
@@ -48,6 +53,46 @@ def workers_visual34(context: Context) -> dict[str, Any]:
             bigconn("fit", problem, fit, "--rank", 160, "--lambda", 1e5, *flags)
             runs[name].append(time.time() - began)
     return _ratios(runs, ("two workers", "one process"))
+
+
+@contextmanager
+def _held_to(share: float, process: psutil.Process) -> Iterator[None]:
+    """Let a process run for a share of every 20 ms, as a cgroup's quota does."""
+    done = threading.Event()
+
+    def throttle() -> None:
+        while not done.wait(0.02 * share):
+            process.suspend()
+            time.sleep(0.02 * (1 - share))
+            process.resume()
+
+    (thread := threading.Thread(target=throttle)).start()
+    try:
+        yield
+    finally:
+        done.set()
+        thread.join()
+
+
+def uneven_workers(context: Context) -> dict[str, Any]:
+    """One of two workers has a quarter of a core. Their speeds are what each achieves alone."""
+
+    def seconds(running: Cluster, count: int) -> float:
+        flags = (*_steady(count), "--block-rows", 2048, "--scheduler", running.address)
+        bigconn("fit", problem, fit := context.fresh("fit"), *flags)
+        return float(np.median(np.diff([event["seconds"] for event in iterations(fit)])[-7:]))
+
+    problem = context.synthetic(20_000 if context.quick else 65_536, 50)
+    runs: dict[str, list[float]] = defaultdict(list)
+    for _ in range(3):
+        with cluster(1, context.fresh("scratch")) as running:
+            runs["fast alone"].append(seconds(running, 5))
+            with _held_to(0.25, running.workers[0]):
+                runs["slow alone"].append(seconds(running, 3))
+        with cluster(2, context.fresh("scratch")) as running, _held_to(0.25, running.workers[0]):
+            runs["together"].append(seconds(running, 14))
+        runs["summed speed"].append(1 / (1 / runs["fast alone"][-1] + 1 / runs["slow alone"][-1]))
+    return _ratios(runs, ("together", "summed speed"))
 
 
 def slow_store(context: Context) -> dict[str, Any]:

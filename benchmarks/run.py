@@ -64,6 +64,7 @@ if __name__ == "__main__":
         scale.long_run,
         overhead.workers_whole_brain,
         overhead.workers_visual34,
+        overhead.uneven_workers,
         overhead.slow_store,
         overhead.preemption,
         rehearsal.rehearsal,

@@ -1,7 +1,5 @@
 """The memory and cores that this process may use, under cgroups and SLURM too."""
 
-import ctypes
-import functools
 import math
 import os
 import signal
@@ -45,6 +43,11 @@ def cores_allowed() -> int:
     return min(limits)
 
 
+def job_seconds_left() -> float | None:
+    """Until the time limit that this SLURM job began with. SLURM tells from version 23.02 on."""
+    return end - time.time() if (end := _slurm("SLURM_JOB_END_TIME")) else None
+
+
 def allow_open_files() -> int | None:
     """Raise the soft limit on open files, often 1,024, as far as allowed; and return it.
 
@@ -61,25 +64,6 @@ def allow_open_files() -> int | None:
             resource.setrlimit(resource.RLIMIT_NOFILE, (max(wanted, soft), hard))
             return max(wanted, soft)
     return soft
-
-
-@functools.cache
-def keep_freed_memory() -> None:
-    """Have glibc reuse a block's temporaries, not hand them back and fault them in again."""
-    trim_threshold, top_pad, mmap_threshold = -1, -2, -3
-    if sys.platform == "linux":
-        with suppress(OSError, AttributeError):
-            mallopt = ctypes.CDLL(None).mallopt
-            mallopt(mmap_threshold, 16 * 2**20)
-            mallopt(trim_threshold, 128 * 2**20)
-            mallopt(top_pad, 64 * 2**20)
-
-
-def return_memory() -> None:
-    """Hand freed memory back, so that a worker that outlives its blocks does not look full."""
-    if sys.platform == "linux":
-        with suppress(OSError, AttributeError):
-            ctypes.CDLL(None).malloc_trim(0)
 
 
 def parse_size(size: int | str) -> int:

@@ -24,6 +24,7 @@ from dask.utils import parse_bytes
 from distributed import Scheduler, SpecCluster, Status
 
 from bigconn.resources import allow_open_files
+from bigconn.runtime.blas import THREAD_VARIABLES
 
 log = logging.getLogger("launch")
 
@@ -120,7 +121,9 @@ def dask_environment() -> dict[str, str]:
         "SCHEDULER__HTTP__ROUTES": "[]",
         "WORKER__HTTP__ROUTES": "[]",
         "SCHEDULER__REUSE_BROADCAST_COMM": "True",  # or every command costs a TLS handshake
-        "SCHEDULER__WORKER_TTL": "120s",
+        # Or a job that SLURM has suspended would wake to find every worker declared dead. A dead
+        # node's connection times out anyway, and the fit leaves out a worker that hangs.
+        "SCHEDULER__WORKER_TTL": "None",
         "WORKER__PROFILE__ENABLED": "False",
     }
     for role in ("SCHEDULER", "WORKER", "CLIENT"):
@@ -130,7 +133,7 @@ def dask_environment() -> dict[str, str]:
 
 
 def worker_python(python: str, threads: int) -> list[str]:
-    blas = {f"{name}_NUM_THREADS": str(threads) for name in ("OMP", "OPENBLAS", "MKL")}
+    blas = dict.fromkeys(THREAD_VARIABLES, str(threads))
     variables = dask_environment() | blas | {"DASK_LOGGING__DISTRIBUTED": "warning"}
     return ["env", *(f"{name}={value}" for name, value in variables.items()), python]
 

@@ -42,7 +42,8 @@ esac
 driver=$!
 signal=
 trap 'signal=${signal:-USR1}; woken=1; kill -USR1 "$driver" 2>/dev/null' USR1
-# TERM is scancel or pre-emption: checkpoint, and leave it to SLURM whether the job runs again.
+# With send_user_signal, pre-emption sends USR1 too, and is handled like the time limit.
+# TERM is scancel or any other pre-emption: checkpoint, and leave the rest to SLURM.
 trap 'signal=TERM; woken=1; kill -TERM "$driver" 2>/dev/null' TERM
 woken=1
 while ((woken)); do # a trap ends `wait` early
@@ -55,7 +56,7 @@ done
 if [[ $signal == USR1 ]] && ((status == 75 || status == 128 + $(kill -l USR1))); then
     ((requeues < most)) ||
         fail "Unfinished after $requeues requeues. Submit the same command again to resume." 75
-    echo "The time limit is near: requeueing job $SLURM_JOB_ID."
+    echo "SLURM warned of the time limit or of pre-emption: requeueing job $SLURM_JOB_ID."
     scontrol requeue "$SLURM_JOB_ID" ||
         fail "SLURM refused the requeue. Submit the same command again to resume." 75
 fi

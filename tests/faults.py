@@ -93,9 +93,13 @@ def messages(method, endpoint, *args):
 
 
 def blocks(method, *_):
-    match strikes("slow block", "hung block", "killed worker"):
+    match strikes("slow block", "heavy block", "hung block", "killed worker"):
         case "slow block":
             burn(5)
+        case "heavy block":
+            until = time.monotonic() + 3
+            while time.monotonic() < until:
+                pass
         case "hung block":
             threading.Event().wait()
         case "killed worker":
@@ -113,6 +117,8 @@ def dask_setup(worker):
     before(setattr, DiskWorkspace, "get_block", holdings)
     before(setattr, Endpoint, "_send_to", messages)
     before(setattr, Side, "pieces", blocks)
+    if os.environ.get("NO_THREAD_CLOCKS"):  # as on macOS and Windows
+        del time.pthread_getcpuclockid
     sys.addaudithook(lambda event, args: event == "open" and opened.append(str(args[0])))
 
 
@@ -130,6 +136,19 @@ def burn(seconds):
     deadline = time.monotonic() + seconds
     while time.monotonic() < deadline:
         time.sleep(0.01)
+
+
+def slow_down(seconds):
+    """As on a slower core: each use of a block takes so much longer."""
+    before(setattr, Side, "pieces", lambda *_: time.sleep(seconds))
+
+
+hoard = []
+
+
+def hog(size):
+    """Take memory as a user's own code does, out of Dask's sight."""
+    hoard.append(b"x" * size)
 
 
 def toil(record, seconds, item):

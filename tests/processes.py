@@ -75,11 +75,11 @@ class Processes:
     def bigconn(self, *words):
         return self.start(*COMMAND, *words)
 
-    def scheduler(self):
+    def scheduler(self, **environment):
         port = free_port()
         self.address = f"tcp://127.0.0.1:{port}"
         flags = ["--host", "127.0.0.1", "--port", port]
-        return self._dask("scheduler", *flags)
+        return self._dask("scheduler", *flags, **environment)
 
     def workers(self, count, **options):
         """Workers that the scheduler knows of."""

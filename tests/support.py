@@ -71,4 +71,4 @@ def hold_blocks(monkeypatch, holdings):
         monkeypatch.setattr(arrange.Arrangement, "in_memory_from", everything)
     if holdings == "fit's folder":
         storage = plan.BlockStorage
-        monkeypatch.setattr(plan, "BlockStorage", lambda level, scratch: storage(level, None))
+        monkeypatch.setattr(plan, "BlockStorage", lambda level, _, size: storage(level, None, size))

@@ -85,8 +85,12 @@ def test_iterations_cost_a_shared_cluster_no_task_and_it_is_left_clean(
         )
         gc.collect()
         wait_until(lambda: not on_scheduler(client, "len(s.tasks)"))
-        assert on_scheduler(client, "s.n_tasks") == 5  # a probe and a long task each, and theirs
-        assert on_scheduler(client, "sorted(s.task_prefixes)") == ["bigconn", "theirs"]
+        assert on_scheduler(client, "s.n_tasks") == 3  # a marker each, and theirs
+        assert on_scheduler(client, "sorted(s.task_prefixes)") == [
+            "bigconn",
+            "bigconn-wanted",
+            "theirs",
+        ]
         assert on_scheduler(client, cache) >= 999
     assert same_factors(fit, bigconn.fit(problem, cluster.folder / "b", **options))
 

@@ -54,12 +54,12 @@ def together(size, work):
     return results, [transport.traffic for transport in transports]
 
 
-def summed(values, size, workspace=lambda me: Workspace(), threads=1):
+def summed(values, size, workspace=lambda me: Workspace(), threads=1, speeds=()):
     def work(transport):
         with ThreadPoolExecutor(threads) as pool:
             return tree.allreduce(
                 Communicator(transport, transport.me, size),
-                Split(len(values), 1, size),
+                Split(len(values), 1, size, speeds),
                 Threads(pool, threads),
                 workspace(transport.me),
                 lambda block: [values[block].copy(), values[block, :1].astype(float)],
@@ -85,7 +85,10 @@ def test_a_sum_has_the_same_bits_for_any_group(seed, monkeypatch, tmp_path):
     )
     monkeypatch.setattr(tree, "PANEL_BYTES", int(rng.choice([1, 60, 999])))
     monkeypatch.setattr(tree, "SPILL_BYTES", int(rng.choice([0, 9999])))
-    results, _ = summed(values, size, lambda me: DiskWorkspace(Folder.at(tmp_path / str(me))), 3)
+    speeds = tuple(10 ** rng.uniform(-1, 1, size)) if seed % 4 > 1 else ()
+    results, _ = summed(
+        values, size, lambda me: DiskWorkspace(Folder.at(tmp_path / str(me))), 3, speeds
+    )
     for total, first in results:
         assert np.array_equal(total, pairwise(values))
         assert first == pairwise(values.astype(float))[0]
@@ -119,11 +122,25 @@ def test_runs_cover_the_blocks_and_are_nearly_even():
             assert split.run <= 1.125 * -(-blocks // processes)
 
 
-def fitted(problem, folder, processes, threads=1, init=None):
+def test_runs_by_speed_cover_the_blocks_and_end_together():
+    rng = np.random.default_rng(0)
+    for blocks in range(1, 900, 11):
+        speeds = tuple(10 ** rng.uniform(-1, 0, rng.integers(2, 9)))
+        split = Split(blocks, 1, len(speeds), speeds)
+        owners = [me for me in range(len(speeds)) for _ in split.owned(me)]
+        assert owners == [split.owner(block) for block in range(blocks)]
+        slowest = max(len(split.owned(me)) / speed for me, speed in enumerate(speeds))
+        assert slowest <= (1.07 * blocks + len(speeds)) / sum(speeds)
+
+
+def fitted(problem, folder, processes, threads=1, init=None, speeds=()):
     """Three levels, each with its own communicator; odd processes keep their blocks on disk."""
     stored, folder = stored_problem(problem), Folder.at(folder)
     partitions = [
-        Partition(Split(len(level.source), rows, count), Split(len(level.target), rows, count))
+        Partition(
+            Split(len(level.source), rows, count, speeds[:count]),
+            Split(len(level.target), rows, count, speeds[:count]),
+        )
         for level, rows, count in zip(stored.levels, (11, 4, 2), processes, strict=False)
     ]
     storage = [BlockStorage(3 * (me % 2), None) for me in range(processes[0])]
@@ -157,6 +174,7 @@ def test_a_fit_has_the_same_bits_for_any_group(problem, tmp_path, monkeypatch, p
     init = None
     for start in ("fresh", "inherited"):
         alone, stored = fitted(problem, tmp_path / f"{start} alone", (1, 1, 1), init=init)
-        shared, _ = fitted(problem, tmp_path / start, processes, threads=2, init=init)
+        speeds = (0.01, 3, 1, 0.5, 2, 0.01, 1, 1) if init else ()  # some get no block
+        shared, _ = fitted(problem, tmp_path / start, processes, 2, init, speeds)
         assert alone["U"].any() and all(np.array_equal(alone[name], shared[name]) for name in alone)
         init = stored["U"], stored["V"]

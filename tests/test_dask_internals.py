@@ -108,6 +108,29 @@ def test_worker_state_and_memory_manager_give_the_capacity(dask, tmp_path):
     assert Path(folder) == tmp_path / "dask-scratch-space"
 
 
+def test_worker_status_and_scheduler_events_tell_of_a_pause(dask):
+    short = lambda: on_loop(dask.client, internals.short_of_memory(dask.client, dask.first.address))  # noqa: E731
+    assert internals.state(dask.first) == "running" and not short()
+    dask.first.memory_manager.memory_pause_fraction = 1e-9
+    wait_until(short, 30)
+    assert internals.state(dask.first) == "paused"
+
+
+def test_worker_lifetime_is_known(dask):
+    assert internals.lifetime_left(dask.first) is None
+    dask.first.lifetime = 10**6
+    assert 0.9 * 10**6 < internals.lifetime_left(dask.first) < 10**6
+
+
+def test_scheduler_task_prefixes_and_cluster_adaptive_set_the_target(dask):
+    assert internals.adaptive_maximum(dask.client) == 0
+    dask.cluster.adapt(minimum=2, maximum=7, target_duration="90s", interval="1h")
+    wait_until(lambda: internals.adaptive_maximum(dask.client) == 7, 30)
+    on_loop(dask.client, internals.weigh_as_one_thread(dask.client, "wanted"))
+    tasks = [dask.client.submit(int, key=("wanted", i), resources={"no": 1}) for i in range(15)]
+    wait_until(lambda: dask.cluster.scheduler.adaptive_target("90s") == len(tasks) / 3, 30)
+
+
 def test_diskutils_workspace_locks_a_folder_and_clears_abandoned_ones(tmp_path):
     (tmp_path / "bigconn-left").mkdir()
     (tmp_path / "bigconn-left.dirlock").touch()

@@ -45,8 +45,12 @@ SelectType=select/cons_tres
 SelectTypeParameters=CR_CPU_Memory
 SchedulerParameters=sched_interval=1,batch_sched_delay=0
 SlurmdParameters=config_overrides
+PreemptType=preempt/partition_prio
+PreemptMode=CANCEL
+SlurmctldParameters=preempt_send_user_signal
 NodeName={host} NodeAddr=127.0.0.1 CPUs=8 RealMemory=16000
-PartitionName=main Nodes=ALL Default=YES DefMemPerCPU=1500 State=UP
+PartitionName=main Nodes=ALL Default=YES DefMemPerCPU=1500 State=UP GraceTime=30
+PartitionName=urgent Nodes=ALL PriorityTier=2 DefMemPerCPU=1500 State=UP
 """
 
 
@@ -165,12 +169,51 @@ def test_elastic_workers_are_replaced_and_the_driver_requeues(slurm):
     assert slurm.workers() == []
 
 
+ADAPTIVE = """
+import sys
+import bigconn
+from dask_jobqueue import SLURMCluster
+from bigconn.jobs import arrange, costs
+
+if __name__ == "__main__":
+    arrange.QUICK = costs._A_MESSAGE = costs._A_COMMAND = 0  # so this small fit wants two workers
+    no_pages = ["--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+    cluster = SLURMCluster(
+        job_name="bigconn-worker", cores=1, memory="1GB", walltime="5", interface="lo",
+        worker_extra_args=["--lifetime", "25s", "--lifetime-stagger", "4s", *no_pages],
+        scheduler_options={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+    )
+    with cluster:
+        cluster.adapt(minimum=0, maximum=2)
+        settings = {"rank": 4, "lam": 10, "tol": 0, "levels": 1, "block_rows": 1024}
+        bigconn.fit(*sys.argv[1:], client=cluster, max_time=100, worker_timeout=90, **settings)
+"""
+
+
+def test_an_adaptive_cluster_of_short_lived_jobs_carries_a_fit_to_its_end(slurm):
+    (slurm.folder / "adaptive.py").write_text(ADAPTIVE)
+    slurm(sys.executable, "adaptive.py", slurm.problem, slurm.fit)
+    done = [event["iteration"] for event in events(slurm.fit, "iteration")]
+    changes, repeated = events(slurm.fit, "hand-over"), len(done) - len(set(done))
+    print(f"{repeated} of {len(done)} iterations repeated, over {len(changes)} hand-overs")
+    assert len({change["cause"] for change in changes}) >= 3 and repeated < 0.1 * len(done)
+    assert_undisturbed(slurm.problem, slurm.fit, slurm.folder)
+    wait_until(lambda: slurm.workers() == [])
+
+
 def test_elastic_workers_that_slurm_refuses_fail_the_job(slurm):
     job = slurm.submit("--ntasks=1", "jobqueue --jobs 2 --memory-limit 1TB --interface lo")
     assert slurm.ended(job) == "FAILED"
     assert "sbatch: error" in slurm.output(job)
     assert "No worker could start" in slurm.output(job)
     assert "Traceback" not in slurm.output(job)
+
+
+def test_a_preemption_that_sends_the_users_signal_requeues_whatever_the_mode(slurm):
+    job = slurm.submit("--ntasks=1", "local", "--max-time=15")
+    wait_until(lambda: len(events(slurm.fit, "iteration")) > 3)
+    slurm("sbatch", "--partition=urgent", "--ntasks=8", "--wrap=true")
+    slurm.assert_resumed_once(job)
 
 
 def test_a_cancelled_job_checkpoints_and_a_refused_one_fails_and_neither_requeues(slurm):

@@ -68,15 +68,15 @@ class Saboteur:
             extension = dask_worker.extensions.get("bigconn")
             drivers = extension._drivers.items() if extension else ()
             live = [
-                (name, b.endpoint) for name, b in drivers if b.endpoint and not b.endpoint._closed
+                (name, b.endpoint) for name, b in drivers if b.endpoint and not b.endpoint.closed
             ]
             keys = [task.key for task in dask_worker.state.long_running]
-            return live and keys and (keys[0], live[0][0], live[0][1].group, live[0][1]._me)
+            return live and keys and (keys[0], live[0][0], live[0][1].group)
 
         answers = self.client.run(held, on_error="ignore")
         return sorted((address, *endpoint) for address, endpoint in answers.items() if endpoint)
 
-    def inject(self, kind, address, key, runner, group, me):
+    def inject(self, kind, address, key, runner, group):
         skip, repeats = self.rng.randrange(8), self.rng.choice([1, 2, faults.OUTLASTING])
         alive = [each for each in self.processes if each.poll() is None]
         if kind == "driver's storage":
@@ -88,7 +88,7 @@ class Saboteur:
             owner = self.client.id
             self.client.run_on_scheduler(cancel)
         elif kind == "duplicated task":
-            again = partial(worker.serve, runner, group, me)
+            again = partial(worker.mark, runner, group)
             self.twin = self.client.submit(again, workers=[address], pure=False)
         elif kind == "join" and len(alive) < 4:
             self.processes.append(self.cluster.worker(preload="faults"))

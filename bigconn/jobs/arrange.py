@@ -34,7 +34,8 @@ class Arrangement:
     def in_memory_from(self) -> int:
         """The finest level that is held in memory; the number of levels if none is."""
         count = len(self.levels)
-        return next((i for i in range(count) if self._peak(i) <= self.alloc.budget), count)
+        levels = range(self.alloc.out_of_core, count)
+        return next((i for i in levels if self._peak(i) <= self.alloc.budget), count)
 
     @property
     def holdings(self) -> str:
@@ -80,6 +81,11 @@ class Arranger:
         options = list(self._options(alloc, blocks))
         least = min((each.seconds for each in options), default=0)
         return next((each for each in reversed(options) if each.seconds <= least), None)
+
+    def by_speed(self, alloc: Allocation, blocks: BlockRows) -> Arrangement | None:
+        """On all the processes of an allocation that has speeds, if that fits."""
+        found = self._arranged(alloc, blocks)
+        return found if found.peak_memory <= alloc.budget else None
 
     def worth_having(self, alloc: Allocation, blocks: BlockRows | None = None) -> int | None:
         """The fewest such workers that come within 10% of the time that any number would take."""
@@ -139,9 +145,13 @@ class Arranger:
             source, target = map(_estimated_like(sides[1]), voxels, rows)
             most = levels[-1].alloc.processes
             counts = {most, *(1 << bit for bit in range(most.bit_length()))}
-            fewer = (replace(alloc, processes=count) for count in sorted(counts))
+            fewer = (replace(alloc, processes=count, speeds=()) for count in sorted(counts))
             options = (Costs.of(source, target, self._sizes, each) for each in fewer)
-            levels.append(min(options, key=lambda costs: costs.seconds("memory")))
+            quickest = min(options, key=lambda costs: costs.seconds("memory"))
+            if alloc.speeds:
+                uneven = replace(quickest.alloc, speeds=alloc.speeds)
+                quickest = Costs.of(source, target, self._sizes, uneven)
+            levels.append(quickest)
         return Arrangement(alloc, levels)
 
 

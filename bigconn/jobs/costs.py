@@ -75,7 +75,7 @@ class Blocking:
 
 @dataclass(frozen=True)
 class Allocation:
-    """What there is to run on: so many processes, all alike."""
+    """What there is to run on: so many processes, alike in all but speed."""
 
     processes: int
     threads: int  # each takes a block at a time
@@ -83,6 +83,8 @@ class Allocation:
     remote: bool
     memory_limit: int = 0  # of each process
     scratch: bool = True
+    out_of_core: bool = False  # as in `Host`
+    speeds: tuple[float, ...] = ()  # if they differ; there may be more of these than processes
 
     @property
     def budget(self) -> float:
@@ -103,7 +105,8 @@ class SideCosts:
 
     @cached_property
     def split(self) -> Split:
-        return Split(self.blocking.voxels, self.blocking.rows, self.alloc.processes)
+        count = self.alloc.processes
+        return Split(self.blocking.voxels, self.blocking.rows, count, self.alloc.speeds[:count])
 
     @cached_property
     def run(self) -> int:
@@ -225,8 +228,19 @@ class SideCosts:
     @property
     def _subtrees(self) -> int:
         """Of the tree of sums, in a run."""
+        if self.split.speeds and self.split.owners > 1:
+            return max(_cells(self.split.owned(each)) for each in range(self.split.processes))
         odd = self.split.run // (self.split.run & -self.split.run)
         return 1 if odd == 1 or self.split.owners == 1 else odd.bit_length() + (odd > 3)
+
+
+def _cells(run: range) -> int:
+    """The fewest whole subtrees that make up a run of blocks."""
+    count, start = 0, run.start
+    while start < run.stop:
+        most = 1 << (run.stop - start).bit_length() - 1
+        count, start = count + 1, start + min(most, start & -start or most)
+    return count
 
 
 @dataclass(frozen=True)

@@ -6,18 +6,17 @@ from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
-from threadpoolctl import threadpool_limits
-
 from bigconn.checks import checked_count
 from bigconn.errors import InputError
 from bigconn.jobs.costs import RESERVED
 from bigconn.resources import (
     cores_allowed,
     format_size,
-    keep_freed_memory,
     memory_allowed,
     parse_size,
 )
+from bigconn.runtime.allocator import freed_memory_kept
+from bigconn.runtime.blas import one_blas_thread
 from bigconn.runtime.local import LocalRunner
 from bigconn.runtime.runner import Host, Runner
 from bigconn.runtime.scratch import dasks_scratch, find_scratch
@@ -53,6 +52,14 @@ class Deployment:
                 checked_count(value, flag)
         if self.memory_limit is not None:
             parse_size(self.memory_limit)
+        if self.scheduler is not None and not isinstance(self.scheduler, str):
+            raise InputError(
+                "scheduler= takes an address. A Dask client or cluster goes in client=."
+            )
+        if self.client is not None:
+            from bigconn.runtime.dask.clients import check_client
+
+            check_client(self.client)
 
     def own_hosts(self) -> list[Host] | None:
         """The hosts, if they are on this machine and so known before anything starts."""
@@ -77,29 +84,32 @@ class Deployment:
     @contextmanager
     def opened(self, should_stop: Callable[[], bool]) -> Iterator[Runner]:
         hosts = self.own_hosts()
-        keep_freed_memory()
         with ExitStack() as stack:
             # Threads go over blocks, and one BLAS thread rounds the same way everywhere.
-            stack.enter_context(threadpool_limits(1, "blas"))
+            stack.enter_context(one_blas_thread())
             if hosts and not self.workers:
+                stack.enter_context(freed_memory_kept())
                 yield LocalRunner(hosts[0], should_stop)
                 return
             # Importing Dask takes as long as a small fit does.
-            from bigconn.runtime.dask.clients import local_client, remote_client
+            from bigconn.runtime.dask.clients import local_client, remote_client, users_client
+            from bigconn.runtime.dask.demand import Demand
             from bigconn.runtime.dask.link import Link
             from bigconn.runtime.dask.pool import WorkerPool
             from bigconn.runtime.dask.runner import DaskRunner
 
-            client = self.client or stack.enter_context(
-                local_client(len(hosts), hosts[0].blas_threads, hosts[0].memory_limit)
-                if hosts
-                else remote_client(str(self.scheduler))
-            )
-            link = Link(client, should_stop)
+            if hosts:
+                source = local_client(len(hosts), hosts[0].blas_threads, hosts[0].memory_limit)
+            else:
+                source = (
+                    remote_client(self.scheduler) if self.scheduler else users_client(self.client)
+                )
+            link = Link(stack.enter_context(source), should_stop)
+            demand = None if hosts else stack.enter_context(closing(Demand(link)))
             pool = WorkerPool(
                 link, self.worker_timeout, self.task_timeout, self._limit, self._scratch
             )
-            yield DaskRunner(link, stack.enter_context(closing(pool)))
+            yield DaskRunner(link, stack.enter_context(closing(pool)), demand)
 
     @property
     def _limit(self) -> int | None:

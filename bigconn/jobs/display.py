@@ -1,12 +1,16 @@
 """A fit's progress: a bar on a terminal, plain lines anywhere else."""
 
+from __future__ import annotations
+
 import logging
 import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import TYPE_CHECKING
 
-from bigconn.jobs.driver import Progress
+if TYPE_CHECKING:
+    from bigconn.jobs.driver import Progress
 
 log = logging.getLogger(__name__)
 

@@ -24,9 +24,10 @@ from bigconn.errors import (
     StorageError,
 )
 from bigconn.jobs.controls import Controls
+from bigconn.jobs.display import time_left
 from bigconn.jobs.recovery import Recovery
 from bigconn.jobs.supervisor import Supervisor
-from bigconn.runtime.group import WorkerGroup
+from bigconn.runtime.group import HandOver, WorkerGroup
 from bigconn.runtime.shard import Advance, Examine, Load, Refine, Report, Start
 from bigconn.solve.method import Findings
 from bigconn.solve.stopping import Trail, is_settled, stall_limit
@@ -92,6 +93,8 @@ class Driver:
         self._trail, self._momentum = self.new_trail(self.coarsest), 0
         self._pace: float | None = None  # seconds an iteration, lately
         self._furthest = 0  # the length of the longest history that has been saved
+        self._saved = 0  # that of the newest
+        self._progress = Progress(self.coarsest, 0, math.inf, 0.0)
 
     def run(self) -> None:
         """Iterate to a stop reason. If asked to stop, save what can be and raise `Interrupted`."""
@@ -105,8 +108,11 @@ class Driver:
                     self._check_store(fault)
                 fault = None
                 with self.supervisor.group() as group:
-                    if self._work(group):
-                        return
+                    return self._work(group)
+            except HandOver as change:
+                self._log.write("hand-over", cause=str(change))
+                self._recovery.hand_over(change)
+                log.log(self.log_level, "%s", change)
             except (Setback, StorageError, ClusterError) as error:
                 if self.should_stop():  # a pre-emption takes the workers too
                     log.warning("%s The work since %s is lost.", error, self._last_saved())
@@ -114,43 +120,61 @@ class Driver:
                 if isinstance(error, ClusterError):
                     raise
                 self._log.write("setback", cause=str(error))
-                self._recovery.survive(fault := error, f"Going back to {self._last_saved()}.")
+                then = f"Going back to {self._last_saved()}."
+                if isinstance(error, DamagedStoreError):
+                    then = "Checking the checkpoints."
+                self._recovery.survive(fault := error, then)
 
     def _check_store(self, fault: Exception) -> None:
         self.claim.check()
         if isinstance(fault, DamagedStoreError):  # it may be a checkpoint, or their index
             self.checkpoint, self._furthest = self._checkpoints.recover(), 0
 
-    def _work(self, group: WorkerGroup) -> bool:
-        """Whether the fit has stopped. Otherwise it is saved, and a larger group is to go on."""
+    def _work(self, group: WorkerGroup) -> None:
+        """Until the fit stops. Before a `HandOver`, it saves what the group has gained."""
         began = time.monotonic()
         self._begin(group)
-        formed = time.monotonic()
+        forming, formed = time.monotonic() - began, time.monotonic()
         try:
             while not (ending := self._ending(group)):
                 if self.should_stop():
                     raise Interrupted
-                change = formed - began + (self._recovery.cost or 0)
-                grow = (
-                    time.monotonic() - formed > _REGROUP_RATIO * change
-                    and self.supervisor.could_grow()
-                )
-                if grow or self._recovery.time_left <= 0:
+                self._consider_regrouping(group, forming, time.monotonic() - formed)
+                if self._recovery.time_left <= 0:
                     self._save(group, None)
-                if grow:
-                    return False
                 if self.controls.is_level_done(self._trail):
                     self._accept(group.run(Refine(), self._trail.level - 1)[0])
                 else:
                     self._advance(group)
+                self._show(group)
                 if (most := self.controls.max_time) is not None and self._elapsed() > most:
                     ending = self._ending(group) or ("max_time", None)
                     break
+        except HandOver:
+            if len(self._history) > self._saved:
+                self._save(group, None)
+            raise
         except Interrupted:
             self._stop(group, "interrupted")
             raise
         self._stop(group, *ending)
-        return True
+
+    def _consider_regrouping(self, group: WorkerGroup, forming: float, worked: float) -> None:
+        """A new group costs the time that this one took to form, and a checkpoint."""
+        is_due = self._recovery.time_left <= 0
+        cost = forming + (0 if is_due else self._recovery.cost or forming)
+        if worked > _REGROUP_RATIO * (forming + (self._recovery.cost or 0)) or is_due:
+            self.supervisor.check_growth()
+        if is_due and len(self._history) > self._saved:
+            self.supervisor.check_room()
+        if self._trail.level == 0:
+            self.supervisor.check_balance(group, cost, self._progress.seconds_left)
+
+    def _show(self, group: WorkerGroup) -> None:
+        progress, name = self._progress, str(self.folder).rpartition("/")[2]
+        text = f"{name}: level {progress.level}, iteration {progress.iteration}"
+        fields = {"fit": str(self.folder), **vars(progress)}
+        group.show(text + time_left(progress.seconds_left), fields)
 
     def _begin(self, group: WorkerGroup) -> None:
         self._pace = None
@@ -158,7 +182,7 @@ class Driver:
         if checkpoint is None:
             log.log(self.log_level, "Fitting %s.", how)
             (report,) = group.run(Start(), self.coarsest)
-            self._history, self._trail = [], self.new_trail(report.level)
+            self._history, self._trail, self._saved = [], self.new_trail(report.level), 0
             self._accept(report)
         else:
             log.log(self.log_level, "Resuming from %s, %s.", self._last_saved(), how)
@@ -170,6 +194,7 @@ class Driver:
             self._trail = replace(self.new_trail(report.level), objectives=earlier, marks=marks)
             self._trail.add(replace(report.reading, objective=last))
             self._furthest = max(self._furthest, len(history))
+            self._saved = len(history)
         self._recovery.at_checkpoint()
 
     def _advance(self, group: WorkerGroup) -> None:
@@ -216,7 +241,7 @@ class Driver:
         row = trail.level, trail.iteration, report.reading.objective, seconds
         self._history.append(list(row))
         left = self.controls.seconds_left(trail, self._usual_pace())
-        progress = Progress(*row, evidence.change if evidence else None, left)
+        self._progress = progress = Progress(*row, evidence.change if evidence else None, left)
         self._log.write("iteration", **vars(progress))
         for callback in self.callbacks:
             callback(progress)
@@ -261,6 +286,7 @@ class Driver:
                 self._check_store(fault)
         cost, further = time.monotonic() - began, len(history) > self._furthest
         self._recovery.saved(cost, further)
+        self._saved, group.notice_seconds = len(history), max(group.notice_seconds, 2 + 2 * cost)
         if further:
             self._furthest = len(history)
             self.supervisor.forgive()

@@ -98,7 +98,7 @@ class Job:
         """What happens while the claim is held."""
         folder = self.folder
         folder.remove("work")  # a killed run's
-        checkpoint = Checkpoints(folder).recover()
+        checkpoint = Checkpoints(folder).recover(lambda at: not self.controls.leaves_alone(at))
         if checkpoint and self.controls.leaves_alone(checkpoint.state):
             log.log(self.log_level, "%s is finished already, and stays as it is.", folder)
             return

@@ -1,12 +1,11 @@
 """What a fit will need on some hosts, or its refusal before it starts."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from bigconn.blocks.partition import Partition, Split
 from bigconn.checks import checked_count, checked_dtype, checked_rank
@@ -15,6 +14,7 @@ from bigconn.jobs.arrange import Arrangement, Arranger, BlockRows
 from bigconn.jobs.costs import REFERENCE_RATE, RESERVED, Allocation, Sizes
 from bigconn.jobs.deployment import Deployment
 from bigconn.resources import format_size, gemm_rate
+from bigconn.runtime.blas import one_blas_thread
 from bigconn.runtime.runner import Host
 from bigconn.runtime.shard import BlockStorage
 from bigconn.store.checkpoints import KEPT
@@ -164,10 +164,13 @@ def plan(
 
 
 def allocation_of(hosts: Sequence[Host]) -> Allocation:
-    """Hosts get equal shares, so they are judged by the one with the least memory for a block."""
+    """Hosts are judged by the one with the least memory for a block."""
     least = min(hosts, key=_memory_a_thread)
-    scratch, limit = all(host.scratch for host in hosts), least.memory_limit
-    return Allocation(len(hosts), least.threads, least.blas_threads, least.remote, limit, scratch)
+    alloc = Allocation(
+        len(hosts), least.threads, least.blas_threads, least.remote, least.memory_limit
+    )
+    scratch, out_of_core = all(h.scratch for h in hosts), any(h.out_of_core for h in hosts)
+    return replace(alloc, scratch=scratch, out_of_core=out_of_core)
 
 
 class Planner:
@@ -197,8 +200,18 @@ class Planner:
                     return self._assigned(found, able, len(hosts))
         raise self._arranger.refusal(allocation_of([max(hosts, key=_memory_a_thread)]), self._given)
 
-    def worth_having(self, hosts: Sequence[Host]) -> int | None:
-        return self._arranger.worth_having(allocation_of(hosts), self._given)
+    def by_speed(self, even: Assignment, speeds: Mapping[str, float]) -> Assignment:
+        """The same blocks on the same hosts, in proportion to their speeds if memory allows.
+
+        The fastest come first, as they alone may be given the coarse levels.
+        """
+        hosts = sorted(even.hosts, key=lambda host: -speeds[host.name])
+        alloc = replace(allocation_of(hosts), speeds=tuple(speeds[host.name] for host in hosts))
+        found = self._arranger.by_speed(alloc, even.block_rows)
+        return self._assigned(found, hosts, even.plan.workers) if found else even
+
+    def worth_having(self, hosts: Sequence[Host], blocks: BlockRows | None = None) -> int | None:
+        return self._arranger.worth_having(allocation_of(hosts), self._given or blocks)
 
     def check_disk(self, chosen: Plan, fit: Folder, stored: int = 0) -> None:
         """Refuse a plan that would fill the disk, where the checkpoints take `stored` already."""
@@ -222,7 +235,7 @@ class Planner:
                 needs[scratch.disk] += each.disk_bytes
             else:
                 scratch, in_folder = None, in_folder + each.disk_bytes
-            storage.append(BlockStorage(each.in_memory_from, scratch))
+            storage.append(BlockStorage(each.in_memory_from, scratch, each.peak_memory - RESERVED))
         found = replace(found, alloc=replace(found.alloc, scratch=not in_folder))
         on_disk = sum(bool(each.in_memory_from) for each in storage)
         driver = RESERVED + offered * _SCHEDULER_BYTES_A_WORKER
@@ -276,5 +289,5 @@ def _memory_a_thread(host: Host) -> float:
 @cache
 def _core_rate() -> float:
     """Measured once, so that one program's plans compare."""
-    with threadpool_limits(1, "blas"):
+    with one_blas_thread():
         return gemm_rate()

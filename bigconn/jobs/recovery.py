@@ -2,10 +2,12 @@
 
 import logging
 import math
+import random
 import time
 from collections.abc import Callable
 
 from bigconn.errors import (
+    ClusterError,
     DamagedStoreError,
     HoldingsLost,
     HoldingsRefused,
@@ -20,6 +22,7 @@ log = logging.getLogger(__name__)
 _FIRST_SECONDS = 60.0  # until a checkpoint's cost is known
 _SECONDS_BETWEEN_SETBACKS = 6 * 3600.0  # assumed until some have been seen
 _MOST_FAULTS = 14  # with no progress saved in between; the waits add up to some 6 minutes
+_MOST_HAND_OVERS = 30  # likewise
 _MOST_DAMAGE = 3  # a read can go wrong once, but a file that is damaged stays so
 _FIRST_WAIT, _LONGEST_WAIT = 0.1, 60.0
 
@@ -31,7 +34,7 @@ class Recovery:
         self._every, self._should_stop = every, should_stop
         self._safe = self._setback = time.monotonic()
         self._gap: float | None = None  # between setbacks, lately
-        self._faults = self._storage_faults = self._damage = 0
+        self._faults = self._storage_faults = self._damage = self._hand_overs = 0
 
     @property
     def interval(self) -> float:
@@ -58,7 +61,18 @@ class Recovery:
         self.cost = cost
         self.at_checkpoint()
         if further:
-            self._faults = self._storage_faults = self._damage = 0
+            self._faults = self._storage_faults = self._damage = self._hand_overs = 0
+
+    def hand_over(self, change: Exception) -> None:
+        """It costs no work, but a fit that does nothing else must end."""
+        self._hand_overs += 1
+        if self._hand_overs >= _MOST_HAND_OVERS:
+            raise ClusterError(
+                f"{change} No group of workers has lasted for one iteration. Give them more time "
+                "or memory, and run the same command again to resume."
+            ) from None
+        # Fits that were refused the same memory must not come back in step.
+        time.sleep(random.uniform(0, 0.1 * (self._hand_overs - 1)))
 
     def survive(self, fault: Setback | StorageError, then: str) -> None:
         """Say what happened and what comes next, and give storage time; or raise, if in vain."""

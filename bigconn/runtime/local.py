@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 from bigconn.blocks.communicator import Transport
 from bigconn.blocks.threads import Threads, never
+from bigconn.runtime.blas import limit_accelerate
 from bigconn.runtime.group import WorkerGroup
 from bigconn.runtime.runner import Host
 from bigconn.runtime.shard import Command, GroupSpec, Shard
@@ -20,6 +21,14 @@ R = TypeVar("R")
 class LocalRunner:
     host: Host
     should_stop: Callable[[], bool] = never
+    worker_timeout = 0.0
+    most_hosts = 1.0
+
+    def request(self, threads: int) -> None:
+        """There are no more to be had."""
+
+    def speeds(self, hosts: Sequence[Host]) -> None:
+        """One host has nothing to be compared with."""
 
     def expect(self, *shared_files: tuple[Folder, str]) -> None:
         """Threads see what the driver sees."""
@@ -36,7 +45,9 @@ class LocalRunner:
             done(item)
             return result
 
-        with ThreadPoolExecutor(max(1, self.host.threads - 1)) as pool:
+        with ThreadPoolExecutor(
+            max(1, self.host.threads - 1), initializer=limit_accelerate
+        ) as pool:
             return Threads(pool, self.host.threads, self.should_stop).map(run, items)
 
 

@@ -24,12 +24,30 @@ class Host:
     scratch: Scratch | None
     #: A worker of a cluster, as opposed to the driver's own process.
     remote: bool
+    #: What it could still take, with the other work that it has. None: it has no other.
+    free_memory: int | None = None
+    #: Keep the finest level's blocks on a disk, even if they seem to fit in memory.
+    out_of_core: bool = False
 
 
 class Runner(Protocol):
     @property
     def should_stop(self) -> Callable[[], bool]:
         """Tells whether the job has been asked to stop."""
+
+    @property
+    def worker_timeout(self) -> float:
+        """How long to wait for hosts that can work."""
+
+    @property
+    def most_hosts(self) -> float:
+        """How many there could be for the asking; 0 if that is not known."""
+
+    def request(self, threads: int) -> None:
+        """Say how many threads could be used. A cluster that adapts will try to provide them."""
+
+    def speeds(self, hosts: Sequence[Host]) -> list[float] | None:
+        """Measure them at once, in any unit. None if that fails."""
 
     def expect(self, *shared_files: tuple[Folder, str]) -> None:
         """Use only hosts that can see each of these files."""

@@ -9,10 +9,11 @@ from typing import Any
 from bigconn.blocks.communicator import Communicator, Transport
 from bigconn.blocks.partition import Partition
 from bigconn.blocks.sides import LevelContext
-from bigconn.blocks.threads import Threads
+from bigconn.blocks.threads import Threads, never
 from bigconn.blocks.workspace import DiskWorkspace, Workspace
 from bigconn.errors import InputError, Setback, StorageError
 from bigconn.models.settings import Settings
+from bigconn.runtime.blas import limit_accelerate
 from bigconn.runtime.scratch import Scratch
 from bigconn.solve.fullrank import FullRank
 from bigconn.solve.lowrank import LowRank
@@ -31,6 +32,8 @@ class BlockStorage:
     in_memory_from: int
     #: For the other levels; with None they go to the fit's folder.
     scratch: Scratch | None
+    #: The most memory that it will take, beyond that of an idle process.
+    memory: int = 0
 
 
 @dataclass(frozen=True)
@@ -120,12 +123,20 @@ class Shard(ExitStack):
         threads: int,
         cores: int,
         should_stop: Callable[[], bool],
-        on_thread: Callable[[], object] | None = None,
+        on_thread: Callable[[], object] = never,
     ) -> None:
         """`cores` is `threads` times the BLAS threads. `on_thread` is called in each new thread."""
         super().__init__()
         self._me, self._transport = me, transport
-        pool = self.enter_context(ThreadPoolExecutor(max(1, cores - 1), initializer=on_thread))
+
+        def set_up_thread() -> None:
+            on_thread()
+            if cores == threads:
+                limit_accelerate()
+
+        pool = self.enter_context(ThreadPoolExecutor(max(1, cores - 1), initializer=set_up_thread))
+        if cores == threads:
+            self.callback(limit_accelerate, limit_accelerate())
         self._threads = Threads(pool, threads, should_stop)
         self._lanes = Threads(pool, cores, should_stop)
         self._method: Method[Any] | None = None

@@ -108,8 +108,12 @@ class Checkpoints:
         names = self.names()
         return self.open(names[-1]) if names else None
 
-    def recover(self) -> Checkpoint | None:
-        """The newest checkpoint whose every byte is whole, made the newest in the index."""
+    def recover(self, will_load: Callable[[State], bool] = lambda _: False) -> Checkpoint | None:
+        """The newest checkpoint whose every byte is whole, made the newest in the index.
+
+        If the caller `will_load` one, its factors are not read here. Each process checks its own
+        blocks as it loads them, and if one is damaged the caller must ask again.
+        """
         try:
             listed = names = self.names()
         except DamagedStoreError:
@@ -118,7 +122,9 @@ class Checkpoints:
         for count in range(len(names), 0, -1):
             try:
                 checkpoint = self.open(names[count - 1])
-                fault = next(checkpoint.manifest.faults(), None)
+                factors = checkpoint.arrays.keys() - {"history", "sketches"}
+                unread = factors if will_load(checkpoint.state) else ()
+                fault = next(checkpoint.manifest.faults(unread), None)
             except DamagedStoreError as error:
                 fault = str(error)
             if fault is None:

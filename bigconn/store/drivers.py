@@ -44,7 +44,11 @@ class LocalDriver:
                 if durable:
                     file.flush()
                     os.fsync(file.fileno())
-            os.replace(scratch, self._path)
+            try:
+                os.replace(scratch, self._path)
+            except PermissionError as error:
+                # We may write in this folder. So it is Windows, which spares a file that is open.
+                raise OSError(errno.EBUSY, "another program has it open") from error
         except BaseException:
             with suppress(OSError):
                 os.unlink(scratch)

@@ -4,6 +4,7 @@ import errno
 import os
 import re
 import shutil
+import sys
 import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -28,6 +29,7 @@ FURNITURE = frozenset({"lost+found", ".DS_Store"})
 # NFS and Lustre give these when a server fails over, or another client replaces a file.
 _PASSING = (errno.ESTALE, errno.EIO, errno.EAGAIN, errno.EBUSY, errno.ETIMEDOUT, errno.ESHUTDOWN)
 _FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+_IN_USE = (32, 33)  # Windows' sharing and lock violations
 _RETRY_SECONDS = (0.01, 0.1, 0.5, 2.0)
 _LOOKUPS = ("read", "list", "delete")
 
@@ -137,7 +139,9 @@ class Folder:
 
 def _is_passing(error: Exception) -> bool:
     cut_off = isinstance(error, ConnectionResetError | BrokenPipeError | TimeoutError | EOFError)
-    return cut_off or getattr(error, "errno", None) in _PASSING
+    # Windows also refuses to read, move or delete a file for as long as another program is at it.
+    in_use = isinstance(error, PermissionError) and sys.platform == "win32"
+    return cut_off or in_use or getattr(error, "errno", None) in _PASSING
 
 
 def _explained(error: Exception, verb: str, entry: Folder) -> StorageError:
@@ -150,5 +154,6 @@ def _explained(error: Exception, verb: str, entry: Folder) -> StorageError:
         if entry.url.startswith("s3://"):
             remedy = "Check the bucket, the credentials and AWS_ENDPOINT_URL"
         cause = f"{str(reason).rstrip('.')}. {remedy}"
-    lasting = number in (*_FULL, errno.EROFS) or isinstance(error, PermissionError)
+    forbidden = isinstance(error, PermissionError) and getattr(error, "winerror", 0) not in _IN_USE
+    lasting = forbidden or number in (*_FULL, errno.EROFS)
     return (LastingStorageError if lasting else StorageError)(f"Cannot {verb} {entry}: {cause}.")

@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Container, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -23,15 +23,16 @@ class Manifest:
     arrays: dict[str, ChunkedArray]
     metadata: dict[str, str]  # the SHA-256 of each array's zarr.json; empty in format 1
 
-    def faults(self) -> Iterator[str]:
-        """A message for each damaged file below this manifest."""
+    def faults(self, unread: Container[str] = ()) -> Iterator[str]:
+        """A message for each damaged file below it, the chunks of `unread` arrays aside."""
         for group in _groups(self.arrays):
             yield from _metadata_faults(self.folder / group, _digest(_PLAIN_GROUP))
         for name, array in self.arrays.items():
             layout = array.shape, array.dtype, array.chunk_rows, array.compressed
             expected = self.metadata.get(name) or _digest(format_1_metadata(*layout))
             yield from _metadata_faults(array.folder, expected)
-            yield from array.faults()
+            if name not in unread:
+                yield from array.faults()
 
 
 def write_manifest(

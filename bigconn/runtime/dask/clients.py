@@ -9,14 +9,17 @@ from typing import Any
 import dask
 from distributed import Client, LocalCluster
 
-from bigconn.errors import ClusterError
+from bigconn.errors import ClusterError, InputError
 from bigconn.resources import allow_open_files
-from bigconn.runtime.dask.internals import NANNY_VARIABLES
+from bigconn.runtime.blas import THREAD_VARIABLES
+from bigconn.runtime.dask import internals
 
-_BLAS_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 _NOISY = ("distributed", "tornado", "asyncio")
 _LOCAL_CONFIG: dict[str, Any] = {
-    "distributed.scheduler.worker-ttl": "120s",
+    # After Ctrl-Z or a laptop's sleep, Dask would take the silence for the death of every worker.
+    # On one machine a real death closes the connection, and the watchdog notices a hang.
+    "distributed.scheduler.worker-ttl": None,
+    "distributed.comm.timeouts.tcp": "24h",
     "distributed.scheduler.reuse-broadcast-comm": True,
     "distributed.worker.profile.enabled": False,
     "distributed.worker.preload": ["bigconn.runtime.dask.worker"],
@@ -34,7 +37,7 @@ def local_client(workers: int, threads: int, memory_limit: int) -> Iterator[Clie
     allow_open_files()
     with ExitStack() as stack:
         stack.enter_context(_quiet())
-        stack.enter_context(_environment(dict.fromkeys(_BLAS_VARIABLES, str(threads))))
+        stack.enter_context(_environment(dict.fromkeys(THREAD_VARIABLES, str(threads))))
         stack.enter_context(dask.config.set(_LOCAL_CONFIG))
         try:
             cluster = LocalCluster(
@@ -77,6 +80,38 @@ def remote_client(address: str) -> Iterator[Client]:
             _close(client)
 
 
+def check_client(client: Any) -> None:
+    """Refuse what cannot serve as `client=`."""
+    if not isinstance(client, Client) and not hasattr(client, "scheduler_address"):
+        raise InputError(
+            f"client= is {client!r}. Give a Dask client or cluster; a scheduler's address goes in "
+            "scheduler=."
+        )
+    if getattr(client, "asynchronous", False):
+        raise InputError(
+            "The Dask client or cluster is asynchronous, and a fit would block its event loop. Use "
+            "`await asyncio.to_thread(bigconn.fit, ...)`, or make one without asynchronous=True."
+        )
+    if isinstance(client, Client) and not internals.is_connected(client):
+        raise InputError("The Dask client is closed, or not yet started. Connect a new one.")
+
+
+@contextmanager
+def users_client(given: Any) -> Iterator[Client]:
+    """The user's client, or one of our own to the user's cluster."""
+    if isinstance(given, Client):
+        yield given
+        return
+    try:
+        client = Client(given, set_as_default=False)
+    except Exception as error:
+        raise ClusterError(f"Cannot connect to the cluster ({error}). Is it closed?") from error
+    try:
+        yield client
+    finally:
+        _close(client)
+
+
 def _check_tls_files() -> None:
     """Dask's and ssl's own errors name neither the setting nor the file."""
     for name in ("ca-file", "client.cert", "client.key"):
@@ -111,7 +146,8 @@ def _quiet() -> Iterator[None]:
 @contextmanager
 def _environment(values: dict[str, str]) -> Iterator[None]:
     """Set variables for the workers, and afterwards undo those that Dask's nanny set as well."""
-    names = [*values, *dask.config.get("distributed.nanny.pre-spawn-environ"), *NANNY_VARIABLES]
+    names = [*values, *dask.config.get("distributed.nanny.pre-spawn-environ")]
+    names += internals.NANNY_VARIABLES
     before = {name: os.environ.get(name) for name in names}
     os.environ.update(values)
     try:

@@ -9,9 +9,13 @@ import asyncio
 import contextvars
 import pickle
 import threading
+import time
 from collections import Counter, deque
 from collections.abc import Callable, Sequence
+from concurrent.futures import Future
+from contextlib import ExitStack
 from dataclasses import dataclass
+from statistics import median
 from typing import Any
 
 from distributed import Worker
@@ -19,8 +23,12 @@ from distributed import Worker
 from bigconn.blocks.communicator import Transport
 from bigconn.errors import BigconnError, Interrupted, Setback, StorageError
 from bigconn.runtime.dask import internals
-from bigconn.runtime.shard import Command, Save, Shard
+from bigconn.runtime.dask.clocks import ThreadClocks
+from bigconn.runtime.dask.ledger import MemoryLedger
+from bigconn.runtime.group import MemoryLoss
+from bigconn.runtime.shard import Advance, Command, Save, Shard
 
+_TIMINGS = 9
 Outcome = tuple[str, Any]  # "done" and a value, or "failed" and an error
 
 
@@ -36,10 +44,12 @@ class Endpoint(Transport):
 
     def __init__(self, worker: Worker, runner: str, group: int) -> None:
         self.group, self.waiting = group, False
+        #: Once the blocks are freed: the error that ended its work, or None.
+        self.ended: Future[BaseException | None] = Future()
         self._worker, self._label = worker, {"runner": runner, "group": group}
         self._loop = internals.event_loop(worker)
         self._changed = threading.Condition()
-        self._closed = False
+        self.closed = False
         self._failure: Setback | None = None
         self._addresses: Sequence[str] = ()
         self._me = 0
@@ -52,13 +62,25 @@ class Endpoint(Transport):
         self._answer: tuple[int, Outcome | None] = (0, None)
         self._answered = asyncio.Event()
         self._sending: set[asyncio.Task[None]] = set()
+        self._is_served = False
+        self._waited = 0.0  # for messages, in the command in hand
+        self._timings: list[float] = []
 
-    def take_command(self, command: bytes, processes: int, me: int) -> None:
-        """Queue a command, and pass it on down a binomial tree of the first `processes`."""
+    @property
+    def busy_seconds(self) -> float | None:
+        """The work of a recent iteration at the finest level, waits for messages aside."""
+        return median(self._timings) if self._timings else None
+
+    def take_command(self, command: bytes, processes: int, me: int) -> bool:
+        """Queue a command, and pass it on down a binomial tree of the first `processes`.
+
+        After the first it returns true, and the caller must `serve`, and then resolve `ended`.
+        """
         unpacked: Command = pickle.loads(command)  # from the driver, over Dask's own channel
         with self._changed:
-            if self._closed or (self._newest and unpacked.serial <= self._newest.serial):
-                return
+            if self.closed or (self._newest and unpacked.serial <= self._newest.serial):
+                return False
+            is_first, self._is_served = not self._is_served, True
             self._me, self._newest = me, unpacked
             self._addresses = unpacked.spec.hosts if unpacked.spec else self._addresses
             self._commands.append(unpacked)
@@ -67,25 +89,28 @@ class Endpoint(Transport):
         for bit in range(me.bit_length(), processes.bit_length()):
             if (child := me + (1 << bit)) < min(processes, len(self._addresses)):
                 self._send_to(child, message | {"me": child})
+        return is_first
 
     def take_message(self, key: tuple[int, int, int], packet: Packet) -> None:
         with self._changed:
-            if not self._closed and key[0] >= self._serial:
+            if not self.closed and key[0] >= self._serial:
                 self._inbox[key[0], key[1], key[2]] = packet.content
                 self._changed.notify_all()
 
     async def answer(self) -> Outcome | None:
         """The outcome of the newest command; None if the endpoint closes first."""
         serial = self._newest.serial if self._newest else 0
-        while self._answer[0] < serial and not self._closed:
+        while self._answer[0] < serial and not self.closed:
             self._answered.clear()
             await self._answered.wait()
         return self._answer[1] if self._answer[0] == serial else None
 
     def close(self, failure: Setback | None = None) -> None:
         with self._changed:
-            if not self._closed:
-                self._closed, self._failure = True, failure
+            if not self.closed:
+                self.closed, self._failure = True, failure
+                if not self._is_served:
+                    self.ended.set_result(failure)
             self._inbox.clear()
             self._commands.clear()
             self._newest = None
@@ -93,14 +118,25 @@ class Endpoint(Transport):
         self._on_loop(self._answered.set)
 
     def serve(
-        self, me: int, threads: int, cores: int, on_thread: Callable[[], object]
+        self, threads: int, cores: int, clocks: ThreadClocks, ledger: MemoryLedger
     ) -> Exception | None:
         """Carry out commands until it is closed, or an error leaves the blocks in doubt."""
+
+        def should_stop() -> bool:
+            clocks.tick()
+            return self._is_overtaken()
+
+        me = self._me
         try:
-            with Shard(me, self, threads, cores, self._is_overtaken, on_thread) as shard:
+            with ExitStack() as stack:
+                shard = Shard(me, self, threads, cores, should_stop, clocks.add_this_thread)
+                stack.enter_context(shard)
                 while command := self._next_command():
+                    if command.spec:
+                        stack.enter_context(ledger.reserved(command.spec.storage[me].memory))
+                        stack.callback(shard.close)  # the blocks go before their reservation
                     try:
-                        outcome = "done", shard.execute(command)
+                        outcome = "done", self._timed(shard, command)
                     except Interrupted:
                         continue
                     except StorageError as error:
@@ -113,7 +149,7 @@ class Endpoint(Transport):
         except BigconnError as error:
             return error.with_traceback(None)  # whose frames hold blocks
         except MemoryError:
-            return Setback(f"The worker at {self._worker.address} ran out of memory.")
+            return MemoryLoss(f"The worker at {self._worker.address} ran out of memory.")
         finally:
             self.close()
         return self._failure
@@ -133,10 +169,18 @@ class Endpoint(Transport):
                 raise Interrupted
             return self._inbox.pop(key)
 
+    def _timed(self, shard: Shard, command: Command) -> Any:
+        began, self._waited = time.monotonic(), 0.0
+        result = shard.execute(command)
+        if isinstance(command.action, Advance) and command.level == 0:
+            each = (time.monotonic() - began - self._waited) / len(result)
+            self._timings = [*self._timings, each][-_TIMINGS:]
+        return result
+
     def _next_command(self) -> Command | None:
         with self._changed:
-            self._await(lambda: bool(self._commands) or self._closed)
-            if self._closed:
+            self._await(lambda: bool(self._commands) or self.closed)
+            if self.closed:
                 return None
             command = self._commands.popleft()
             self._serial, self._sent, self._received = command.serial, Counter(), Counter()
@@ -145,9 +189,10 @@ class Endpoint(Transport):
 
     def _await(self, condition: Callable[[], bool]) -> None:
         """Without polling, which the driver would take for work."""
-        self.waiting = True
+        self.waiting, began = True, time.monotonic()
         self._changed.wait_for(condition)
         self.waiting = False
+        self._waited += time.monotonic() - began
 
     def _is_overtaken(self) -> bool:
         """Whether a later command has no use for the one in hand."""

@@ -6,9 +6,11 @@ tests/test_dask_internals.py tries each function here, and so names what a new D
 """
 
 import os
+import time
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+import psutil
 from distributed.core import send_recv
 from distributed.diskutils import WorkSpace
 from distributed.protocol import to_serialize as to_serialize
@@ -69,6 +71,50 @@ def capacity(worker: Any) -> tuple[int, int | None, str]:
     """A worker's threads, its memory limit, and the folder that holds its local directory."""
     folder = os.path.dirname(worker.local_directory)
     return worker.state.nthreads, worker.memory_manager.memory_limit, folder
+
+
+def state(worker: Any) -> str:
+    """One of "running", "paused" and "closing"."""
+    return worker.status.name if worker.status.name in ("running", "paused") else "closing"
+
+
+def lifetime_left(worker: Any) -> float | None:
+    """Seconds until a worker with `--lifetime` closes. They are too few, by its start-up time."""
+    if not worker.lifetime:
+        return None
+    return float(psutil.Process().create_time() + worker.lifetime - time.time())
+
+
+async def short_of_memory(client: Any, address: str) -> bool:
+    """Whether a lost worker was killed by its nanny for its memory, or was paused when it went."""
+    kills = await client.get_events("worker-restart-memory")
+    events = [event for _, event in await client.get_events(address) if isinstance(event, dict)]
+    states = [each["status"] for each in events if each.get("action") == "worker-status-change"]
+    return states[-1:] == ["paused"] or any(event["worker"] == address for _, event in kills)
+
+
+def adaptive_maximum(client: Any) -> float:
+    """The most workers of a cluster that adapts. 0 for any other, and if the client cannot tell."""
+    adaptive = getattr(client.cluster, "_adaptive", None)
+    return adaptive.maximum if adaptive and adaptive.periodic_callback else 0
+
+
+async def weigh_as_one_thread(client: Any, prefix: str) -> None:
+    """Have an adaptive cluster add a thread for each waiting task whose key has this prefix.
+
+    It adds one for every `target_duration` of work, so such a task is said to take that long.
+    """
+
+    def weigh(seconds: float | None, dask_scheduler: Any) -> None:
+        import dask
+        from distributed.scheduler import TaskPrefix
+
+        usual = dask.utils.parse_timedelta(dask.config.get("distributed.adaptive.target-duration"))
+        known = dask_scheduler.task_prefixes.setdefault(prefix, TaskPrefix(prefix))
+        known.duration_average = seconds or usual
+
+    adaptive = getattr(client.cluster, "_adaptive", None)
+    await client.run_on_scheduler(weigh, adaptive.target_duration if adaptive else None)
 
 
 def locked_folder(parent: str) -> tuple[str, Callable[[], None]]:

@@ -16,6 +16,7 @@ from bigconn.errors import ClusterError, Setback
 from bigconn.runtime.dask import internals, worker
 
 _POLL_SECONDS = 0.1
+_PRIORITY = 10**9
 _SCHEDULER_SECONDS = 60.0
 #: After a stop signal, how long a peer may be silent. SLURM's SIGKILL follows in 30 s.
 HURRIED_SECONDS = 4.0
@@ -27,7 +28,7 @@ class Link:
         #: Names this driver's affairs on the workers.
         self.token = uuid.uuid4().hex
         self.should_stop = should_stop
-        self._client: Any = client
+        self.client: Any = client
         self._entry, self._build = worker.entry_point(), worker.build()
         self._news = threading.Event()
         self._clock, self._ticked = 0.0, time.monotonic()
@@ -35,7 +36,7 @@ class Link:
     def now(self) -> float:
         """Seconds for which the driver has watched. Its own sleep counts against no one."""
         moment = time.monotonic()
-        self._clock += min(moment - self._ticked, 1.0)
+        self._clock += min(moment - self._ticked, 3 * _POLL_SECONDS)
         self._ticked = moment
         return self._clock
 
@@ -43,17 +44,22 @@ class Link:
         """Until some call has ended, or it is time to look around."""
         self._news.wait(_POLL_SECONDS)
         self._news.clear()
-        if not internals.is_connected(self._client):
+        if not internals.is_connected(self.client):
             raise _lost()
 
-    def task(self, address: str, work: Callable[[], Any]) -> Future[Any]:
-        """Run a task on one worker and no other. Read it with `outcome`."""
+    def task(self, address: str, work: Callable[[], Any], key: Any = None) -> Future[Any]:
+        """Run a task on one worker, ahead of those that wait there. Read it with `outcome`."""
 
         async def run() -> Any:
-            # One prefix for every key: each new prefix would stay on the scheduler for ever.
-            key = ("bigconn", uuid.uuid4().hex, 0)
-            future = self._client.submit(
-                self._entry, payload, self._build, key=key, workers=[address], retries=0
+            future = self.client.submit(
+                self._entry,
+                payload,
+                self._build,
+                # One prefix for every key: each new prefix would stay on the scheduler for ever.
+                key=key or ("bigconn", uuid.uuid4().hex, 0),
+                workers=[address],
+                retries=0,
+                priority=_PRIORITY,
             )
             try:
                 return await future
@@ -61,7 +67,35 @@ class Link:
                 future.release()
 
         payload = pickle.dumps(work)
-        return self._started(run)
+        return self.start(run)
+
+    def beside_tasks(self, address: str, work: Callable[[Any], Any]) -> Future[Any]:
+        """Like `task`, but it needs none of the worker's threads. `work` is given the worker."""
+        entry, payload, build = self._entry, pickle.dumps(work), self._build
+
+        async def in_thread(dask_worker: Any) -> Any:  # it travels by value
+            return await asyncio.to_thread(entry, payload, build, dask_worker)
+
+        async def run() -> Any:
+            return (await self.client.run(in_thread, workers=[address]))[address]
+
+        return self.start(run)
+
+    def log_event(self, event: dict[str, Any]) -> None:
+        async def run() -> None:
+            await self.client.log_event("bigconn", event)
+
+        self.start(run)
+
+    def gather(self, calls: dict[str, Future[Any]], seconds: float) -> dict[str, Any]:
+        """The answers that come within so long. The other calls are given up."""
+        until = self.now() + seconds
+        while not all(call.done() for call in calls.values()) and self.now() < until:
+            self.pause()
+        answers = {name: answer for name, call in calls.items() if (answer := answer_of(call))}
+        for call in calls.values():
+            call.cancel()
+        return answers
 
     def outcome(self, task: Future[Any], address: str) -> Any:
         """A finished task's value, or its error."""
@@ -70,12 +104,9 @@ class Link:
         except _LOST:
             raise Setback(f"The worker at {address} was lost.") from None
         except Exception as error:
-            if not internals.is_connected(self._client):
+            if not internals.is_connected(self.client):
                 raise _lost() from error
-            raise ClusterError(
-                f"A task failed with {error!r}. See the workers' logs, and run the same command "
-                "again to resume."
-            ) from error
+            raise task_failure(error) from error
         return self.unpacked(answer)
 
     def unpacked(self, answer: tuple[str, Any]) -> Any:
@@ -93,28 +124,29 @@ class Link:
         """Ask a worker's event loop, through the scheduler. Read it with `answer_of`."""
 
         message = {"verb": verb, "runner": self.token, **fields}
-        return self._started(partial(internals.call, self._client, address, message))
+        return self.start(partial(internals.call, self.client, address, message))
 
     def census(self) -> tuple[set[str], set[str]]:
         """The workers that the scheduler knows, and those of them that are not paused."""
 
-        ask = partial(internals.workers, self._client)
-        began, asked = self.now(), self._started(ask)
+        ask = partial(internals.workers, self.client)
+        began, asked = self.now(), self.start(ask)
         while not (answer := answer_of(asked)):
             if self.now() - began > (HURRIED_SECONDS if self.should_stop() else _SCHEDULER_SECONDS):
                 asked.cancel()
                 raise _lost()
             if asked.done():
                 time.sleep(_POLL_SECONDS)
-                asked = self._started(ask)
+                asked = self.start(ask)
             self.pause()
         self._news.set()  # this wait may have used up another call's
         return answer
 
-    def _started(self, call: Callable[[], Coroutine[Any, Any, Any]]) -> Future[Any]:
-        if not internals.is_connected(self._client):
+    def start(self, call: Callable[[], Coroutine[Any, Any, Any]]) -> Future[Any]:
+        """Run a coroutine on the client's event loop."""
+        if not internals.is_connected(self.client):
             raise _lost()
-        future = asyncio.run_coroutine_threadsafe(call(), internals.event_loop(self._client))
+        future = asyncio.run_coroutine_threadsafe(call(), internals.event_loop(self.client))
         future.add_done_callback(lambda _: self._news.set())
         return future
 
@@ -122,6 +154,13 @@ class Link:
 def answer_of(call: Future[Any]) -> Any:
     """None until it has come, and if it never will."""
     return call.result() if call.done() and not call.cancelled() and not call.exception() else None
+
+
+def task_failure(error: BaseException) -> ClusterError:
+    return ClusterError(
+        f"A task failed with {error!r}. See the workers' logs, and run the same command again to "
+        "resume."
+    )
 
 
 def _lost() -> ClusterError:

@@ -10,7 +10,8 @@ from functools import partial
 from typing import Any, TypeVar
 
 from bigconn.errors import Interrupted, LastingStorageError, Setback, StorageError, last_straw
-from bigconn.runtime.dask import worker
+from bigconn.runtime.dask import internals, worker
+from bigconn.runtime.dask.demand import Demand
 from bigconn.runtime.dask.group import DaskGroup
 from bigconn.runtime.dask.link import Link
 from bigconn.runtime.dask.pool import WorkerPool
@@ -24,12 +25,29 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 _MOST_TRIES = 6
+_SPEED_SECONDS = 5.0
 
 
 class DaskRunner:
-    def __init__(self, link: Link, pool: WorkerPool) -> None:
-        self.should_stop = link.should_stop
-        self._link, self._pool = link, pool
+    def __init__(self, link: Link, pool: WorkerPool, demand: Demand | None) -> None:
+        """A cluster that is the fit's own needs no `demand`."""
+        self.should_stop, self.worker_timeout = link.should_stop, pool.worker_timeout
+        self._link, self._pool, self._demand = link, pool, demand
+        self.request(1)
+
+    @property
+    def most_hosts(self) -> float:
+        return internals.adaptive_maximum(self._link.client)
+
+    def request(self, threads: int) -> None:
+        if self._demand:
+            self._demand.set(max(1, threads))
+
+    def speeds(self, hosts: Sequence[Host]) -> list[float] | None:
+        calls = {host.name: self._link.beside_tasks(host.name, worker.speed) for host in hosts}
+        answers = self._link.gather(calls, _SPEED_SECONDS).values()
+        speeds = [value for outcome, value in answers if outcome == "done"]
+        return speeds if len(speeds) == len(hosts) else None
 
     def expect(self, *shared_files: tuple[Folder, str]) -> None:
         self._pool.shared_files = shared_files
@@ -38,7 +56,8 @@ class DaskRunner:
         return self._pool.await_ready() if wait else self._pool.ready()
 
     def group(self, hosts: Sequence[Host], spec: GroupSpec) -> DaskGroup:
-        return DaskGroup(self._link, self._pool, replace(spec, hosts=[host.name for host in hosts]))
+        spec = replace(spec, hosts=[host.name for host in hosts])
+        return DaskGroup(self._link, self._pool, spec, [host.memory_limit for host in hosts])
 
     def map(
         self, task: Callable[[T], R], items: Sequence[T], done: Callable[[T], None] = lambda _: None
@@ -47,6 +66,7 @@ class DaskRunner:
         due, tries = deque(range(len(items))), Counter[int]()
         running: dict[Future[Any], tuple[int, str]] = {}
         results: dict[int, R] = {}
+        busy: set[str] = set()  # with the user's own tasks
 
         def again(index: int, fault: Exception) -> None:
             tries[index] += 1
@@ -59,10 +79,14 @@ class DaskRunner:
             try:
                 while len(results) < len(items):
                     load = Counter(name for _, name in running.values())
-                    for host in pool.ready() if running else pool.await_ready():
+                    hosts = pool.ready() if running else pool.await_ready()
+                    others = [host for host in hosts if host.name not in busy]
+                    for host in others or hosts:
                         for _ in range(min(len(due), host.threads - load[host.name])):
                             work = partial(worker.watched, link.token, task, items[due[0]])
                             running[link.task(host.name, work)] = due.popleft(), host.name
+                    self.request(len(due))
+                    idle = any(host.name not in load for host in others)
                     link.pause()
                     if self.should_stop():
                         raise Interrupted
@@ -75,6 +99,10 @@ class DaskRunner:
                             elif name in hung or name not in pool.present:
                                 pool.suspect(name)
                                 raise Setback(f"No answer from {name}.")
+                            elif idle and not due and watchdog.is_busy(name):
+                                future.cancel()
+                                busy.add(name)
+                                due.append(index)
                             else:
                                 continue
                         except (Setback, StorageError) as fault:
@@ -84,4 +112,5 @@ class DaskRunner:
             finally:
                 for future in running:
                     future.cancel()
+        self.request(1)
         return [results[index] for index in range(len(items))]

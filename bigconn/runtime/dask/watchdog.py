@@ -1,10 +1,12 @@
 """Watching workers that have work in hand. Slow is fine; silent or motionless is hung."""
 
+import pickle
 from collections.abc import Collection
 from concurrent.futures import Future
 from dataclasses import dataclass
 from typing import Any
 
+from bigconn.runtime.dask.extension import Status
 from bigconn.runtime.dask.link import HURRIED_SECONDS, Link, answer_of
 from bigconn.runtime.dask.pool import WorkerPool
 
@@ -18,22 +20,26 @@ class _Signs:
     asked: float
     answered: float
     moved: float  # its threads used the processor
-    excused: float  # they did that, or were waiting for another worker
+    excused: float  # they did that, or were waiting for another worker or for their turn
     cpu_time: int | None = None
+    started: bool = True
     probe: Future[Any] | None = None
 
 
 class Watchdog:
     """It asks nothing of anyone until the work has taken a while."""
 
-    def __init__(self, link: Link, pool: WorkerPool) -> None:
-        self._link, self._pool = link, pool
+    def __init__(self, link: Link, pool: WorkerPool, group: int | None = None) -> None:
+        self._link, self._pool, self._group = link, pool, group
+        #: That have ended a worker's part in a group.
+        self.errors: dict[str, BaseException] = {}
         self._signs: dict[str, _Signs] = {}
         self._hurried: float | None = None
 
-    def hung(self, names: Collection[str]) -> list[str]:
+    def hung(self, names: Collection[str], hurry: bool = False) -> list[str]:
+        """In a `hurry`, as after a stop signal, a few seconds of silence are too many."""
         now, timeout = self._link.now(), self._pool.timeout
-        if self._hurried is None and self._link.should_stop():
+        if self._hurried is None and (hurry or self._link.should_stop()):
             self._hurried = now
         hurry = self._hurried is not None
         interval = min(timeout, HURRIED_SECONDS if hurry else timeout) / _PROBES_A_TIMEOUT
@@ -41,7 +47,9 @@ class Watchdog:
         hung = []
         for name, signs in self._signs.items():
             if signs.probe and signs.probe.done():
-                self._note(signs, answer_of(signs.probe), now)
+                if answer := answer_of(signs.probe):
+                    self._note(name, pickle.loads(answer), now)
+                signs.probe = None
             if not signs.probe and now - signs.asked >= interval:
                 signs.asked, signs.probe = now, self._link.call(name, "status")
             silent = now - max(signs.answered, self._hurried or 0) > HURRIED_SECONDS
@@ -54,18 +62,23 @@ class Watchdog:
         now = self._link.now()
         return all(now - signs.moved > timeout for signs in self._signs.values())
 
+    def is_busy(self, name: str) -> bool:
+        """Whether others' tasks have kept ours from starting for a whole time-out."""
+        signs = self._signs.get(name)
+        late = signs and self._link.now() - signs.moved > self._pool.timeout
+        return bool(signs and late and not signs.started)
+
     def close(self) -> None:
         for signs in self._signs.values():
             if signs.probe:
                 signs.probe.cancel()
 
-    @staticmethod
-    def _note(signs: _Signs, answer: tuple[int, bool] | None, now: float) -> None:
-        signs.probe = None
-        if answer:
-            cpu_time, waiting = answer
-            signs.answered = now
-            if cpu_time != signs.cpu_time:
-                signs.cpu_time, signs.moved = cpu_time, now
-            if waiting or signs.moved == now:
-                signs.excused = now
+    def _note(self, name: str, status: Status, now: float) -> None:
+        signs = self._signs[name]
+        signs.answered, signs.started = now, status.started
+        if status.started and status.cpu_time != signs.cpu_time:
+            signs.cpu_time, signs.moved = status.cpu_time, now
+        if status.waiting or not status.started or signs.moved == now:
+            signs.excused = now
+        if status.error and status.group == self._group:
+            self.errors[name] = status.error

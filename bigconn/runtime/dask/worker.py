@@ -1,35 +1,34 @@
-"""What bigconn does on a Dask worker: the tasks that it runs, and the calls that it answers."""
+"""The functions that a driver runs on a Dask worker."""
 
-import asyncio
 import functools
 import hashlib
+import logging
 import pickle
 import signal
 import socket
-import threading
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass, field
+import time
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from distributed import Worker, get_worker, secede
-from threadpoolctl import threadpool_info
 
-from bigconn import resources
 from bigconn._version import __version__
 from bigconn.errors import BigconnError, ClusterError, InputError
+from bigconn.resources import STOP_SIGNALS, allow_open_files, job_seconds_left
+from bigconn.runtime.blas import blas_threads, limit_accelerate
 from bigconn.runtime.dask import internals
-from bigconn.runtime.dask.clocks import ThreadClocks
-from bigconn.runtime.dask.endpoint import Endpoint, Outcome
+from bigconn.runtime.dask.endpoint import Outcome
+from bigconn.runtime.dask.extension import Extension
 from bigconn.runtime.runner import Host
 from bigconn.runtime.scratch import find_scratch
 from bigconn.solve.kernels import lacks_compiled_loops
 from bigconn.store.folder import Folder
 
-_LOCK = threading.Lock()
-_IDLE_DRIVERS = 16
-_ORPHAN_CHECK_SECONDS = 1.0
+_TRIAL_SECONDS = 0.3  # some periods of a cgroup's quota
 
 
 @functools.cache
@@ -42,10 +41,10 @@ def build() -> str:
     return f"{__version__}+{digest.hexdigest()[:8]}"
 
 
-def entry_point() -> Callable[[bytes, str], Outcome]:
+def entry_point() -> Callable[..., Outcome]:
     """A nested function travels by value: it runs, and can complain, where bigconn is absent."""
 
-    def bigconn_task(payload: bytes, driver_build: str) -> Outcome:
+    def bigconn_task(payload: bytes, driver_build: str, *arguments: Any) -> Outcome:
         try:
             import bigconn
 
@@ -59,7 +58,7 @@ def entry_point() -> Callable[[bytes, str], Outcome]:
                 found += f" ({error})"
             else:
                 if worker.build() == driver_build:
-                    return worker.run(payload)
+                    return worker.run(payload, *arguments)
                 found = f"has bigconn {worker.build()}"
         import socket
 
@@ -68,10 +67,10 @@ def entry_point() -> Callable[[bytes, str], Outcome]:
     return bigconn_task
 
 
-def run(payload: bytes) -> Outcome:
+def run(payload: bytes, *arguments: Any) -> Outcome:
     """Expected errors are returned, so that Dask does not print them as crashes."""
     try:
-        return "done", pickle.loads(payload)()  # from the driver, over Dask's own channel
+        return "done", pickle.loads(payload)(*arguments)  # from the driver, over Dask's channel
     except BigconnError as error:
         return "failed", error
 
@@ -82,158 +81,78 @@ class WorkerInfo:
     #: Whether earlier work of this runner is still here, perhaps hung.
     occupied: bool
     warnings: list[str]
+    #: Until its lifetime or its batch job ends, if that is known.
+    seconds_left: float | None
 
 
 def probe(
-    runner: str, shared_files: tuple[tuple[Folder, str], ...], scratch: str | None
+    runner: str, shared_files: tuple[tuple[Folder, str], ...], scratch: str | None, worker: Worker
 ) -> WorkerInfo:
-    """The first task on a worker. One that is paused, busy or hung does not get to it."""
+    """The first call to a worker."""
     for folder, name in shared_files:
         if not folder.exists(name):
             raise ClusterError(
                 f"The worker on {socket.gethostname()} does not see the driver's {folder}. Put the "
                 "problem and the fit on storage that every host has at the same path, or on S3."
             )
-    resources.keep_freed_memory()
-    resources.allow_open_files()
-    worker, warnings = get_worker(), []
+    allow_open_files()
+    extension, warnings = Extension.of(worker), []
     if lacks_compiled_loops():
         warnings.append(
             f"The bigconn on {socket.gethostname()} has no compiled loops, so its workers are "
             "slower and round differently. Install a C compiler there, and then bigconn again."
         )
-    threads, limit, default = internals.capacity(worker)
     try:
-        disk = find_scratch(scratch, default)
+        disk = find_scratch(scratch, extension.folder)
     except InputError as error:
-        disk = find_scratch(None, default)
+        disk = find_scratch(None, extension.folder)
         warnings.append(str(error))
-    limit = limit or resources.memory_allowed()
-    host = Host(worker.address, threads, _blas_threads(), limit, disk, remote=True)
-    return WorkerInfo(host, _extension(worker).driver(runner).tasks > 0, warnings)
+    host = Host(
+        worker.address, extension.threads, blas_threads(), extension.memory_limit, disk, True
+    )
+    ends = internals.lifetime_left(worker), job_seconds_left()
+    left = min((each for each in ends if each is not None and each > 0), default=None)
+    return WorkerInfo(host, bool(extension.driver(runner).threads), warnings, left)
+
+
+def speed(worker: Worker) -> float:
+    """Small matrix products a second, on all its threads, with whatever else is running."""
+    threads, is_single = Extension.of(worker).threads, blas_threads() == 1
+
+    def rate(_: int) -> float:
+        if is_single:
+            limit_accelerate()
+        a, count, began = np.ones((512, 512), np.float32), 0, time.monotonic()
+        while time.monotonic() - began < _TRIAL_SECONDS:
+            np.matmul(a, a.copy())
+            count += 1
+        return count / (time.monotonic() - began)
+
+    with ThreadPoolExecutor(threads) as pool:
+        return sum(pool.map(rate, range(threads)))
 
 
 def watched(runner: str, task: Callable[[Any], Any], item: Any) -> Any:
-    with _extension(get_worker()).driver(runner).working():
+    with Extension.of(get_worker()).driver(runner).working():
         return task(item)
 
 
-def serve(runner: str, group: int, me: int) -> None:
-    """Hold a shard for a group. This one task lasts as long as the group does.
+def mark(runner: str, group: int) -> None:
+    """Stand for a worker's part in a group, and end with its error. The work has its own thread.
 
     So the scheduler has nothing to do or to remember for an iteration, and still sees the worker
-    as busy. If the driver dies, the scheduler cancels the task, and that frees the blocks.
+    as busy.
     """
-    worker = get_worker()
-    extension, key = _extension(worker), worker.get_current_task()
+    endpoint = Extension.of(get_worker()).endpoint(runner, group)
     secede()  # other users of the cluster keep their turn
-    state, threads = extension.driver(runner), internals.capacity(worker)[0]
-
-    async def close_if_cancelled(endpoint: Endpoint) -> None:
-        while not internals.is_cancelled(worker, key):
-            await asyncio.sleep(_ORPHAN_CHECK_SECONDS)
-        endpoint.close()
-
-    with state.working():
-        if not (endpoint := extension.endpoint(runner, group)):
-            return
-        loop, cores = internals.event_loop(worker), threads * _blas_threads()
-        check = asyncio.run_coroutine_threadsafe(close_if_cancelled(endpoint), loop)
-        try:
-            with state.one_group:  # the last group's blocks must go first
-                error = endpoint.serve(me, threads, cores, state.clocks.add_this_thread)
-        finally:
-            check.cancel()
-            resources.return_memory()
-    if error:
+    if endpoint and (error := endpoint.ended.result()):
         raise error
-
-
-@dataclass
-class _DriverState:
-    """One runner's affairs on this worker."""
-
-    clocks: ThreadClocks = field(default_factory=ThreadClocks)
-    one_group: threading.Lock = field(default_factory=threading.Lock)
-    endpoint: Endpoint | None = None
-    _threads: set[int] = field(default_factory=set)
-
-    @property
-    def tasks(self) -> int:
-        return len(self._threads)
-
-    @contextmanager
-    def working(self) -> Iterator[None]:
-        with _LOCK:
-            self._threads.add(threading.get_ident())
-            self.clocks.add_this_thread()
-        try:
-            yield
-        finally:
-            with _LOCK:
-                self._threads.remove(threading.get_ident())
-                if not self._threads:
-                    self.clocks.clear()
-
-
-class _Extension:
-    """An extension of the worker, which Dask closes with it."""
-
-    def __init__(self, worker: Worker) -> None:
-        self._worker = worker
-        self._drivers: dict[str, _DriverState] = {}
-
-    def driver(self, runner: str) -> _DriverState:
-        with _LOCK:
-            if runner not in self._drivers:
-                idle = [name for name, state in self._drivers.items() if not state.tasks]
-                for name in idle[:-_IDLE_DRIVERS]:
-                    del self._drivers[name]
-                self._drivers[runner] = _DriverState()
-            return self._drivers[runner]
-
-    def endpoint(self, runner: str, group: int) -> Endpoint | None:
-        """Messages may come before the task does. None if that group has been replaced."""
-        state = self.driver(runner)
-        with _LOCK:
-            if state.endpoint is None or state.endpoint.group < group:
-                if state.endpoint:
-                    state.endpoint.close()
-                state.endpoint = Endpoint(self._worker, runner, group)
-            return state.endpoint if state.endpoint.group == group else None
-
-    def close(self) -> None:
-        for state in list(self._drivers.values()):
-            if state.endpoint:
-                state.endpoint.close()
-
-    async def handle(self, verb: str, runner: str, group: int = 0, **fields: Any) -> Any:
-        if verb == "status":
-            state = self.driver(runner)
-            return state.clocks.read(), bool(state.endpoint and state.endpoint.waiting)
-        if endpoint := self.endpoint(runner, group):
-            if verb == "message":
-                endpoint.take_message(**fields)
-            elif verb == "close":
-                endpoint.close()
-            else:
-                endpoint.take_command(**fields)
-                if fields["me"] == 0:
-                    return pickle.dumps(await endpoint.answer())
-        return None
-
-
-def _blas_threads() -> int:
-    pools = threadpool_info()
-    return max((each["num_threads"] for each in pools if each["user_api"] == "blas"), default=1)
-
-
-def _extension(worker: Worker) -> _Extension:
-    with _LOCK:
-        return internals.extension(worker, _Extension)
 
 
 def dask_setup(worker: Worker) -> None:
     """Dask's preload hook. A terminal signals the whole process group; the driver alone acts."""
-    for number in resources.STOP_SIGNALS:
+    for number in STOP_SIGNALS:
         signal.signal(number, signal.SIG_IGN)
+    # Dask clears its folders at exit, after its logs are loud again, and complains of any file that
+    # is gone already. Whatever it leaves goes when the place is next used.
+    logging.getLogger("distributed.diskutils").disabled = True
