@@ -19,7 +19,7 @@ T = TypeVar("T")
 
 _OPERATION = "bigconn"
 #: What a nanny sets in its own process, besides `distributed.nanny.pre-spawn-environ`.
-NANNY_VARIABLES = ("PYTHONHASHSEED", "__DASK_PARENT_PID")
+NANNY_VARIABLES = ("PYTHONHASHSEED", "__DASK_PARENT_PID", "DASK_PARENT")
 
 
 def extension(worker: Any, make: Callable[[Any], T]) -> T:
