@@ -44,6 +44,8 @@ class Endpoint(Transport):
 
     def __init__(self, worker: Worker, runner: str, group: int) -> None:
         self.group, self.waiting = group, False
+        #: Whether its marker has reached this worker; see `worker.mark`.
+        self.has_marker = False
         #: Once the blocks are freed: the error that ended its work, or None.
         self.ended: Future[BaseException | None] = Future()
         self._worker, self._label = worker, {"runner": runner, "group": group}

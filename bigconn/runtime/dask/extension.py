@@ -163,9 +163,10 @@ class Extension:
         worker, patience = self._worker, _MARKER_CHECKS
         key = marker_key(runner, endpoint.group, worker.address)
         while not endpoint.closed:
+            patience -= 1
             if not internals.is_cancelled(worker, key):
-                patience = 1
-            elif internals.state(worker) != "closing" and (patience := patience - 1) <= 0:
+                endpoint.has_marker = True
+            elif internals.state(worker) != "closing" and (endpoint.has_marker or patience <= 0):
                 endpoint.close()
             await asyncio.sleep(1)
 

@@ -145,8 +145,10 @@ def mark(runner: str, group: int) -> None:
     """
     endpoint = Extension.of(get_worker()).endpoint(runner, group)
     secede()  # other users of the cluster keep their turn
-    if endpoint and (error := endpoint.ended.result()):
-        raise error
+    if endpoint:
+        endpoint.has_marker = True
+        if error := endpoint.ended.result():
+            raise error
 
 
 def dask_setup(worker: Worker) -> None:
