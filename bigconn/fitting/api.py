@@ -155,8 +155,8 @@ def fit(
         Of each worker, or without workers of this process, such as "4GB".
     scheduler : str, optional
         The address of an existing Dask cluster.
-    client : distributed.Client, optional
-        A client of an existing Dask cluster.
+    client : distributed.Client or cluster, optional
+        An existing Dask cluster, or a client of one.
     block_rows : int, optional
         The voxels in a block. By default the plan's.
     worker_timeout : float
