@@ -31,7 +31,7 @@ def dense_field(problem, fit, sources):
     dense, extension = reference.Extended(problem, fit), fit.settings.extension
     division, informed, L = reference.source_anatomy(problem, fit)
     doses = dense.X.sum(axis=0, dtype=float)
-    sites, power = dense.X / doses, 0.5 if extension.roots else 1
+    sites = dense.X / doses
     kappa = np.maximum(0.01, np.bincount(division)[division] ** -0.5)
     half = np.linalg.inv(L + np.diag(kappa)) * informed
     varying = half @ half.T
@@ -41,9 +41,24 @@ def dense_field(problem, fit, sources):
     noise *= fit.settings.smoothing**4 * len(doses) / problem.nx
     S, G = sites.T @ covariance @ sites + np.diag(noise), sites.T @ covariance @ sources
     units = (dense.Y / dense.response - dense.K @ dense.X) / doses
-    Z = np.maximum(units, 0) ** power if extension.roots else units
+    Z = np.maximum(units, 0) ** 0.5 if extension.roots else units
+    filled = np.array(
+        [
+            np.where(m, z, z[m] @ np.linalg.solve(S[np.ix_(m, m)], S[m]))
+            for z, m in zip(Z, dense.M, strict=True)
+        ]
+    )
     rows = [z[m] @ np.linalg.solve(S[np.ix_(m, m)], G[m]) for z, m in zip(Z, dense.M, strict=True)]
-    return np.maximum(rows, 0) ** (1 / power)
+    if not extension.roots:
+        return np.maximum(rows, 0)
+    others = ~np.eye(len(S), dtype=bool)
+    left_out = [
+        filled[:, o] @ np.linalg.solve(S[np.ix_(o, o)], S[o, j]) for j, o in enumerate(others)
+    ]
+    totals = [
+        (dense.M * each).sum(axis=0) @ doses for each in (Z**2, np.maximum(left_out, 0).T ** 2)
+    ]
+    return np.maximum(rows, 0) ** 2 * totals[0] / totals[1]
 
 
 @pytest.mark.parametrize("roots", [False, True])
@@ -54,9 +69,7 @@ def test_a_draft_is_the_gaussian_process_without_the_hidden_entries(brain, tmp_p
     draft = brain.target.to_user(DEFAULT.draft(brain, fit.settings)(slice(0, brain.ny)))
     found = (draft - reference.local_term(fit) @ X) / X.sum(axis=0)
     expected = dense_field(brain, fit, X / X.sum(axis=0))
-    scale = found.sum() / expected.sum()
-    assert_allclose(found, scale * expected, atol=1e-5 * found.max())
-    assert 1 < scale < 2 if roots else scale == pytest.approx(1)
+    assert_allclose(found, expected, atol=1e-5 * found.max())
 
 
 @pytest.mark.parametrize("sampled", [False, True])

@@ -104,10 +104,14 @@ def test_textbook_pathways_are_among_the_strongest(whole_brain, source, targets,
     assert targets <= set(ranked[:among])
 
 
-def test_the_striatum_does_not_project_like_the_cortex_above_it(whole_brain):
-    atlas, labels = whole_brain.atlas, whole_brain.fit.target.labels
-    output = whole_brain.predict(atlas.within(whole_brain.fit.source.labels, atlas.find("CP")))
-    assert output[atlas.within(labels, atlas.find("Isocortex"))].sum() < 0.1 * output.sum()
+def test_the_striatum_reaches_the_cortex_no_more_than_its_own_injections_do(whole_brain):
+    atlas, fit = whole_brain.atlas, whole_brain.fit
+    seed = atlas.within(fit.source.labels, atlas.find("CP"))
+    cortex = atlas.within(fit.target.labels, atlas.find("Isocortex"))
+    X, Y = (bigconn.open_problem(fit.problem["path"]).arrays()[name] for name in "XY")
+    measured = (Y / X.sum(axis=0))[:, X[seed].sum(axis=0) > 0.5 * X.sum(axis=0)]
+    output = whole_brain.predict(seed)
+    assert output[cortex].sum() / output.sum() < measured[cortex].sum() / measured.sum() < 0.2
 
 
 def _ranked(connectome, source):

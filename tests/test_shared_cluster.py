@@ -25,6 +25,7 @@ from bigconn.jobs.deployment import Deployment
 from bigconn.jobs.recovery import Recovery
 from bigconn.runtime.dask import clients, internals
 from bigconn.runtime.dask import group as dask_group
+from bigconn.runtime.dask.link import Link
 from bigconn.runtime.dask.runner import DaskRunner
 from bigconn.store.chunks import ChunkedArray
 
@@ -316,3 +317,18 @@ def test_what_cannot_serve_as_a_client_is_named(problem, cluster):
         with pytest.raises(bigconn.InputError, match=words):
             fit(client=given)
     assert asyncio.run(asynchronously()).iteration == 40
+
+
+def test_a_task_given_up_while_it_is_fetched_leaves_the_users_client_working(monkeypatch):
+    with local_cluster(n_workers=1) as (_, client):
+        own, fetch, begun = client.scatter([b"mine"])[0], client._gather_remote, threading.Event()
+
+        async def slowly(*args):
+            begun.set()
+            await asyncio.sleep(0.3)
+            return await fetch(*args)
+
+        monkeypatch.setattr(client, "_gather_remote", slowly)
+        task = Link(client, lambda: False).task(next(iter(client.nthreads())), int)
+        assert begun.wait(60) and task.cancel()
+        assert own.result() == b"mine"

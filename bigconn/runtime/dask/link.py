@@ -61,10 +61,17 @@ class Link:
                 retries=0,
                 priority=_PRIORITY,
             )
+            # A client fetches results in batches. Cancelling one would cancel the user's too, and
+            # could break every later one.
+            fetch = asyncio.ensure_future(future)
+            fetch.add_done_callback(lambda _: fetch.cancelled() or fetch.exception())  # not logged
             try:
-                return await future
+                return await asyncio.shield(fetch)
             finally:
-                future.release()
+                if future.done() and not fetch.done():
+                    fetch.add_done_callback(lambda _: future.release())
+                else:
+                    future.release()
 
         payload = pickle.dumps(work)
         return self.start(run)
