@@ -4,7 +4,6 @@ import argparse
 from typing import Any
 
 from bigconn.cli import options
-from bigconn.cli.summary import print_summary
 from bigconn.evaluate.comparison import comparison
 from bigconn.jobs.display import time_left
 from bigconn.models.request import described
@@ -24,6 +23,8 @@ def run(args: argparse.Namespace) -> None:
     if args.json:
         options.print_json(facts)
     elif facts["kind"] == "problem":
+        from bigconn.cli.summary import print_summary  # slow to import, and a fit does without
+
         print_summary(open_problem(args.path))
     else:
         if driver := facts.get("driver"):
