@@ -6,12 +6,13 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from bigconn.errors import InputError
-from bigconn.models.classes import CLASSES, LINE, Classes, label_named, listed, name_meant
+from bigconn.models.classes import CLASSES, LINE, Classes, label_named, name_meant
 from bigconn.store.folder import PathLike
 from bigconn.store.problem import Problem
 from bigconn.volumes.files.opening import local_path
 from bigconn.volumes.files.tables import BLANKS, TABLE_ENDINGS, find_raw, heading, json_value
 from bigconn.volumes.files.text import read_text
+from bigconn.words import listed
 
 log = logging.getLogger(__name__)
 

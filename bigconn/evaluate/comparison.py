@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from bigconn.evaluate.measures import MEASURES, loss_of, measure_text, shown_measures
 from bigconn.models import RIVAL
 from bigconn.results.fit import Fit
+from bigconn.words import listed
 
 HOW_TO_READ = "An error of 0% is perfect, and so is an overlap or a correlation of 1."
 CAVEAT = (
@@ -42,11 +43,7 @@ def verdict(rows: list[Row]) -> str:
         words: [row.measure for row in rows if row.standing == standing]
         for standing, words in (("better", "better"), ("the same", "alike"), ("worse", "worse"))
     }
-    parts = [f"{words} in {_listed(names)}" for words, names in named.items() if names]
+    parts = [f"{words} in {listed(names)}" for words, names in named.items() if names]
     return (
         f"Beside the kernel model's, its predictions are {'; and '.join(parts)}." if parts else ""
     )
-
-
-def _listed(names: list[str]) -> str:
-    return f"{', '.join(names[:-1])} and {names[-1]}" if len(names) > 1 else names[0]

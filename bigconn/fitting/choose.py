@@ -19,13 +19,13 @@ from bigconn.jobs.destination import TRIALS
 from bigconn.jobs.display import time_left
 from bigconn.models import MODELS, RIVAL
 from bigconn.models.base import Request
-from bigconn.models.classes import listed
 from bigconn.models.options import flag_of
 from bigconn.store.claim import CLAIMS
 from bigconn.store.folder import Folder
 from bigconn.store.problem import Problem, shared_problem
 from bigconn.store.publish import borrowed
 from bigconn.store.thinned import sample_size
+from bigconn.words import listed
 
 log = logging.getLogger(__name__)
 

@@ -11,6 +11,7 @@ from bigconn.errors import InputError
 from bigconn.models.options import Option
 from bigconn.space.atlas import Atlas
 from bigconn.store.problem import Problem
+from bigconn.words import listed
 
 log = logging.getLogger(__name__)
 
@@ -172,11 +173,6 @@ def _warn_of_pooling(problem: Problem, injections: Sequence[int] | None) -> None
             len(counts),
             listed([f"{name} ({count})" for name, count in counts.most_common()], most=4),
         )
-
-
-def listed(names: Sequence[str], last: str = "and", most: int = 20) -> str:
-    shown = [*names[:most], *[f"{len(names) - most} more"] * (len(names) > most)]
-    return f"{', '.join(shown[:-1])} {last} {shown[-1]}" if len(shown) > 1 else "".join(shown)
 
 
 def _plain(name: str) -> list[str]:

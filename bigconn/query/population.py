@@ -4,10 +4,11 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from bigconn.models.classes import LINE, listed
+from bigconn.models.classes import LINE
 from bigconn.query.coverage import ClassSites, Coverage
 from bigconn.query.places import Voxels
 from bigconn.results.fit import Fit, stored_fit
+from bigconn.words import listed
 
 
 def population_of(fit: Fit) -> str:

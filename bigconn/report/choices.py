@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from bigconn.models.classes import listed
 from bigconn.query.connectome import Connectome, open_connectome, silenced
 from bigconn.query.coverage import reach_of
 from bigconn.query.regional import RegionalMatrix
 from bigconn.report.packing import FLOAT_BITS, packed, size_of
+from bigconn.words import listed
 
 _MAX_CLASSES = 30
 _CLASS_TABLE_BYTES = 7_000_000  # for all the classes' matrices, out of the factors' share

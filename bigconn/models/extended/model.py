@@ -11,7 +11,6 @@ from bigconn.errors import InputError
 from bigconn.models.anatomy import Groups
 from bigconn.models.base import Factors, Ladder, Part, Predictor, Price, Request, Terms
 from bigconn.models.class_factors import ClassFactors, Table
-from bigconn.models.classes import listed
 from bigconn.models.extended.calibrate import calibrated
 from bigconn.models.extended.extension import Extension, residual_scales, responses
 from bigconn.models.extended.localdata import has_local_term, local_term, write_local
@@ -35,6 +34,7 @@ from bigconn.space.lengths import default_in_voxels, in_words
 from bigconn.store.chunks import ChunkedArray
 from bigconn.store.folder import Folder
 from bigconn.store.problem import Problem, stored_problem
+from bigconn.words import listed
 
 
 class Extended(Spline):

@@ -8,7 +8,6 @@ import numpy as np
 
 from bigconn.checks import checked_count, checked_number
 from bigconn.errors import InputError
-from bigconn.models.classes import listed
 from bigconn.query.attached import attached_atlas
 from bigconn.query.contrast.groups import Groups, named_groups, opened
 from bigconn.query.contrast.permutation import LEAST_FREEDOM, Design, permutation_test
@@ -22,6 +21,7 @@ from bigconn.query.regions import listed as listed_names
 from bigconn.results.fit import FitLike
 from bigconn.store.folder import PathLike
 from bigconn.store.problem import Problem, stored_problem
+from bigconn.words import listed
 
 PERMUTATIONS = 10_000
 

@@ -7,11 +7,12 @@ from dataclasses import dataclass
 from bigconn.errors import InputError
 from bigconn.ingest.labels import LINE, label_name, mouse_line
 from bigconn.models import terms_of
-from bigconn.models.classes import class_named, listed
+from bigconn.models.classes import class_named
 from bigconn.results.fit import Fit, FitLike, open_fit
 from bigconn.store.folder import Folder, PathLike
 from bigconn.store.manifest import read_manifest
 from bigconn.store.problem import Problem, open_problem
+from bigconn.words import listed
 
 
 @dataclass(frozen=True)
