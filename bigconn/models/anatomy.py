@@ -132,9 +132,14 @@ class Groups:
         """`of_source`, with `NO_DATA` for the groups that have no injection."""
         return np.where(np.isin(self.of_source, self.homes), self.of_source, NO_DATA)
 
-    def ranks(self, total: int) -> list[int]:
-        """One column for each injected group, and the rest by their numbers of injections."""
+    def ranks(self, total: int | str) -> list[int]:
+        """One column for each injected group, and the rest by their numbers of injections.
+
+        Empty at full rank, and where the columns are too few: the groups then share them.
+        """
         counts = np.unique(self.homes, return_counts=True)[1]
+        if isinstance(total, str) or total < len(counts):
+            return []
         ranks = np.ones(len(counts), int)
         for _ in range(total - len(counts)):
             ranks[np.argmax(counts / (ranks + 1))] += 1

@@ -45,11 +45,11 @@ def shapes_of(problem: Problem, settings: Settings) -> tuple[Shape, ...]:
 
 def shapes_asked(problem: Problem, request: Request) -> tuple[Shape, ...]:
     """The same for a request with a rank, before any fit of it is made."""
-    if request["rank"] == "full" or not MODELS[request["model"]].takes(DIVISIONS.name):
+    if not MODELS[request["model"]].takes(DIVISIONS.name):
         return ()
     groups = Groups.by_division(problem, divisions_in(problem, request), request.get("injections"))
-    is_split = 1 < len(groups.injected) <= request["rank"]
-    return shapes_in(groups, groups.ranks(request["rank"])) if is_split else ()
+    ranks = groups.ranks(request["rank"])
+    return shapes_in(groups, ranks) if len(ranks) > 1 else ()
 
 
 def divided_flops(nx: int, ny: int, shapes: Sequence[Shape]) -> int:

@@ -117,7 +117,6 @@ class Extended(Spline):
                 f"--rank is {settings.rank}, and each of the {len(groups.injected)} injected "
                 "divisions needs a column. Give a higher rank, or none."
             )
-        is_split = settings.rank != "full" and int(settings.rank) >= len(groups.injected)
         bare = Extension(
             alpha=(whole["source_smoothing"] / smoothing) ** 2 if smoothing else 1.0,
             gain_share=whole["gains"],
@@ -129,7 +128,7 @@ class Extended(Spline):
             empty_divisions=groups.empty,
             blend_width=default_in_voxels(BLEND_MICRONS, problem.atlas),
             reach=default_in_voxels(REACH_MICRONS, problem.atlas),
-            division_ranks=groups.ranks(int(settings.rank)) if is_split else [],
+            division_ranks=groups.ranks(settings.rank),
             **{name: whole[name] for name in _AS_GIVEN},
         )
         return replace(settings, extension=calibrated(groups, bare, settings.mask))
