@@ -127,3 +127,20 @@ class Extended:
     def gradient(self, W):
         rough, pull = self.Ly @ W + W @ self.Lx, self.residual(W) * self.weights * self.response
         return 2 * pull @ self.X.T + 2 * self.penalty * (self.Ly @ rough + rough @ self.Lx)
+
+
+def totals_ratio(dense, division, units, S, covariances, power=1):
+    """The direct method's scale. Injection j's `covariances` are those of its class's sources."""
+    Z = np.maximum(units, 0) ** 0.5 if power == 2 else units
+    rows = zip(Z, dense.M, strict=True)
+    Z = np.array([np.where(m, z, z[m] @ np.linalg.solve(S[np.ix_(m, m)], S[m])) for z, m in rows])
+    predicted = []
+    for j, (o, G) in enumerate(zip(~np.eye(len(S), dtype=bool), covariances, strict=True)):
+        W = np.maximum(Z[:, o] @ np.linalg.solve(S[np.ix_(o, o)], G[o]), 0) ** power
+        predicted.append(dense.M[:, j] @ W @ dense.X[:, j])
+    homes = np.array([np.bincount(division, site).argmax() for site in dense.X.T])
+    counts = np.bincount(homes)[homes] > 1
+    doses = dense.X.sum(axis=0, dtype=float) * counts
+    signed, clipped = ((dense.M * each).sum(axis=0) @ doses for each in (units, units.clip(0)))
+    ratio = max(signed, clipped / 2) / (predicted @ counts)
+    return ratio if power == 2 else min(ratio, 1)

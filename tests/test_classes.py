@@ -53,8 +53,10 @@ def dense_class(problem, fit, name):
     S += sites.T @ level @ sites + np.diag(noise * 1.5**4 * len(doses) / problem.nx)
     in_thalamus = np.isin(problem.source.labels, THALAMUS)
     deep = sites[in_thalamus].sum(axis=0) > 0.5
-    tried = np.isin(in_thalamus, deep[lines == name])
-    G = sites.T @ varying * np.where((lines == name)[:, None] & tried, 1, share) + sites.T @ level
+    G = {}
+    for line in (None, *set(LINES)):
+        own = (lines == line)[:, None] & np.isin(in_thalamus, deep[lines == line])
+        G[line] = sites.T @ varying * np.where(own, 1, share) + sites.T @ level
     labels = problem.target.labels
     group = 2 * np.select([labels == 672, np.isin(labels, THALAMUS)], [2, 1])
     group += problem.target.coords[:, 2] >= 6
@@ -65,8 +67,11 @@ def dense_class(problem, fit, name):
         / doses
         / np.array([gains[a][int(d)] for a, d in zip(lines, deep, strict=True)]).T
     )
-    rows = [z[m] @ np.linalg.solve(S[np.ix_(m, m)], G[m]) for z, m in zip(Z, dense.M, strict=True)]
-    return np.maximum(rows, 0) * (gains[name][in_thalamus.astype(int)].T if name else 1)
+    rows = [
+        z[m] @ np.linalg.solve(S[np.ix_(m, m)], G[name][m]) for z, m in zip(Z, dense.M, strict=True)
+    ]
+    scale = reference.totals_ratio(dense, division, Z, S, [G[line] for line in LINES])
+    return scale * np.maximum(rows, 0) * (gains[name][in_thalamus.astype(int)].T if name else 1)
 
 
 @pytest.mark.parametrize("coarse", [False, True])

@@ -13,10 +13,13 @@ from small_fit import command
 from support import same_factors
 
 import bigconn
-from bigconn.evaluate.measures import fit_squares
+from bigconn.evaluate.folds import splits
+from bigconn.evaluate.measures import fit_squares, squares
 from bigconn.fitting import work
 from bigconn.models import DEFAULT
-from bigconn.models.extended import factorise, prior
+from bigconn.models.anatomy import Groups, divisions_in
+from bigconn.models.extended import factorise, prior, totals
+from bigconn.models.request import requested
 
 OPTIONS = {"method": "direct", "smoothing": 1.5, "divisions": DIVISIONS, "injections": TRAIN}
 
@@ -26,8 +29,8 @@ def brain(tmp_path_factory):
     return divided_problem(tmp_path_factory.mktemp("direct") / "p")
 
 
-def dense_field(problem, fit, sources):
-    """The closed form for these sources (nx, m), with each target fitted to what it observed."""
+def dense_field(problem, fit):
+    """The closed form, with each target fitted to what it observed."""
     dense, extension = reference.Extended(problem, fit), fit.settings.extension
     division, informed, L = reference.source_anatomy(problem, fit)
     doses = dense.X.sum(axis=0, dtype=float)
@@ -39,26 +42,13 @@ def dense_field(problem, fit, sources):
     covariance = varying + level * (division[:, None] == division) * informed
     noise = (doses / np.exp(np.log(doses).mean())) ** (extension.weight_exponent - 2)
     noise *= fit.settings.smoothing**4 * len(doses) / problem.nx
-    S, G = sites.T @ covariance @ sites + np.diag(noise), sites.T @ covariance @ sources
+    S, G = sites.T @ covariance @ sites + np.diag(noise), sites.T @ covariance
     units = (dense.Y / dense.response - dense.K @ dense.X) / doses
     Z = np.maximum(units, 0) ** 0.5 if extension.roots else units
-    filled = np.array(
-        [
-            np.where(m, z, z[m] @ np.linalg.solve(S[np.ix_(m, m)], S[m]))
-            for z, m in zip(Z, dense.M, strict=True)
-        ]
-    )
     rows = [z[m] @ np.linalg.solve(S[np.ix_(m, m)], G[m]) for z, m in zip(Z, dense.M, strict=True)]
-    if not extension.roots:
-        return np.maximum(rows, 0)
-    others = ~np.eye(len(S), dtype=bool)
-    left_out = [
-        filled[:, o] @ np.linalg.solve(S[np.ix_(o, o)], S[o, j]) for j, o in enumerate(others)
-    ]
-    totals = [
-        (dense.M * each).sum(axis=0) @ doses for each in (Z**2, np.maximum(left_out, 0).T ** 2)
-    ]
-    return np.maximum(rows, 0) ** 2 * totals[0] / totals[1]
+    power = 1 + extension.roots
+    scale = reference.totals_ratio(dense, division, units, S, [G] * len(S), power)
+    return scale * np.maximum(rows, 0) ** power
 
 
 @pytest.mark.parametrize("roots", [False, True])
@@ -70,8 +60,42 @@ def test_a_draft_is_the_gaussian_process_without_the_hidden_entries(brain, tmp_p
         DEFAULT.draft(brain, fit.settings, range(brain.k))(slice(0, brain.ny))
     )
     found = (draft - reference.local_term(fit) @ X) / X.sum(axis=0)
-    expected = dense_field(brain, fit, np.eye(brain.nx)) @ X / X.sum(axis=0)
+    expected = dense_field(brain, fit) @ X / X.sum(axis=0)
     assert_allclose(found, expected, atol=1e-5 * found.max())
+
+
+@pytest.mark.parametrize("options", [{}, {"roots": False}, {"classes": "line"}])
+def test_held_out_totals_are_right_where_sites_vary_within(tmp_path, options):
+    """A scale from the sites' means, or from clipped residuals, makes them a fifth too high."""
+    problem = bigconn.synth(
+        tmp_path / "p", voxels=2000, injections=120, truth="lifelike", classes=2
+    )
+    given = {"method": "direct", "smoothing": 0.8, "local": [1, 2], "dose_exponent": 1} | options
+    found = np.zeros(2)
+    for train, held in splits(list(range(problem.k)), 10, ""):
+        request = requested(problem, True, model="extended", injections=train, **given)
+        draft = DEFAULT.draft(problem, DEFAULT.settings(problem, request, None), held)
+        found += squares(problem, draft, held).totals.sum(axis=(1, 2))
+    assert found[0] / found[1] == pytest.approx(1, abs=0.05)
+
+
+def test_a_sample_of_the_sites_cells_gives_nearly_the_same_scale(brain, tmp_path, monkeypatch):
+    settings, sums = bigconn.fit(brain, tmp_path / "f", **OPTIONS, local="off").settings, []
+    for points in (10**6, 60):
+        monkeypatch.setattr(totals, "POINTS", points)
+        sums.append(DEFAULT.draft(brain, settings, range(brain.k))(slice(0, brain.ny)).sum())
+    assert 0 < abs(sums[1] / sums[0] - 1) < 0.03
+
+
+@pytest.mark.parametrize("roots", [False, True])
+def test_injections_that_are_alone_in_their_divisions_are_not_scaled(brain, tmp_path, roots):
+    homes = Groups.by_division(
+        brain, divisions_in(brain, requested(brain, True, divisions=DIVISIONS)), None
+    ).homes
+    alone = np.sort(np.unique(homes, return_index=True)[1]).tolist()
+    options = OPTIONS | {"injections": alone, "roots": roots, "local": "off", "dose_exponent": 1}
+    found = fit_squares(brain, bigconn.fit(brain, tmp_path / "f", **options)).totals.sum(axis=1)
+    assert len(alone) > 1 and found[0, alone] == pytest.approx(found[1, alone], rel=0.25)
 
 
 @pytest.mark.parametrize("sampled", [False, True])
@@ -81,7 +105,7 @@ def test_the_factors_hold_the_closed_form(brain, tmp_path, monkeypatch, sampled)
         monkeypatch.setattr(prior, "_CELLS", 100)
     problem = divided_problem(tmp_path / "p", X=divided_arrays()["X"] * (1 + sampled))
     fit = bigconn.fit(problem, tmp_path / "f", **OPTIONS, roots=False, local="off")
-    (U, V), W = fit.factors(), dense_field(problem, fit, np.eye(problem.nx))
+    (U, V), W = fit.factors(), dense_field(problem, fit)
     assert fit.stop_reason == "complete" and U.min() >= 0 <= V.min() and U.shape[1] == len(TRAIN)
     assert np.linalg.norm(U @ V.T - W) < (0.15 if sampled else 0.08) * np.linalg.norm(W)
     cortex = np.isin(problem.source.labels, CORTEX)

@@ -9,6 +9,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from bigconn.models.gaps import batches_by_gaps
+
 #: The variance of a division's mean, where that between two far places of it is 1.
 LEVEL = 10.0
 _BATCH_ENTRIES = 2**22
@@ -92,7 +94,7 @@ class Kriging:
             gaps = np.isnan(values[:, own])
             known, counts = np.where(gaps, 0, values[:, own]), len(own) - gaps.sum(axis=1)
             pull, diagonal = known @ precision, np.tile(precision.diagonal(), (len(known), 1))
-            for rows, hidden in _alike(gaps & (counts > 0)[:, None]):
+            for rows, hidden in batches_by_gaps(gaps & (counts > 0)[:, None]):
                 # The precision of the observed sites alone is a Schur complement.
                 across = precision[hidden]
                 solved = np.linalg.solve(precision[hidden[:, :, None], hidden[:, None]], across)
@@ -152,13 +154,3 @@ def best_covariance(
             if getattr(best, name) != ladder[start]:
                 break
     return best
-
-
-def _alike(gaps: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Batches of rows that have equally many gaps, with the gaps' columns."""
-    counts = gaps.sum(axis=1)
-    for count in np.unique(counts[counts > 0]).tolist():
-        alike = np.flatnonzero(counts == count)
-        size = max(1, _BATCH_ENTRIES // (count * gaps.shape[1]))
-        for rows in (alike[start : start + size] for start in range(0, len(alike), size)):
-            yield rows, np.nonzero(gaps[rows])[1].reshape(-1, count)

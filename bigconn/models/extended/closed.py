@@ -17,13 +17,14 @@ from bigconn.models.extended.gains import injection_gains, target_groups
 from bigconn.models.extended.localdata import near_field
 from bigconn.models.extended.prior import draft_side
 from bigconn.models.extended.process import Process
+from bigconn.models.extended.totals import totals_ratio
+from bigconn.models.gaps import batches_by_gaps
 from bigconn.models.kernel import WeightedMean
 from bigconn.models.settings import Settings, extension_of
 from bigconn.store.derived import derived
 from bigconn.store.problem import Problem, stored_problem
 from bigconn.store.thinned import thinned
 
-_BATCH_ENTRIES = 2**22
 _FIELD_ENTRIES = 2**19
 
 Gains = Callable[[slice], np.ndarray | float]
@@ -70,9 +71,10 @@ class ClosedForm:
         sample = thinned(groups.problem)
         # The sample's own targets are the most that a draft needs, and they give the scale.
         units, seen, plain = self._reader(sample, groups.columns)(slice(0, sample.ny))
-        values, smoothed = self._solved(units, seen)
-        ratio = self._totals_ratio(units, seen, values, smoothed) if extension.roots else 1.0
-        self._scale = (1 - extension.blend) * ratio
+        smoothed = self._solved(units, seen)
+        ratio = totals_ratio(groups, self.process, units, seen, smoothed, self._undone)
+        # A mean of roots, squared, falls short of the mean. Clipping alone can only add.
+        self._scale = (1 - extension.blend) * (ratio if extension.roots else min(ratio, 1.0))
         self._sampled = (sample, Targets(smoothed, plain))
 
     @classmethod
@@ -89,7 +91,7 @@ class ClosedForm:
 
         def targets(rows: slice) -> Targets:
             units, seen, plain = read(rows)
-            return Targets(self._solved(units, seen)[1], plain)
+            return Targets(self._solved(units, seen), plain)
 
         return targets
 
@@ -200,54 +202,23 @@ class ClosedForm:
 
         return read
 
-    def _solved(self, units: np.ndarray, seen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Z and Z S⁻¹, with what the other injections predict in place of what was not observed.
+    def _solved(self, units: np.ndarray, seen: np.ndarray) -> np.ndarray:
+        """Z S⁻¹, with what the other injections predict in place of what was not observed.
 
         A row's fit is then exactly the one without those injections.
         """
         values = np.sqrt(np.maximum(units, 0)) if self._extension.roots else units.copy()
-        smoothed, (rows, columns) = values @ self._precision, np.nonzero(~seen)
-        if len(rows):
-            values[rows, columns] = filling = _filling(
-                smoothed, rows, columns, self.process.precision
-            )
-            gaps = sparse.csr_array((filling.astype(self._dtype), (rows, columns)), values.shape)
-            smoothed += gaps @ self._precision
-        return values, smoothed
+        smoothed, precision = values @ self._precision, self.process.precision
+        for rows, hidden in batches_by_gaps(~seen):
+            among, at = precision[hidden[..., None], hidden[:, None]], (rows[:, None], hidden)
+            values[at] = -np.linalg.solve(among, smoothed[at][..., None])[..., 0]
+        if len((gaps := np.nonzero(~seen))[0]):
+            smoothed += sparse.csr_array((values[gaps], gaps), values.shape) @ self._precision
+        return smoothed
 
     def _undone(self, field: np.ndarray) -> np.ndarray:
         np.maximum(field, 0, out=field)
         return np.square(field, out=field) if self._extension.roots else field
-
-    def _totals_ratio(
-        self, units: np.ndarray, seen: np.ndarray, values: np.ndarray, smoothed: np.ndarray
-    ) -> float:
-        """A mean of roots, squared, falls short of the mean. This makes up for it.
-
-        It is the injections' total signal, over what the others predict for each when it is left
-        out.
-        """
-        guess = self._undone(values - smoothed / self._precision.diagonal())
-        measured, predicted = (
-            each.sum(axis=0, dtype=float) @ self._extension.doses
-            for each in (np.maximum(units, 0), guess * seen)
-        )
-        return float(measured / predicted) if predicted else 1.0
-
-
-def _filling(
-    smoothed: np.ndarray, rows: np.ndarray, columns: np.ndarray, precision: np.ndarray
-) -> np.ndarray:
-    """The values in the gaps, listed row by row, that make Z S⁻¹ zero there."""
-    filling, counts = np.empty(len(rows)), np.bincount(rows)[rows]
-    for count in np.unique(counts).tolist():
-        alike = np.flatnonzero(counts == count).reshape(-1, count)
-        for gaps in np.array_split(alike, 1 + len(alike) * count**2 // _BATCH_ENTRIES):
-            hidden = columns[gaps]
-            among = precision[hidden[..., None], hidden[:, None]]
-            pull = smoothed[rows[gaps], hidden]
-            filling[gaps] = -np.linalg.solve(among, pull[..., None])[..., 0]
-    return filling
 
 
 def _normal(weights: np.ndarray, dtype: str) -> np.ndarray:

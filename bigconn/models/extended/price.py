@@ -6,6 +6,7 @@ from bigconn.models.anatomy import Groups
 from bigconn.models.base import Price
 from bigconn.models.extended.factorise import SAMPLED_TARGETS, anchor_count, class_side
 from bigconn.models.extended.prior import cell_side, draft_side
+from bigconn.models.extended.totals import POINTS
 from bigconn.store.problem import stored_problem
 from bigconn.store.sums import group_doses
 from bigconn.store.thinned import sample_size, span_rows
@@ -34,7 +35,7 @@ def direct_price(groups: Groups, rank: int, itemsize: int, has_local: bool, clas
         for side in (cell_side(problem), draft_side(problem), class_side(problem, classes))
     )
     touching = (group_doses(problem, groups.of_source)[groups.injected] > 0).sum(axis=1)
-    ranks = np.minimum(groups.ranks(rank), np.minimum(cells, ny))
+    ranks = np.minimum(groups.ranks(max(rank, len(voxels))), np.minimum(cells, ny))
     anchors = np.minimum([anchor_count(int(each)) for each in ranks], cells) * (1 + bool(classes))
     thin, sample, width = sample_size(problem), min(ny, SAMPLED_TARGETS), ranks.sum()
     local, solved = has_local * k * nx * _A_LOCAL_VOXEL, cells + classes * of_class
@@ -46,10 +47,13 @@ def direct_price(groups: Groups, rank: int, itemsize: int, has_local: bool, clas
     def fields(rows: int, sources: np.ndarray) -> np.ndarray:
         return rows * sources * (_A_FIELD_ENTRY + 2 * _A_FLOP * (1.5 * touching + ranks))
 
+    scaling = (
+        thin * POINTS * (2 * _A_FIELD_ENTRY + 2 * _A_FLOP * np.average(touching, weights=touching))
+    )
     setup = (nx + ny) * k * _A_READ_ENTRY + nx * _A_SOURCE + 3 * local
     setup += float(cells @ touching) * _A_SOLVED_ENTRY
     draft = _A_DRAFT[0] + nx * _A_DRAFT[1] + 0.8 * solving(thin) + 4 * fitted**3 * _A_FLOP
-    draft += float(fields(thin, pieces * min(1, 0.1 + k / 2000)).sum())
+    draft += scaling + float(fields(thin, pieces * min(1, 0.1 + k / 2000)).sum())
     parts = _A_PART + ny * k * _A_READ_ENTRY + solving(sample) + 2 * local * (sample < ny)
     parts += fields(sample, solved) + 160 * _A_FLOP * sample * anchors * ranks
     parts += (

@@ -1,7 +1,5 @@
 """The side of the closed form that needs no projections: how alike the injections should be."""
 
-from functools import cached_property
-
 import numpy as np
 
 from bigconn.models.anatomy import Groups
@@ -19,6 +17,7 @@ class Process:
     def __init__(self, groups: Groups, settings: Settings) -> None:
         extension, problem, columns = extension_of(settings), groups.problem, groups.columns
         self.prior, self._columns = Prior.of(groups, extension), np.array(columns)
+        self._homes = groups.homes
         varying, level = np.zeros((2, len(columns), problem.k))
         for block in map(self.prior.block, groups.injected):
             own, place = self.among(block.touching)
@@ -44,11 +43,6 @@ class Process:
         )
         self.precision = np.linalg.inv(self.with_sites[:, columns] + np.diag(self.noise))
 
-    @cached_property
-    def others(self) -> np.ndarray:
-        """Column j weighs the other injections to predict injection j."""
-        return np.eye(len(self.precision)) - self.precision / self.precision.diagonal()
-
     def among(self, touching: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Which of these injections are fitted, and their places among the fitted ones."""
         own = np.flatnonzero(np.isin(touching, self._columns))
@@ -64,6 +58,25 @@ class Process:
         return self._covariance(
             varying.T[own], block.shares[own, None], self._likeness(name)[place, None]
         )
+
+    def left_out(
+        self, division: int, cells: np.ndarray, injections: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Some columns of Z S⁻¹, and the weights on them that give F at each of these cells.
+
+        Each goes with a fitted injection that touches it: F is that of its class, and without it.
+        """
+        block = self.prior.block(division)
+        own, place = self.among(block.touching)
+        varying = self.prior.with_sites(division)[cells].T[own]
+        alike = np.full(varying.shape, self._share)
+        for name in set(self._classes[injections]) & set(self._classes[self._homes == division]):
+            alike[:, self._classes[injections] == name] = self._likeness(name)[place, None]
+        weights = self._covariance(varying, block.shares[own, None], alike)
+        pull = np.einsum("ji,ij->j", self.precision[np.ix_(injections, place)], weights)
+        at = np.searchsorted(place, injections), np.arange(len(cells))
+        weights[at] -= pull / self.precision.diagonal()[injections]
+        return place, weights
 
     def _likeness(self, name: str | None) -> np.ndarray:
         return np.where((self._classes == name) & (name is not None), 1.0, self._share)
