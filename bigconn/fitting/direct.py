@@ -107,6 +107,12 @@ class _Run:
         runner.expect(self.claimed, (Folder(self.work.path), "zarr.json"))
         return runner
 
+    @cached_property
+    def _forecast(self) -> Forecast:
+        forecast = Forecast(self.work.problem, self._request, self._runner.hosts(wait=True))
+        forecast.threads_that_fit()
+        return forecast
+
     def _map(self, task: Callable[[Stop, int], None], items: list[int], learning: bool) -> None:
         if len(items) < 2:
             for item in items:
@@ -114,9 +120,7 @@ class _Run:
                     task(self.should_stop, item)
                 self.has_advanced = True
             return
-        hosts = self._runner.hosts(wait=True)
-        forecast = Forecast(self.work.problem, self._request, hosts)
-        forecast.threads_that_fit()
+        forecast = self._forecast
         rows, storing = forecast.rows_seconds(), forecast.storing_seconds()
         if learning:
             pace = forecast.parts_seconds() / self.work.parts
@@ -130,4 +134,5 @@ class _Run:
             meter.advance(1)
 
         # A worker cannot see this process's signals; there the driver just stops waiting.
-        self._runner.map(partial(task, never if hosts[0].remote else self.should_stop), items, done)
+        stop = never if forecast.hosts[0].remote else self.should_stop
+        self._runner.map(partial(task, stop), items, done)

@@ -63,7 +63,7 @@ class Forecast:
         price = model.price(self.problem, model.stand_in(self.problem, self.request))
         if price:
             return self._scaled(price.draft / self.tasks)
-        return self._scaled(_DRAFT_SECONDS / self.tasks + _DRAFT_ITERATIONS * self._iteration)
+        return self._scaled(_DRAFT_SECONDS / self.tasks) + _DRAFT_ITERATIONS * self._iteration
 
     def search_seconds(self, asked: Request) -> float:
         injections = self.request["injections"]
@@ -84,7 +84,7 @@ class Forecast:
         return self._scaled(self.price.storing) if self.price else 0.0
 
     def fit_seconds(self) -> float:
-        of_solver = self._scaled(_FIT_ITERATIONS * self._iteration)
+        of_solver = _FIT_ITERATIONS * self._iteration
         return of_solver + self.parts_seconds() + self.rows_seconds() + self.storing_seconds()
 
     def peak_memory(self, threads: int) -> int:
@@ -110,7 +110,7 @@ class Forecast:
         if not self.iterates:
             return 0.0
         seconds = self.planner().assign(self.hosts).plan.seconds_per_iteration or 0.0
-        return seconds * solver_slowness(self.hosts) / core_slowness()
+        return seconds * solver_slowness(self.hosts)
 
     def _scaled(self, seconds: float) -> float:
         return seconds * core_slowness()
