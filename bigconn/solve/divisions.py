@@ -5,7 +5,7 @@ matter. V is held *packed*: a row has its own division's columns first, and then
 neighbours lie in the same division, so halos and stencils need not know.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import accumulate
@@ -19,6 +19,8 @@ Rows = slice | np.ndarray
 #: An (injections, rank) matrix such as Xᵀ V, as one array for each division: its own columns, and
 #: the injections that touch it.
 Blocks = Sequence[np.ndarray]
+#: The places that some rows of a product go to, and those rows of its left factor.
+Placed = tuple[np.ndarray, np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -81,18 +83,38 @@ class Divisions:
         parts = cut(flat, [rows * columns for rows, columns in shapes])
         return [part.reshape(shape) for part, shape in zip(parts, shapes, strict=True)]
 
-    def predicted(self, U: np.ndarray, Z: Blocks, chosen: np.ndarray | None = None) -> np.ndarray:
-        """(injections, rows): Z Uᵀ, for all or for those `chosen`."""
-        if len(Z) == 1 and len(Z[0]) == self.k:
-            return self.loops.product(Z[0] if chosen is None else Z[0][chosen], U.T)
-        chosen = np.arange(self.k) if chosen is None else chosen
-        result, place = np.zeros((len(chosen), len(U)), U.dtype), np.full(self.k, -1)
+    def rows_of(self, Z: Blocks, chosen: np.ndarray | None = None, first: int = 0) -> list[Placed]:
+        """For each division, its rows of Z: all, or those `chosen`. Places count from `first`."""
+        if chosen is None:
+            return [(each.injections + first, own) for each, own in zip(self.each, Z, strict=True)]
+        place = np.full(self.k, -1)
         place[chosen] = np.arange(len(chosen))
-        for each, own in zip(self.each, Z, strict=True):
-            places = place[each.injections]
-            if (used := places >= 0).any():
-                self.loops.add_product(result, places[used], own[used], U[:, each.columns].T)
-        return result
+        places = [place[each.injections] for each in self.each]
+        return [(at[at >= 0] + first, own[at >= 0]) for at, own in zip(places, Z, strict=True)]
+
+    def predictor(self, count: int, *asked: Sequence[Placed]) -> Callable[[np.ndarray], np.ndarray]:
+        """From U to (count, rows): each asked row times its division's Uᵀ, summed by place.
+
+        A product must first rearrange Uᵀ, so several are much quicker together than apart.
+        """
+        stacked = [
+            tuple(map(np.concatenate, zip(*own, strict=True))) for own in zip(*asked, strict=True)
+        ]
+
+        def predicted(U: np.ndarray) -> np.ndarray:
+            if len(stacked) == 1 and np.array_equal(stacked[0][0], np.arange(count)):
+                return self.loops.product(stacked[0][1], U.T)
+            result = np.zeros((count, len(U)), U.dtype)
+            for each, (places, own) in zip(self.each, stacked, strict=True):
+                if len(places):
+                    self.loops.add_product(result, places, own, U[:, each.columns].T)
+            return result
+
+        return predicted
+
+    def predicted(self, U: np.ndarray, Z: Blocks) -> np.ndarray:
+        """(injections, rows): Z Uᵀ."""
+        return self.predictor(self.k, self.rows_of(Z))(U)
 
     def packed(self, values: np.ndarray) -> np.ndarray:
         """From a value for each column, a packed row for each division; and last, for −1, zeros."""

@@ -150,13 +150,12 @@ class Level:
         def leaf(block: int) -> list[np.ndarray]:
             F, data = self.target.pieces(U, block, far=False), self.target_data(block)
             loss, slope = data.loss_and_slope(F[0], self.divisions, V_sums.matrix, shift)
-            stencil, signs = self.target.stencil(block), self._probes(self.target, block)
+            LF = grams.roughness(F, self.target.stencil(block))
             packed = np.empty(sum(self._gram_sizes), self.dtype)
             for each, out in zip(self.divisions.each, cut(packed, self._gram_sizes), strict=True):
-                own = [piece[:, each.columns] for piece in F]
-                grams.share(self.loops, own[0], grams.roughness(own, stencil), out)
+                grams.share(self.loops, F[0][:, each.columns], LF[:, each.columns], out)
             probed = np.zeros((PROBES, self.rank), self.dtype)
-            if signs is not None:
+            if (signs := self._probes(self.target, block)) is not None:
                 self.loops.add_product(probed, None, signs, F[0])
             return [packed, probed.ravel(), slope, np.array([loss])]
 
@@ -209,6 +208,7 @@ class Level:
             bounds, pulls = step.row_bounds(stencil, self.weight, 0.0), None
             if len(C) > 1:
                 self.loops.extrapolate(now[0], before[0], ahead.beta, F)
+                now[0] = before[0] = F  # a division's columns hold E until its turn
             for division in self.divisions.in_turn:
                 room = ahead.room.extrapolated(now, before, ahead.beta, division.columns)
                 if division is self.divisions.in_turn[-1]:

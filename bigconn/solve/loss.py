@@ -76,11 +76,13 @@ class TargetData:
         loss, (flat, slopes) = 0.0, divisions.zeros(U.dtype)
         moved, loops = np.union1d(self.gaps, divisions.crossing), divisions.loops
         gaps, is_within = np.searchsorted(moved, self.gaps), ~np.isin(self.gaps, divisions.crossing)
-        for rows in tiles(len(U), max(each.rank for each in divisions.each)):
-            R = divisions.predicted(U[rows], Z)
+        k, asked = divisions.k, [divisions.rows_of(Z)]
+        asked += [] if shift is None else [divisions.rows_of(shift, moved, first=k)]
+        predicted = divisions.predictor(k + len(moved) * (shift is not None), *asked)
+        for rows in tiles(*U.shape):
+            R, change = np.split(predicted(U[rows]), [k])
             loss += self._residual(R, rows)
-            if shift is not None and len(moved):
-                change = divisions.predicted(U[rows], shift, moved)
+            if len(change):
                 change[gaps] *= self.M[:, rows] - is_within[:, None]
                 R[moved] += change
             for division, slope in zip(divisions.each, slopes, strict=True):
@@ -95,17 +97,21 @@ class TargetData:
         """
         loops, turns, gaps = divisions.loops, divisions.in_turn, self.gaps
         left = self.Y.copy() if len(gaps) or len(turns) > 1 else self.Y
+        # What the divisions still to come predict of their crossing injections.
+        later = [each.crossing if each is not turns[0] else gaps[:0] for each in divisions.each]
+        edges = np.cumsum([0, len(gaps), *map(len, later)])
+        pieces = zip(edges[1:], later, Z, strict=False)
+        asked = [(first + np.arange(len(rows)), own[rows]) for first, rows, own in pieces]
+        found = divisions.predictor(edges[-1], divisions.rows_of(Z, gaps), asked)(E)
+        hidden, *parts = np.split(found, edges[1:-1])
         if len(gaps):
-            left[gaps] += (divisions.predicted(E, Z, gaps) - left[gaps]) * (1 - self.M)
-
-        parts = {}  # of the crossing injections, that the divisions still to come predict
+            left[gaps] += (hidden - left[gaps]) * (1 - self.M)
         for each in turns[1:]:
-            parts[each.index] = loops.product(Z[each.index][each.crossing], E[:, each.columns].T)
             left[each.injections[each.crossing]] -= parts[each.index]
         for each in turns:
             own, crossing = Z[each.index], each.injections[each.crossing]
             if each is not turns[0]:
-                left[crossing] += parts.pop(each.index)
+                left[crossing] += parts[each.index]
             yield pull_of(loops, each.of(left).T, own)
             if each is not turns[-1]:
                 loops.add_product(left, crossing, -own[each.crossing], E[:, each.columns].T)

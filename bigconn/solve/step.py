@@ -70,8 +70,11 @@ class Curvature:
 
     def sweep_bounds(self, bounds: np.ndarray) -> np.ndarray:
         """Within a panel, a row takes a multiple of the ordinary bound that covers its own."""
-        ratios, result = bounds / self.ordinary, bounds * self.shares
-        result[:, 0] = np.maximum(np.maximum(ratios[:, 1], ratios[:, 2]), 1)
+        result = np.empty_like(bounds)
+        for power in (1, 2):  # by columns, as NumPy is slow along rows of three
+            np.multiply(bounds[:, power], self.shares[power], out=result[:, power])
+        ratios = (bounds[:, power] / self.ordinary[power] for power in (1, 2))
+        result[:, 0] = np.maximum(np.maximum(*ratios), 1)
         return result
 
 
