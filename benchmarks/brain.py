@@ -27,7 +27,7 @@ OFF["all"] = {name: value for each in OFF.values() for name, value in each.items
 LEAST_AXON, LEAST_NEURONS = 2000, 50
 
 
-def _problem(context: Context) -> Problem:
+def wild_type(context: Context) -> Problem:
     table, atlas = context.data / "tables/wild_type.csv", context.data / "allen_cache"
     return open_problem(context.problem("wild-type", "import", "--atlas", atlas, table))
 
@@ -47,7 +47,7 @@ def _kinds(errors: dict[str, Any]) -> dict[str, float]:
 
 
 def whole_brain_cv(context: Context) -> dict[str, Any]:
-    problem = _problem(context)
+    problem = wild_type(context)
     results = nested(context, problem, "extended,kernel", "--sigma", *WIDTHS)
     chosen = [chosen_settings(each) for each in results["extended"]["folds"]]
     variants = {"extended": chosen}
@@ -108,7 +108,7 @@ def _neurons(context: Context, problem: Problem) -> tuple[np.ndarray, np.ndarray
 
 def single_neurons(context: Context) -> dict[str, Any]:
     """The overlap of each MouseLight axon with W's column at its soma. It chooses nothing."""
-    problem = _problem(context)
+    problem = wild_type(context)
     somata, axons, homes = _neurons(context, problem)
     region = np.unique(problem.target.labels, return_inverse=True)[1]
     divisions = problem.atlas.divisions
@@ -133,7 +133,7 @@ def single_neurons(context: Context) -> dict[str, Any]:
 
 def automatic_by_region(context: Context) -> dict[str, Any]:
     """`bigconn fit PROBLEM FIT` on the table, from launch to exit."""
-    problem, rate, found = Path(_problem(context).path), sgemm_rate(), {}
+    problem, rate, found = Path(wild_type(context).path), sgemm_rate(), {}
     for name, flags in (("one_process", ()), ("two_workers", ("--workers", 2))):
         seen = watch("fit", problem, path := context.fresh(name), *flags)
         found[name] = {"seconds": seen.seconds, "peak_memory": seen.driver_peak}

@@ -1,8 +1,10 @@
 """A connectome for each cell class: how well it predicts, how near it is to a truth, its cost."""
 
+from itertools import product
 from typing import Any
 
 import numpy as np
+from brain import KINDS
 from harness import Context, disk_bytes, sgemm_rate, watch
 from models import FOLDS, mean_of
 from scipy.cluster import hierarchy
@@ -14,7 +16,6 @@ from bigconn.jobs.settings import new_settings
 from bigconn.models import DEFAULT
 from bigconn.store.sums import site_centres
 
-KINDS = ("regional_mse_rel", "per_unit_mse_rel", "overlap", "log_correlation")
 WIDTHS = (1, 2, 3, 4, 6, 8, 13)
 CLUSTERS = 43  # as many as the table's authors grouped the sites in
 
@@ -83,9 +84,11 @@ def classes_cv(context: Context) -> dict[str, Any]:
 def known_classes(context: Context) -> dict[str, Any]:
     """‖W − W_true‖ / ‖W_true‖ for each class. Every fit chooses its own settings."""
     found: dict[str, Any] = {}
-    for truth in ("smooth", "lifelike"):
+    for truth, seed in product(("smooth", "lifelike"), range(4)):
         flags = ("--voxels", 3000, "--injections", 160, "--classes", 4, "--truth", truth)
-        problem = open_problem(context.problem(f"classes-{truth}", "synth", *flags))
+        problem = open_problem(
+            context.problem(f"classes-{truth}-{seed}", "synth", *flags, "--seed", seed)
+        )
         joint = fit(problem, context.fresh("joint"), classes="line")
         pooled = open_connectome(fit(problem, context.fresh("pooled"), method="direct")).dense()
         for name, own in joint.classes.items():
@@ -96,7 +99,7 @@ def known_classes(context: Context) -> dict[str, Any]:
                 "pooled": pooled,
                 "alone": open_connectome(alone).dense(),
             }
-            found.setdefault(truth, {})[name] = {"injections": len(own)} | {
+            found.setdefault(f"{truth}, seed {seed}", {})[name] = {"injections": len(own)} | {
                 kind: float(np.linalg.norm(W - U @ V.T) / np.linalg.norm(U @ V.T))
                 for kind, W in fits.items()
             }

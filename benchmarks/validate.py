@@ -12,6 +12,7 @@ import contrasts
 import models
 import numpy as np
 import reliability
+import totals
 from bound import lower_bound
 from harness import Context, bigconn, run_cases, watch
 from matplotlib.figure import Figure
@@ -144,6 +145,7 @@ if __name__ == "__main__":
         models.known_truth,
         brain.whole_brain_cv,
         brain.single_neurons,
+        totals.held_out_totals,
         reliability.bad_experiments,
         reliability.ranges,
         reliability.advice,
