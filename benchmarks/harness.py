@@ -19,15 +19,15 @@ import numpy as np
 import psutil
 from threadpoolctl import threadpool_limits
 
-from bigconn.resources import cores_allowed, gemm_rate
+from bigconn.resources import gemm_rate
 
 BIGCONN = [sys.executable, "-m", "bigconn"]
 
 
-def machine() -> dict[str, Any]:
+def machine() -> str:
     with open("/proc/cpuinfo") as file:
         names = [line.split(":")[1].strip() for line in file if line.startswith("model name")]
-    return {"cpu": names[0] if names else platform.machine(), "cores": cores_allowed()}
+    return names[0] if names else platform.machine()
 
 
 def sgemm_rate(cores: int = 2) -> float:
@@ -212,10 +212,11 @@ def run_cases(
 
 
 def _record(results: Path, name: str, values: dict[str, Any]) -> None:
-    """Print a case's figures, and keep them in a JSON file beside the other cases'."""
+    """Print a case's figures, and keep them in a JSON file with the processor that gave them."""
     known = json.loads(results.read_text()) if results.exists() else {}
     results.parent.mkdir(parents=True, exist_ok=True)
     values = json.loads(json.dumps(values), parse_float=lambda text: float(f"{float(text):.7g}"))
-    results.write_text(json.dumps(known | {"machine": machine(), name: values}, indent=1) + "\n")
+    machines = known.get("machines", {}) | {name: machine()}
+    results.write_text(json.dumps(known | {"machines": machines, name: values}, indent=1) + "\n")
     brief = {key: value for key, value in values.items() if key != "series"}
     print(name, json.dumps(brief), flush=True)
