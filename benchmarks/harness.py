@@ -25,9 +25,11 @@ BIGCONN = [sys.executable, "-m", "bigconn"]
 
 
 def machine() -> str:
-    with open("/proc/cpuinfo") as file:
-        names = [line.split(":")[1].strip() for line in file if line.startswith("model name")]
-    return names[0] if names else platform.machine()
+    """The processor and its widest vectors, since one name covers several generations."""
+    text = Path("/proc/cpuinfo").read_text()
+    names = [line.split(":")[1].strip() for line in text.splitlines() if "model name" in line]
+    widest = [name for flag, name in (("avx512f", "AVX-512"), ("avx2", "AVX2")) if flag in text]
+    return " with ".join([names[0] if names else platform.machine(), *widest[:1]])
 
 
 def sgemm_rate(cores: int = 2) -> float:
