@@ -32,8 +32,10 @@ enum { USUAL = 7 };
 /* A sweep has a row in each lane. It takes ROWS of them, and GROUP columns fill the registers. */
 enum { PAIR = 2, ROWS = PAIR * LANES, GROUP = VECTOR_BYTES == 64 ? 8 : 4 };
 
-/* Gram matrices take a BATCH of rows at once, and HEIGHT vectors of each sum fill the registers. */
-enum { BATCH = 128, HEIGHT = VECTOR_BYTES == 64 ? 8 : LANES < 4 ? LANES : 4 };
+/* Gram matrices take a BATCH of rows at once, and a STRIP of its columns stays in the cache. HEIGHT
+ * vectors of each sum fill the registers.
+ */
+enum { BATCH = 128, STRIP = 128, HEIGHT = VECTOR_BYTES == 64 ? 8 : LANES < 4 ? LANES : 4 };
 
 /* A product keeps TALL rows of WIDE vectors in the registers. It packs DEEP rows and SPAN columns
  * of its right factor at a time, and takes BAND rows of its left one across those.
@@ -184,6 +186,17 @@ INLINE void cell(const int wide, size first, size count, size width, size depth,
     }
 }
 
+/* A function for each width. Inlined, a cell would run short of registers for its rows' offsets. */
+#define CELL(n)                                                                                    \
+    static __attribute__((noinline)) void cell_##n(                                                \
+        size first, size count, size width, size depth, const real *A, size A_stride, size A_step, \
+        const real *B, size add, const size *places, real *restrict out, size out_stride) {        \
+        cell(LEAST(n, WIDE), first, count, width, depth, A, A_stride, A_step, B, add, places, out, \
+             out_stride);                                                                          \
+    }
+CELL(1) CELL(2) CELL(3) CELL(4)
+static __typeof__(cell_1) *const cells[] = {cell_1, cell_2, cell_3, cell_4};
+
 /* The vectors in the next strip of a product, if `width` columns are left. Strips are about even. */
 INLINE size strip_vectors(size width) {
     const size vectors = (width + LANES - 1) / LANES, strips = (vectors + WIDE - 1) / WIDE;
@@ -233,16 +246,10 @@ void product(size rows, size columns, size inner, const real *A, size A_stride, 
             for (size band = 0; band < rows; band += BAND)
                 for (size c = 0, wide; c < span; c += wide * LANES) {
                     wide = strip_vectors(span - c);
-                    for (size i = band; i < LEAST(band + BAND, rows); i += TALL) {
-#define CELL(n)                                                                                   \
-    if (n <= WIDE && wide == n)                                                                   \
-    cell(LEAST(n, WIDE), i, rows - i, LEAST(span - c, n * LANES), depth, A + top * A_step,        \
-         A_stride, A_step, packed + c * depth, add || top, places, out + left + c, out_stride)
-                        CELL(1);
-                        CELL(2);
-                        CELL(3);
-                        CELL(4);
-                    }
+                    for (size i = band; i < LEAST(band + BAND, rows); i += TALL)
+                        cells[wide - 1](i, rows - i, LEAST(span - c, wide * LANES), depth,
+                                        A + top * A_step, A_stride, A_step, packed + c * depth,
+                                        add || top, places, out + left + c, out_stride);
                 }
         }
 }
@@ -288,9 +295,12 @@ void grams(size rows, size width, size padded, const real *F, size F_stride, con
             }
             for (; c < width; c++) row[in_batch(c)] = plain[c], row[in_batch(c) + LANES] = rough[c];
         }
-        for (size c = 0; c < width; c += LANES)
-            for (size a = 0; a < c + LANES && a < width; a += HEIGHT)
-                add_batch(count, padded, batch, a, c, sums);
+        for (size left = 0; left < width; left += STRIP) {
+            const size right = LEAST(left + STRIP, width);
+            for (size a = 0; a < right; a += HEIGHT)
+                for (size c = a < left ? left : a / LANES * LANES; c < right; c += LANES)
+                    add_batch(count, padded, batch, a, c, sums);
+        }
     }
     for (real *sum = sums; sum < sums + 3 * padded * padded; sum += padded * padded)
         for (size a = 0; a < width; a++)
