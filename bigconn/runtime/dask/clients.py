@@ -23,6 +23,9 @@ _LOCAL_CONFIG: dict[str, Any] = {
     "distributed.scheduler.reuse-broadcast-comm": True,
     "distributed.worker.profile.enabled": False,
     "distributed.worker.preload": ["bigconn.runtime.dask.worker"],
+    # Dask's monitors would take a twentieth of a core, which the workers need.
+    "distributed.admin.tick.interval": "500ms",
+    "distributed.admin.system-monitor.interval": "2s",
     # Short logs, so that the scheduler's and workers' memory levels off within minutes.
     "distributed.admin.low-level-log-length": 200,
     "distributed.admin.log-length": 200,
