@@ -28,7 +28,7 @@ _USABLE = {True: 0.6, False: 0.8}
 
 # Measured on the benchmark machine, in seconds on the reference core.
 _GEMM_SHARE = 0.92
-_OWN_SHARE = 0.68  # the same for the solver's own products, whose peak is harder to keep up
+_OWN_SHARE = 0.75  # the same for the solver's own products, whose peak is harder to keep up
 _AN_ENTRY = 7.5e-9  # the stencils and the update, for an entry of a factor or its halo
 _A_DIVIDED_ENTRY = 9e-9  # on top of that, as passes over a few columns are slower
 _A_FRESH_ENTRY = 3e-9  # and in a block whose memory is too large to be reused

@@ -37,13 +37,17 @@ def lacks_compiled_loops() -> bool:
 
 
 def product_rate() -> float:
-    """Flops a second of the solver's float32 matrix products: the best of a few short runs."""
-    loops, (A, B), seconds = loops_for("float32"), np.ones((2, 768, 768), np.float32), []
-    for _ in range(11):
+    """Flops a second of the solver's float32 matrix products.
+
+    It is the best of many runs, each so short that some escape the other work on a shared core.
+    """
+    A, B = np.ones((240, 760), np.float32), np.ones((760, 256), np.float32)
+    loops, seconds = loops_for("float32"), []
+    for _ in range(200):
         began = time.perf_counter()
         loops.product(A, B)
         seconds.append(time.perf_counter() - began)
-    return 2 * len(A) ** 3 / min(seconds)
+    return 2 * len(A) * B.size / min(seconds)
 
 
 def tiles(rows: int, rank: int) -> Iterator[slice]:
