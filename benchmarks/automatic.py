@@ -72,9 +72,9 @@ def allen_sized(context: Context) -> dict[str, Any]:
     }
 
 
-def allen_sized_by_the_solver(context: Context) -> dict[str, Any]:
+def closed_form_start(context: Context) -> dict[str, Any]:
     """`--method iterative` without every fifth injection; and then from the closed form."""
-    problem = open_problem(_problem(context, 428))
+    problem = open_problem(context.whole_brain())
     held, start = list(range(0, problem.k, 5)), context.fresh("start")
     common = ("--memory-limit", "8GB", "--exclude-ids", ",".join(problem.injections[::5]))
 

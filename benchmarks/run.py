@@ -58,7 +58,7 @@ if __name__ == "__main__":
         models.automatic,
         brain.automatic_by_region,
         automatic.allen_sized,
-        automatic.allen_sized_by_the_solver,
+        automatic.closed_form_start,
         classes.classes_cost,
         reliability.whole_brain_answers,
         speed.compiled_loops,
