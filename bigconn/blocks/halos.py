@@ -76,6 +76,10 @@ class Halos:
             far_parts += [strip[near:]] * far
         return [np.concatenate(near_parts + far_parts)] if near_parts else []
 
+    def strips(self, block: int) -> Iterator[Strip]:
+        """Those that `halo` reads."""
+        return (self._strips[writer, block] for writer, _ in self._wanted[block])
+
     def _read(self, factor: Generation, pair: Pair) -> np.ndarray:
         return self._workspace.get_strip(factor, self._strips[pair])
 

@@ -21,6 +21,9 @@ from bigconn.store.problem import StoredGrid
 
 T = TypeVar("T")
 
+#: A smaller block is read too quickly to be worth fetching ahead.
+AHEAD_BYTES = 2**20
+
 
 @dataclass(frozen=True)
 class LevelContext:
@@ -59,6 +62,7 @@ class Side:
         tables = dict(zip(self._owned, context.threads.map(prepare, self._owned), strict=True))
         row_bytes = rank * np.dtype(dtype).itemsize
         self._halos = Halos(context.comm, split, self._workspace, row_bytes, tables)
+        self._looks_ahead = split.rows * row_bytes >= AHEAD_BYTES
 
     def read(self, array: ChunkedArray, block: int) -> np.ndarray:
         """A block's rows of a stored array that is in this side's order."""
@@ -74,14 +78,20 @@ class Side:
 
     def data(self, block: int, build: Callable[[Arrays], T]) -> T:
         """What `build` makes of a block's data. In memory it is made once."""
-        return self._built(f"data.{block}", build)
+        data = self._built(f"data.{block}", build)
+        for later in self._after(block):
+            self._workspace.expect(self.name, f"data.{later}")
+        return data
 
     def rows(self, factor: Generation, block: int) -> np.ndarray:
         return self._workspace.get_block(factor, block)
 
     def pieces(self, factor: Generation, block: int, far: bool) -> list[np.ndarray]:
         """A block's rows of a factor, then its halo if it has one."""
-        return [self.rows(factor, block), *self._halos.halo(factor, block, far)]
+        pieces = [self.rows(factor, block), *self._halos.halo(factor, block, far)]
+        for later in self._after(block):
+            self._workspace.expect_block(factor, later, self._halos.strips(later))
+        return pieces
 
     def produce(self, make: Callable[[int], np.ndarray]) -> Generation:
         """A new generation from each block's rows, with its halos in place."""
@@ -150,6 +160,8 @@ class Side:
         )
 
         def write(block: int) -> int:
+            for later in self._after(block):
+                self._workspace.expect_block(factor, later)
             return array.write_chunk(block, self.rows(factor, block))
 
         self._together(lambda: context.comm.me == 0 and bool(array.create()))
@@ -158,6 +170,11 @@ class Side:
 
     def drop(self, factor: Generation) -> None:
         self._workspace.drop(factor.name)
+
+    def _after(self, block: int) -> list[int]:
+        """The block that a pass will take when this one is done, if that is worth fetching."""
+        later = block + self._context.threads.count
+        return [later] if self._looks_ahead and later in self._owned else []
 
     def _produced(self, factor: Generation, make: Callable[[int], np.ndarray]) -> Generation:
         def write(block: int) -> None:

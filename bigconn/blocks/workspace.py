@@ -6,7 +6,7 @@ is all checksummed, so a chunk that a disk has lost or altered is noticed.
 
 import json
 import math
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import count
@@ -24,6 +24,7 @@ from bigconn.errors import (
 )
 from bigconn.store.chunks import CHECKSUM_BYTES, ChunkedArray, read_sealed, sealed
 from bigconn.store.folder import Bytes, Folder
+from bigconn.store.readahead import ReadAhead
 
 T = TypeVar("T")
 Arrays = Mapping[str, np.ndarray]
@@ -128,6 +129,12 @@ class Workspace:
     def get_strip(self, factor: Generation, strip: Strip) -> np.ndarray:
         return self._entries[factor.name][strip.bundle][strip.start : strip.start + strip.rows]
 
+    def expect(self, name: str, key: str) -> None:
+        """A hint that `get` will soon be asked for this."""
+
+    def expect_block(self, factor: Generation, block: int, strips: Iterable[Strip] = ()) -> None:
+        """The same for `get_block` and `get_strip`."""
+
     def _discard(self, name: str, entry: dict[Any, Any]) -> None:
         """Free whatever an entry has besides memory."""
 
@@ -140,7 +147,7 @@ class DiskWorkspace(Workspace):
 
     def __init__(self, folder: Folder) -> None:
         super().__init__()
-        self._folder = folder
+        self._folder, self._ahead = folder, ReadAhead(folder)
 
     def put(self, name: str, key: str, arrays: Arrays) -> None:
         """Store named arrays as one checksummed file: a JSON header, then the data, aligned."""
@@ -200,14 +207,19 @@ class DiskWorkspace(Workspace):
         self._entries[factor.name][bundle] = b"".join(map(bytes, parts[1::2]))
 
     def get_strip(self, factor: Generation, strip: Strip) -> np.ndarray:
-        row_bytes = factor.shape[1] * np.dtype(factor.dtype).itemsize
-        offset = strip.start * row_bytes + strip.index * CHECKSUM_BYTES
-        size = strip.rows * row_bytes + CHECKSUM_BYTES
+        offset, size = _extent(factor, strip)
         known = self._entries[factor.name][strip.bundle][strip.index * CHECKSUM_BYTES :]
         expected = int.from_bytes(known[:CHECKSUM_BYTES], "little")
         with _held():
             data = read_sealed(self._folder / factor.name, strip.bundle, offset, size, expected)
         return data.view(factor.dtype).reshape(strip.rows, factor.shape[1])
+
+    def expect(self, name: str, key: str) -> None:
+        self._ahead.fetch([(f"{name}/{key}", 0, None)])
+
+    def expect_block(self, factor: Generation, block: int, strips: Iterable[Strip] = ()) -> None:
+        halo = ((f"{factor.name}/{each.bundle}", *_extent(factor, each)) for each in strips)
+        self._ahead.fetch([(f"{factor.name}/{self._array(factor).key(block)}", 0, None), *halo])
 
     def _discard(self, name: str, entry: dict[Any, Any]) -> None:
         if entry:
@@ -239,6 +251,13 @@ def _held() -> Iterator[None]:
         raise HoldingsRefused(str(error)) from error
     except StorageError as error:
         raise HoldingsLost(str(error)) from error
+
+
+def _extent(factor: Generation, strip: Strip) -> tuple[int, int]:
+    """Where a strip starts in its bundle's file, and its bytes with their checksum."""
+    row_bytes = factor.shape[1] * np.dtype(factor.dtype).itemsize
+    start = strip.start * row_bytes + strip.index * CHECKSUM_BYTES
+    return start, strip.rows * row_bytes + CHECKSUM_BYTES
 
 
 def _aligned(size: int) -> int:

@@ -100,9 +100,9 @@ class ChunkedArray:
             chunk = np.frombuffer(_zstd().encode(chunk), np.uint8)
         parts = sealed(chunk)
         if durable:
-            self.folder.write(self._key(index), parts, durable)
+            self.folder.write(self.key(index), parts, durable)
         else:
-            self.folder.overwrite(self._key(index), parts)
+            self.folder.overwrite(self.key(index), parts)
         return int.from_bytes(bytes(parts[1]), "little")
 
     def filled(self, values: np.ndarray) -> "ChunkedArray":
@@ -121,12 +121,12 @@ class ChunkedArray:
 
     def read_matching(self, index: int, expected: int | None) -> np.ndarray:
         """`read_chunk`, for a caller that knows the checksum."""
-        data = read_sealed(self.folder, self._key(index), expected=expected)
+        data = read_sealed(self.folder, self.key(index), expected=expected)
         if self.compressed:
             data = np.frombuffer(_zstd().decode(data), np.uint8)
         shape = (self.chunk_rows, *self.shape[1:])
         if len(data) != math.prod(shape) * np.dtype(self.dtype).itemsize:
-            raise damaged(self.folder / self._key(index), "has the wrong length")
+            raise damaged(self.folder / self.key(index), "has the wrong length")
         start, stop = self.bounds(index)
         return data.view(self.dtype).reshape(shape)[: stop - start]
 
@@ -165,7 +165,8 @@ class ChunkedArray:
             except DamagedStoreError as error:
                 yield str(error)
 
-    def _key(self, index: int) -> str:
+    def key(self, index: int) -> str:
+        """The name of a chunk's file."""
         return f"c.{index}" + ".0" * (len(self.shape) - 1)
 
 

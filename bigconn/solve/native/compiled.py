@@ -9,7 +9,7 @@ from scipy import sparse
 from bigconn.solve.loops import PADDING, Loops, Panel, padded
 from bigconn.solve.native.build import library_path
 
-_ROWS, _BATCH, _PACKED = 32, 128, 384 * 256  # the most that loops.c has
+_ROWS, _BATCH, _PACKED = 32, 128, 384 * (256 + 48)  # the most that loops.c has
 #: Above this rank, three whole r × r sums for each block would take too much memory.
 GRAM_RANK = 1536
 

@@ -21,7 +21,8 @@ typedef real vector __attribute__((vector_size(VECTOR_BYTES), aligned(sizeof(rea
 typedef __typeof__(((vector){0} < (vector){0})[0]) integer;
 typedef integer integers __attribute__((vector_size(VECTOR_BYTES)));
 
-enum { LANES = VECTOR_BYTES / sizeof(real) };
+/* The numbers in a vector, and in a line of the cache. */
+enum { LANES = VECTOR_BYTES / sizeof(real), LINE = 64 / sizeof(real) };
 
 /* Some columns of a wide matrix are too far apart for the processor to fetch ahead by itself. */
 enum { AHEAD = 8 };
@@ -29,8 +30,8 @@ enum { AHEAD = 8 };
 /* The entries in a row of a lattice's Laplacian. */
 enum { USUAL = 7 };
 
-/* A sweep has a row in each lane. It takes ROWS of them, and GROUP columns fill the registers. */
-enum { PAIR = 2, ROWS = PAIR * LANES, GROUP = VECTOR_BYTES == 64 ? 8 : 4 };
+/* A sweep has a row in each lane of a STACK of vectors, and GROUP columns fill the registers. */
+enum { STACK = VECTOR_BYTES == 32 ? 3 : 2, ROWS = STACK * LANES, GROUP = VECTOR_BYTES == 64 ? 8 : 4 };
 
 /* Gram matrices take a BATCH of rows at once, and a STRIP of its columns stays in the cache. HEIGHT
  * vectors of each sum fill the registers.
@@ -156,19 +157,23 @@ double residual(size rows, size width, real *restrict R, size R_stride, const re
     return loss;
 }
 
-/* A cell of a product: `count` rows from `first`, and `width` columns, which fill `wide` vectors. */
+/* A cell of a product: `count` rows from `first`, and `width` columns, which fill `wide` vectors.
+ * A starts at those rows. Meanwhile a row that is wanted `later` comes into the cache.
+ */
 INLINE void cell(const int wide, size first, size count, size width, size depth, const real *A,
-                 size A_stride, size A_step, const real *B, size add, const size *places,
+                 size A_stride, const real *later, const real *B, size add, const size *places,
                  real *restrict out, size out_stride) {
     vector sum[TALL][WIDE] = {{{0}}};
-    size offset[TALL];
-    UNROLLED for (int i = 0; i < TALL; i++) offset[i] = (first + (i < count ? i : 0)) * A_stride;
+    const real *left[TALL];
+    UNROLLED for (int i = 0; i < TALL; i++) left[i] = A + (i < count ? i : 0) * A_stride;
     for (size i = first; i < first + LEAST(count, TALL); i++)
         UNROLLED for (int j = 0; j <= wide; j++)
             __builtin_prefetch(out + (places ? places[i] : i) * out_stride + j * LANES, 1);
-    for (; depth--; A += A_step, B += wide * LANES)
+    for (size n = 0; n < depth; n++, B += wide * LANES) {
+        __builtin_prefetch(later + n, 0, 2);
         UNROLLED for (int i = 0; i < TALL; i++)
-            UNROLLED for (int j = 0; j < wide; j++) sum[i][j] += A[offset[i]] * AT(B + j * LANES);
+            UNROLLED for (int j = 0; j < wide; j++) sum[i][j] += left[i][n] * AT(B + j * LANES);
+    }
     UNROLLED for (int i = 0; i < TALL; i++) {
         if (i >= count) break;
         real *row = out + (places ? places[first + i] : first + i) * out_stride;
@@ -189,9 +194,10 @@ INLINE void cell(const int wide, size first, size count, size width, size depth,
 /* A function for each width. Inlined, a cell would run short of registers for its rows' offsets. */
 #define CELL(n)                                                                                    \
     static __attribute__((noinline)) void cell_##n(                                                \
-        size first, size count, size width, size depth, const real *A, size A_stride, size A_step, \
-        const real *B, size add, const size *places, real *restrict out, size out_stride) {        \
-        cell(LEAST(n, WIDE), first, count, width, depth, A, A_stride, A_step, B, add, places, out, \
+        size first, size count, size width, size depth, const real *A, size A_stride,              \
+        const real *later, const real *B, size add, const size *places, real *restrict out,        \
+        size out_stride) {                                                                         \
+        cell(LEAST(n, WIDE), first, count, width, depth, A, A_stride, later, B, add, places, out,  \
              out_stride);                                                                          \
     }
 CELL(1) CELL(2) CELL(3) CELL(4)
@@ -229,28 +235,56 @@ static void pack(size depth, size width, const real *B, size stride, size step,
     }
 }
 
+/* Copy a band of A into contiguous rows. Read in place, each of its columns would be a new page. */
+static void gather(size height, size depth, const real *A, size stride, size step,
+                   real *restrict band) {
+    const size turned = stride == 1 && depth >= LANES ? height / LANES * LANES : 0;
+    if (turned)
+        EACH_VECTOR(n, depth) {
+            for (size i = 0; i < turned; i += LANES)
+                transpose(A + n * step + i, step, band + i * DEEP + n, DEEP);
+            for (size i = BAND; i < 2 * BAND; i += LINE)
+                UNROLLED for (int j = 0; j < LANES; j++)
+                    __builtin_prefetch(A + (n + j) * step + i, 0, 2);
+        }
+    for (size i = turned; i < height; i++)
+        for (size n = 0; n < depth; n++) band[i * DEEP + n] = A[i * stride + n * step];
+}
+
 /* out = A B; or with `add`, out += A B. Row i goes to row `places[i]`, if those are given. A and B
- * have a `step` between their columns, and `work` has room for DEEP × SPAN numbers and a vector.
+ * have a `step` between their columns, and `work` has room for DEEP × (SPAN + BAND) numbers and a
+ * vector.
  *
  * BLAS would first copy A, which costs as much as the arithmetic when B is narrow.
  */
 void product(size rows, size columns, size inner, const real *A, size A_stride, size A_step,
              const real *B, size B_stride, size B_step, size add, const size *places,
              real *restrict out, size out_stride, real *restrict work) {
-    real *packed = ALIGNED(work);
+    real *packed = ALIGNED(work), *gathered = packed + DEEP * SPAN;
+    const size stride = A_step == 1 ? A_stride : DEEP;
     const size slabs = (inner + DEEP - 1) / DEEP, deep = (inner + slabs - 1) / slabs;
     for (size left = 0; left < columns; left += SPAN)
         for (size top = 0; top < inner; top += deep) {
             const size span = LEAST(columns - left, SPAN), depth = LEAST(inner - top, deep);
             pack(depth, span, B + top * B_stride + left * B_step, B_stride, B_step, packed);
-            for (size band = 0; band < rows; band += BAND)
+            for (size band = 0; band < rows; band += BAND) {
+                const size height = LEAST(rows - band, BAND);
+                const real *own = A + band * A_stride + top * A_step;
+                /* The cells fetch the next band, a row each. */
+                size later = 0, last = LEAST(rows - band, 2 * BAND) - 1;
+                if (A_step == 1)
+                    later = BAND;
+                else
+                    gather(height, depth, own, A_stride, A_step, gathered), own = gathered, last = 0;
                 for (size c = 0, wide; c < span; c += wide * LANES) {
                     wide = strip_vectors(span - c);
-                    for (size i = band; i < LEAST(band + BAND, rows); i += TALL)
-                        cells[wide - 1](i, rows - i, LEAST(span - c, wide * LANES), depth,
-                                        A + top * A_step, A_stride, A_step, packed + c * depth,
-                                        add || top, places, out + left + c, out_stride);
+                    for (size i = 0; i < height; i += TALL, later++)
+                        cells[wide - 1](band + i, height - i, LEAST(span - c, wide * LANES), depth,
+                                        own + i * stride, stride, own + LEAST(later, last) * stride,
+                                        packed + c * depth, add || top, places, out + left + c,
+                                        out_stride);
                 }
+            }
         }
 }
 
@@ -303,8 +337,12 @@ void grams(size rows, size width, size padded, const real *F, size F_stride, con
         }
     }
     for (real *sum = sums; sum < sums + 3 * padded * padded; sum += padded * padded)
-        for (size a = 0; a < width; a++)
-            for (size c = 0; c < a; c++) sum[a * padded + c] = sum[c * padded + a];
+        for (size top = 0; top < width; top += LANES) {
+            for (size c = 0; c < top; c += LANES)
+                transpose(sum + c * padded + top, padded, sum + top * padded + c, padded);
+            for (size a = top; a < top + LANES; a++)
+                for (size c = top; c < a; c++) sum[a * padded + c] = sum[c * padded + a];
+        }
 }
 
 /* A NaN in `a` stays, so that an overflow is seen. */
@@ -313,17 +351,17 @@ INLINE vector larger(vector a, vector b) {
     return (vector)(((integers)a & ~less) | ((integers)b & less));
 }
 
-#define BOTH UNROLLED for (int v = 0; v < PAIR; v++)
+#define STACKED UNROLLED for (int v = 0; v < STACK; v++)
 
 /* `rest` less the push of `count` columns on a group. Inlined, it would run short of registers. */
 static __attribute__((noinline)) void pushed(size count, const real *coupling, size stride,
                                              const real *step, const real *rest,
-                                             vector free[GROUP][PAIR]) {
-    vector sum[GROUP][PAIR];
-    UNROLLED for (int j = 0; j < GROUP; j++) BOTH sum[j][v] = AT(rest + j * ROWS + v * LANES);
+                                             vector free[GROUP][STACK]) {
+    vector sum[GROUP][STACK];
+    UNROLLED for (int j = 0; j < GROUP; j++) STACKED sum[j][v] = AT(rest + j * ROWS + v * LANES);
     for (; count--; coupling += stride, step += ROWS)
-        UNROLLED for (int j = 0; j < GROUP; j++) BOTH sum[j][v] -= coupling[j] * AT(step + v * LANES);
-    UNROLLED for (int j = 0; j < GROUP; j++) BOTH free[j][v] = sum[j][v];
+        UNROLLED for (int j = 0; j < GROUP; j++) STACKED sum[j][v] -= coupling[j] * AT(step + v * LANES);
+    UNROLLED for (int j = 0; j < GROUP; j++) STACKED free[j][v] = sum[j][v];
 }
 
 /* One pass over `width` columns, a multiple of GROUP. Each array has ROWS entries for a column.
@@ -337,12 +375,12 @@ INLINE void pass(const int forward, size width, size padded, const real *triangl
     for (size done = 0; done < width; done += GROUP) {
         const size c = forward ? done : width - GROUP - done;
         const size behind = forward ? 0 : c + GROUP;
-        vector free[GROUP][PAIR];
+        vector free[GROUP][STACK];
         pushed(done, triangle + behind * padded + c, padded, step + behind * ROWS, rest + c * ROWS, free);
         UNROLLED for (int n = 0; n < GROUP; n++) {
             const int j = forward ? n : GROUP - 1 - n;
             const real *coupling = triangle + (c + j) * padded + c;
-            BOTH {
+            STACKED {
                 const size at = (c + j) * ROWS + v * LANES;
                 const vector moved = AT(step + at) = larger(free[j][v], AT(least + at));
                 AT(rest + at) = AT(wanted + at) - AT(rest + at) + free[j][v];
