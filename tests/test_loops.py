@@ -76,6 +76,28 @@ def test_matrix_products(pair, rows, inner, width):
     check(products, A, B, room, np.zeros((rows, width)))
 
 
+@pytest.mark.parametrize("level", [1, 2])
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("order", ["C", "F"])
+def test_skipping_a_factors_zeros_changes_no_bit(level, dtype, order):
+    """Whether a row's zeros are skipped depends on its neighbours, and so on the blocks."""
+    if level > ctypes.CDLL(str(library_path(dtype, 0))).instruction_set():
+        pytest.skip("this processor lacks that instruction set")
+    rng, loops = np.random.default_rng(0), Compiled(dtype, level)
+    density = np.repeat([0.0, 0.1, 0.5, 1.0, 0.3], [7, 60, 50, 120, 500])[:, None]
+    used = np.repeat(rng.random((74, 801)), 10, axis=0)[: len(density)] < density
+    A = np.asarray(rng.standard_normal(used.shape) * used, dtype, order)
+    B = rng.standard_normal((801, 270)).astype(dtype)
+    among_dense_rows = np.ones((2 * len(A), 801), dtype)
+    among_dense_rows[::2] = A
+    found, exact = loops.product(A, B), A.astype(float) @ B
+    assert np.array_equal(found, loops.product(among_dense_rows, B)[::2])
+    np.testing.assert_allclose(found, exact, rtol=0, atol=2000 * np.finfo(dtype).eps)
+    # Only a product that skips them can leave this out of the rows of zeros.
+    B[5] = np.inf
+    assert not loops.product(A, B)[:6, :256].any()
+
+
 @pytest.mark.parametrize("width", WIDTHS)
 @pytest.mark.parametrize("rows", [5, 200])
 def test_gram_matrices(pair, rows, width):
@@ -101,9 +123,9 @@ def test_a_sweep(pair, width, after, passes):
         loops.sweep(panel, gradient, pull[:, columns], powers, bounds, 1e-12, out[:, columns])
         assert (out[:, columns] >= 0).all() and (out[:, columns] == 0).any()
 
-    arrays = rng.standard_normal((19, width)), rng.random((19, rank)), rng.random((19, 3, rank))
+    arrays = rng.standard_normal((51, width)), rng.random((51, rank)), rng.random((51, 3, rank))
     arrays[0][0] = 1e3
-    check(sweep, *arrays, 1 + rng.random((19, 3)), np.ones((19, rank)))
+    check(sweep, *arrays, 1 + rng.random((51, 3)), np.ones((51, rank)))
 
 
 def test_arrays_that_c_would_misread_are_refused():

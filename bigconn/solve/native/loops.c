@@ -25,7 +25,7 @@ typedef integer integers __attribute__((vector_size(VECTOR_BYTES)));
 enum { LANES = VECTOR_BYTES / sizeof(real), LINE = 64 / sizeof(real) };
 
 /* Some columns of a wide matrix are too far apart for the processor to fetch ahead by itself. */
-enum { AHEAD = 8 };
+enum { AHEAD = 16 };
 
 /* The entries in a row of a lattice's Laplacian. */
 enum { USUAL = 7 };
@@ -42,6 +42,11 @@ enum { BATCH = 128, STRIP = 128, HEIGHT = VECTOR_BYTES == 64 ? 8 : LANES < 4 ? L
  * of its right factor at a time, and takes BAND rows of its left one across those.
  */
 enum { TALL = 6, WIDE = VECTOR_BYTES == 64 ? 4 : 2, DEEP = 384, SPAN = 256, BAND = 48 };
+
+/* A product of SEARCHED columns or more looks for zeros in its left factor, and skips them where
+ * they are one term in WORTHWHILE. After a band with no such place, it RESTS for some bands.
+ */
+enum { SEARCHED = 64, WORTHWHILE = 6, RESTS = 7 };
 
 #define AT(address) (*(vector *)(address))
 #define ALIGNED(address) ((real *)(((uintptr_t)(address) + 63) & ~(uintptr_t)63))
@@ -157,22 +162,56 @@ double residual(size rows, size width, real *restrict R, size R_stride, const re
     return loss;
 }
 
-/* A cell of a product: `count` rows from `first`, and `width` columns, which fill `wide` vectors.
- * A starts at those rows. Meanwhile a row that is wanted `later` comes into the cache.
+/* The columns in which some of a cell's rows of A are not zero. */
+typedef struct {
+    size count;
+    uint16_t columns[DEEP];
+} terms;
+
+/* Fill in the terms of each cell of a band, and return whether any cell can skip some.
+ *
+ * Nonnegative factors are full of zeros, and neighbouring rows have them in the same columns. Adding
+ * zero changes no bit of a sum, so neither does leaving it out.
  */
-INLINE void cell(const int wide, size first, size count, size width, size depth, const real *A,
-                 size A_stride, const real *later, const real *B, size add, const size *places,
-                 real *restrict out, size out_stride) {
+static int find_terms(size height, size depth, const real *A, size stride, terms *found) {
+    int skips = 0;
+    for (; height > 0; height -= TALL, A += TALL * stride, found++) {
+        integer unused[DEEP]; /* −1 or 0 */
+        integers zeros = {0};
+        EACH_VECTOR(n, depth) {
+            integers any = {0};
+            UNROLLED for (int i = 0; i < TALL; i++) any |= (integers)AT(A + (i < height) * i * stride + n);
+            const integers none = any == 0;
+            zeros -= none, memcpy(unused + n, &none, sizeof none);
+        }
+        size spared = 0, count = 0;
+        for (int lane = 0; lane < LANES; lane++) spared += zeros[lane];
+        if (spared * WORTHWHILE < depth) continue;
+        for (size n = 0; n < depth; n++) found->columns[count] = n, count += 1 + unused[n];
+        found->count = count, skips = 1;
+    }
+    return skips;
+}
+
+/* A cell of a product: `count` rows from `first`, and `width` columns, which fill `wide` vectors.
+ * A starts at those rows, and has `depth` columns: the first, or those `listed`. Meanwhile a row
+ * that is wanted `later` comes into the cache.
+ */
+INLINE void cell(const int wide, size first, size count, size width, size depth,
+                 const uint16_t *listed, const real *A, size A_stride, const real *later,
+                 const real *B, size add, const size *places, real *restrict out, size out_stride) {
     vector sum[TALL][WIDE] = {{{0}}};
     const real *left[TALL];
     UNROLLED for (int i = 0; i < TALL; i++) left[i] = A + (i < count ? i : 0) * A_stride;
     for (size i = first; i < first + LEAST(count, TALL); i++)
         UNROLLED for (int j = 0; j <= wide; j++)
             __builtin_prefetch(out + (places ? places[i] : i) * out_stride + j * LANES, 1);
-    for (size n = 0; n < depth; n++, B += wide * LANES) {
+    for (size term = 0; term < depth; term++) {
+        const size n = listed ? listed[term] : term;
         __builtin_prefetch(later + n, 0, 2);
         UNROLLED for (int i = 0; i < TALL; i++)
-            UNROLLED for (int j = 0; j < wide; j++) sum[i][j] += left[i][n] * AT(B + j * LANES);
+            UNROLLED for (int j = 0; j < wide; j++)
+                sum[i][j] += left[i][n] * AT(B + (n * wide + j) * LANES);
     }
     UNROLLED for (int i = 0; i < TALL; i++) {
         if (i >= count) break;
@@ -191,17 +230,20 @@ INLINE void cell(const int wide, size first, size count, size width, size depth,
     }
 }
 
-/* A function for each width. Inlined, a cell would run short of registers for its rows' offsets. */
-#define CELL(n)                                                                                    \
-    static __attribute__((noinline)) void cell_##n(                                                \
-        size first, size count, size width, size depth, const real *A, size A_stride,              \
-        const real *later, const real *B, size add, const size *places, real *restrict out,        \
-        size out_stride) {                                                                         \
-        cell(LEAST(n, WIDE), first, count, width, depth, A, A_stride, later, B, add, places, out,  \
-             out_stride);                                                                          \
+/* A function for each width, with a list and without. Inlined, a cell would run short of registers. */
+#define CELL(name, n, has_list)                                                                   \
+    static __attribute__((noinline)) void name(                                                   \
+        size first, size count, size width, size depth, const uint16_t *listed, const real *A,    \
+        size A_stride, const real *later, const real *B, size add, const size *places,            \
+        real *restrict out, size out_stride) {                                                    \
+        if (has_list && !listed) __builtin_unreachable();                                         \
+        cell(LEAST(n, WIDE), first, count, width, depth, has_list ? listed : 0, A, A_stride,      \
+             later, B, add, places, out, out_stride);                                             \
     }
-CELL(1) CELL(2) CELL(3) CELL(4)
-static __typeof__(cell_1) *const cells[] = {cell_1, cell_2, cell_3, cell_4};
+#define CELLS(n) CELL(dense_##n, n, 0) CELL(sparse_##n, n, 1)
+CELLS(1) CELLS(2) CELLS(3) CELLS(4)
+static __typeof__(dense_1) *const cells[][2] = {
+    {dense_1, sparse_1}, {dense_2, sparse_2}, {dense_3, sparse_3}, {dense_4, sparse_4}};
 
 /* The vectors in the next strip of a product, if `width` columns are left. Strips are about even. */
 INLINE size strip_vectors(size width) {
@@ -227,6 +269,7 @@ static void pack(size depth, size width, const real *B, size stride, size step,
             size j = turned;
             AT(to + full - LANES) = (vector){0};
             for (; step == 1 && j + LANES <= used; j += LANES) {
+                __builtin_prefetch(from + j + 2 * LINE, 0, 2); /* for a later strip */
                 __builtin_prefetch(from + AHEAD * stride + j);
                 AT(to + j) = AT(from + j);
             }
@@ -267,7 +310,7 @@ void product(size rows, size columns, size inner, const real *A, size A_stride, 
         for (size top = 0; top < inner; top += deep) {
             const size span = LEAST(columns - left, SPAN), depth = LEAST(inner - top, deep);
             pack(depth, span, B + top * B_stride + left * B_step, B_stride, B_step, packed);
-            for (size band = 0; band < rows; band += BAND) {
+            for (size band = 0, rests = 0; band < rows; band += BAND) {
                 const size height = LEAST(rows - band, BAND);
                 const real *own = A + band * A_stride + top * A_step;
                 /* The cells fetch the next band, a row each. */
@@ -276,13 +319,19 @@ void product(size rows, size columns, size inner, const real *A, size A_stride, 
                     later = BAND;
                 else
                     gather(height, depth, own, A_stride, A_step, gathered), own = gathered, last = 0;
+                terms found[BAND / TALL];
+                for (int i = 0; i < BAND / TALL; i++) found[i].count = depth;
+                if (span >= SEARCHED && depth >= LANES && rests-- == 0)
+                    rests = find_terms(height, depth, own, stride, found) ? 0 : RESTS;
                 for (size c = 0, wide; c < span; c += wide * LANES) {
                     wide = strip_vectors(span - c);
-                    for (size i = 0; i < height; i += TALL, later++)
-                        cells[wide - 1](band + i, height - i, LEAST(span - c, wide * LANES), depth,
-                                        own + i * stride, stride, own + LEAST(later, last) * stride,
-                                        packed + c * depth, add || top, places, out + left + c,
-                                        out_stride);
+                    for (size i = 0; i < height; i += TALL, later++) {
+                        const terms *each = found + i / TALL;
+                        cells[wide - 1][each->count < depth](
+                            band + i, height - i, LEAST(span - c, wide * LANES), each->count,
+                            each->columns, own + i * stride, stride, own + LEAST(later, last) * stride,
+                            packed + c * depth, add || top, places, out + left + c, out_stride);
+                    }
                 }
             }
         }
