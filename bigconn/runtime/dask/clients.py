@@ -26,6 +26,7 @@ _LOCAL_CONFIG: dict[str, Any] = {
     # Dask's monitors would take a twentieth of a core, which the workers need.
     "distributed.admin.tick.interval": "500ms",
     "distributed.admin.system-monitor.interval": "2s",
+    "distributed.worker.memory.monitor-interval": "500ms",
     # Short logs, so that the scheduler's and workers' memory levels off within minutes.
     "distributed.admin.low-level-log-length": 200,
     "distributed.admin.log-length": 200,
