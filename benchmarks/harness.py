@@ -10,7 +10,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -22,6 +22,7 @@ from threadpoolctl import threadpool_limits
 from bigconn.resources import gemm_rate
 
 BIGCONN = [sys.executable, "-m", "bigconn"]
+_SECONDS_BETWEEN_PAUSES = 20
 
 
 def machine() -> str:
@@ -32,10 +33,10 @@ def machine() -> str:
     return " with ".join([names[0] if names else platform.machine(), *widest[:1]])
 
 
-def sgemm_rate(cores: int = 2) -> float:
-    """The median of seven timings of a large product. A shared machine's rate drifts."""
+def sgemm_rate(cores: int = 2, timings: int = 7) -> float:
+    """The median of some timings of a large product. A shared machine's rate drifts."""
     with threadpool_limits(cores, "blas"):
-        return float(np.median([gemm_rate(size=2500, repeats=2) for _ in range(7)]))
+        return float(np.median([gemm_rate(size=2500, repeats=2) for _ in range(timings)]))
 
 
 def bigconn(*words: object) -> str:
@@ -96,31 +97,61 @@ class Watched:
     worker_peaks: dict[int, int] = field(default_factory=dict)
     helper_peak: int = 0  # multiprocessing's resource tracker
     disk_peaks: dict[Path, int] = field(default_factory=dict)
-    reads: list[tuple[float, int]] = field(default_factory=list)  # time, bytes by all processes
+    #: When the command was stopped, when it went on, and SGEMM's rate in between.
+    pauses: list[tuple[float, float, float]] = field(default_factory=list)
 
     @property
     def output(self) -> str:
         return "".join(line for _, line in self.lines)
 
-    def read_between(self, start: float, stop: float) -> float:
-        times, totals = np.transpose(self.reads)
-        return float(np.diff(np.interp([start, stop], times, totals))[0])
+    def running(self, start: float, stop: float) -> float:
+        """Seconds between two times, without the pauses."""
+        paused = sum(max(0, min(stop, end) - max(start, begin)) for begin, end, _ in self.pauses)
+        return stop - start - paused
+
+    def rate(self, start: float, stop: float) -> float | None:
+        """SGEMM's mean rate between two times, if it was timed often enough."""
+        rates = [rate for begin, _, rate in self.pauses if start <= begin < stop]
+        return float(np.mean(rates)) if len(rates) > 2 else None
+
+
+def _sgemm_in_a_pause(processes: list[psutil.Process], cores: int) -> tuple[float, float, float]:
+    began = time.time()
+    with ExitStack() as stack:
+        for process in processes:
+            with suppress(psutil.NoSuchProcess):
+                process.suspend()
+                stack.callback(_resume, process)
+        rate = sgemm_rate(cores, timings=1)
+    return began, time.time(), rate
+
+
+def _resume(process: psutil.Process) -> None:
+    with suppress(psutil.NoSuchProcess):
+        process.resume()
 
 
 def watch(
-    *words: object, disks: tuple[Path, ...] = (), each_second: Callable[[int], None] | None = None
+    *words: object,
+    disks: tuple[Path, ...] = (),
+    each_second: Callable[[int], None] | None = None,
+    sgemm_cores: int = 0,
 ) -> Watched:
-    """Run `bigconn`, and follow the memory and reads of every process that it starts."""
+    """Run `bigconn`, and follow the memory of every process that it starts.
+
+    With `sgemm_cores` those processes are paused now and then, for a timing of SGEMM.
+    """
     with tempfile.NamedTemporaryFile("w") as output, open(output.name) as printed:
         seen = Watched(time.time())
         driver = psutil.Popen([*BIGCONN, *map(str, words)], stdout=output, stderr=output)
-        read: dict[int, int] = {}
-        ticks = 0
+        ticks, resumed = 0, seen.began
+        processes: list[psutil.Process] = []
         while driver.poll() is None:
             with suppress(psutil.Error, OSError):
-                for process in [driver, *driver.children(recursive=True)]:
+                if ticks < 40 or ticks % 4 == 0:  # looking for them takes time from the command
+                    processes = [driver, *driver.children(recursive=True)]
+                for process in processes:
                     peak = high_water_mark(process.pid)
-                    read[process.pid] = process.io_counters().read_chars
                     if process is driver:
                         seen.driver_peak = max(seen.driver_peak, peak)
                     elif "spawn_main" in " ".join(process.cmdline()):
@@ -129,7 +160,9 @@ def watch(
                         )
                     elif "resource_tracker" in " ".join(process.cmdline()):
                         seen.helper_peak = max(seen.helper_peak, peak)
-            seen.reads.append((time.time(), sum(read.values())))
+            if sgemm_cores and time.time() - resumed > _SECONDS_BETWEEN_PAUSES:
+                seen.pauses.append(_sgemm_in_a_pause(processes, sgemm_cores))
+                resumed = time.time()
             for disk in disks if ticks % 12 == 0 else ():
                 seen.disk_peaks[disk] = max(seen.disk_peaks.get(disk, 0), disk_bytes(disk))
             if each_second and ticks % 4 == 0:
@@ -138,7 +171,7 @@ def watch(
             seen.lines += [(time.time() - seen.began, line) for line in printed]
             with suppress(psutil.TimeoutExpired):
                 driver.wait(0.25)
-        seen.seconds = time.time() - seen.began
+        seen.seconds = seen.running(seen.began, time.time())
         seen.lines += [(seen.seconds, line) for line in printed]
     if driver.returncode:
         sys.exit(seen.output)

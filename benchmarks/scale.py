@@ -3,6 +3,7 @@
 import json
 import time
 from dataclasses import asdict
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -39,13 +40,19 @@ def _fit(
     rate, fit = sgemm_rate(plan["workers"]), context.fresh("fit")
     scratch = context.fresh("scratch")
     words = ("fit", problem, fit, *sizing, "--lambda", 1e5, "--scratch", scratch, *flags)
-    seen = watch(*words, disks=(fit, scratch))
-    rate, log = (rate + sgemm_rate(plan["workers"])) / 2, iterations(fit)
-    count = log[-1]["iteration"]
+    seen = watch(*words, disks=(fit, scratch), sgemm_cores=plan["workers"])
+    around, log = (rate + sgemm_rate(plan["workers"])) / 2, iterations(fit)
+    times, count = [event["time"] for event in log], log[-1]["iteration"]
+    overall = seen.rate(seen.began, time.time()) or around
+    rate = seen.rate(times[0], times[-1]) or overall
+
+    def saving(event: dict[str, Any]) -> float:
+        return seen.running(event["time"] - event["seconds"], event["time"])
+
     # The first checkpoint comes after a minute, so it weighs on a short run as on no real one.
-    saves = [e for e in events(fit, "checkpoint") if log[0]["time"] <= e["time"] < log[-1]["time"]]
-    span = log[-1]["seconds"] - log[0]["seconds"]
-    each = (span - sum(event["seconds"] for event in saves)) / count
+    saves = [e for e in events(fit, "checkpoint") if times[0] <= e["time"] < times[-1]]
+    span = seen.running(times[0], times[-1])
+    each = (span - sum(map(saving, saves))) / count
     found = {
         "seconds": seen.seconds,
         "outcome": seen.output.splitlines()[-1],
@@ -55,18 +62,19 @@ def _fit(
         "objective": log[-1]["objective"],
         "evidence": str(open_fit(fit).evidence),
         "seconds_per_iteration": each,
-        "iteration_seconds": np.diff([e["seconds"] for e in log]).tolist(),
-        "sgemm_tflop": seen.seconds * rate / 1e12,
+        "iteration_seconds": [seen.running(*pair) for pair in pairwise(times)],
+        "sgemm_tflop": seen.seconds * overall / 1e12,
         "sgemm_gflops": rate / 1e9,
+        "sgemm_gflops_overall": overall / 1e9,
+        "sgemm_gflops_around": around / 1e9,
         "efficiency": plan["flops"] / each / rate,
         "efficiency_with_checkpoints": plan["flops"] * count / span / rate,
-        "bytes_read": seen.read_between(log[0]["time"], log[-1]["time"]) / count,
         "peak_memory": max(seen.worker_peaks.values()),
         "driver_memory": seen.driver_peak,
         "helper_memory": seen.helper_peak,
         "disk": seen.disk_peaks[fit],
         "scratch": seen.disk_peaks[scratch] / plan["workers"],
-        "checkpoint_seconds": events(fit, "checkpoint")[-1]["seconds"],
+        "checkpoint_seconds": saving(events(fit, "checkpoint")[-1]),
         "workers_restarted": len(seen.worker_peaks) - plan["workers"],
         "plan": plan,
     }
@@ -125,7 +133,12 @@ def divisions(context: Context) -> dict[str, Any]:
         run["steady_seconds"] = np.mean(run["iteration_seconds"][2:])
         run["steady_sgemm_tflop"] = run["steady_seconds"] * run["sgemm_gflops"] / 1e3
         run["plan_over_measured"] = run["plan"]["seconds_per_iteration"] / run["steady_seconds"]
-    return {"ratio": runs["divided"]["steady_seconds"] / runs["dense"]["steady_seconds"], **runs}
+    divided, dense = runs.values()
+    return {
+        "ratio": divided["steady_seconds"] / dense["steady_seconds"],
+        "ratio_in_sgemm": divided["steady_sgemm_tflop"] / dense["steady_sgemm_tflop"],
+        **runs,
+    }
 
 
 def full_size_to_its_stop(context: Context) -> dict[str, Any]:
@@ -175,7 +188,7 @@ def growth(context: Context) -> dict[str, Any]:
     cells = (*sizing, "--block-rows", cell_rows(sizes[-1], 4096))
     aligned = _fit(context, context.synthetic(sizes[-1], 50), cells, *_iterations(5))
     found |= {f"aligned_{name}_ratio": aligned[name] / runs[0][name] for name in names}
-    return found | {"aligned_bytes_read": aligned["bytes_read"], "series": runs}
+    return found | {"series": runs}
 
 
 def two_workers(context: Context) -> dict[str, Any]:
