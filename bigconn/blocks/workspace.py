@@ -215,11 +215,11 @@ class DiskWorkspace(Workspace):
         return data.view(factor.dtype).reshape(strip.rows, factor.shape[1])
 
     def expect(self, name: str, key: str) -> None:
-        self._ahead.fetch([(f"{name}/{key}", 0, None)])
+        self._ahead.fetch(f"{name}/{key}")
 
     def expect_block(self, factor: Generation, block: int, strips: Iterable[Strip] = ()) -> None:
         halo = ((f"{factor.name}/{each.bundle}", *_extent(factor, each)) for each in strips)
-        self._ahead.fetch([(f"{factor.name}/{self._array(factor).key(block)}", 0, None), *halo])
+        self._ahead.fetch(f"{factor.name}/{self._array(factor).key(block)}", halo)
 
     def _discard(self, name: str, entry: dict[Any, Any]) -> None:
         if entry:

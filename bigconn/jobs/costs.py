@@ -28,7 +28,7 @@ _USABLE = {True: 0.6, False: 0.8}
 
 # Measured on the benchmark machine, in seconds on the reference core.
 _GEMM_SHARE = 0.92
-_OWN_SHARE = 0.75  # the same for the solver's own products, whose peak is harder to keep up
+_OWN_SHARE = 0.85  # the same for the solver's own products, whose peak is harder to keep up
 _AN_ENTRY = 7.5e-9  # the stencils and the update, for an entry of a factor or its halo
 _A_DIVIDED_ENTRY = 9e-9  # on top of that, as passes over a few columns are slower
 _A_FRESH_ENTRY = 3e-9  # and in a block whose memory is too large to be reused
@@ -37,7 +37,7 @@ _A_BLOCK = 5e-4
 _A_SUMMED_ENTRY = 1.5e-9  # packing a block's share of a sum, and adding it
 _A_JOINED_ENTRY = 1.2e-9  # adding and joining the panels of a sum
 _AN_UNPACKED_ENTRY = 4.5e-9  # making coefficients of a sum, on all of a process's cores
-_A_DISK_BYTE = 7e-10
+_A_DISK_BYTE = 5e-10
 _A_FILE = 1e-4
 _A_MESSAGE = 1e-3
 _A_COMMAND = 1.8e-3

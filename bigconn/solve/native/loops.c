@@ -181,7 +181,7 @@ static int find_terms(size height, size depth, const real *A, size stride, terms
         EACH_VECTOR(n, depth) {
             integers any = {0};
             UNROLLED for (int i = 0; i < TALL; i++) any |= (integers)AT(A + (i < height) * i * stride + n);
-            const integers none = any == 0;
+            const integers none = (vector)any == 0;
             zeros -= none, memcpy(unused + n, &none, sizeof none);
         }
         size spared = 0, count = 0;
@@ -194,8 +194,8 @@ static int find_terms(size height, size depth, const real *A, size stride, terms
 }
 
 /* A cell of a product: `count` rows from `first`, and `width` columns, which fill `wide` vectors.
- * A starts at those rows, and has `depth` columns: the first, or those `listed`. Meanwhile a row
- * that is wanted `later` comes into the cache.
+ * A starts at those rows, and has `depth` columns: the first, or those `listed`. Meanwhile as
+ * many numbers that are wanted `later` come into the cache.
  */
 INLINE void cell(const int wide, size first, size count, size width, size depth,
                  const uint16_t *listed, const real *A, size A_stride, const real *later,
@@ -204,8 +204,8 @@ INLINE void cell(const int wide, size first, size count, size width, size depth,
     const real *left[TALL];
     UNROLLED for (int i = 0; i < TALL; i++) left[i] = A + (i < count ? i : 0) * A_stride;
     for (size i = first; i < first + LEAST(count, TALL); i++)
-        UNROLLED for (int j = 0; j <= wide; j++)
-            __builtin_prefetch(out + (places ? places[i] : i) * out_stride + j * LANES, 1);
+        UNROLLED for (int j = 0; j <= 2 * wide * LANES; j += LINE) /* the next strip's too */
+            __builtin_prefetch(out + (places ? places[i] : i) * out_stride + j, 1);
     for (size term = 0; term < depth; term++) {
         const size n = listed ? listed[term] : term;
         __builtin_prefetch(later + n, 0, 2);
@@ -294,6 +294,19 @@ static void gather(size height, size depth, const real *A, size stride, size ste
         for (size n = 0; n < depth; n++) band[i * DEEP + n] = A[i * stride + n * step];
 }
 
+/* Rows or columns that are still to be fetched into the cache. */
+typedef struct {
+    const real *first;
+    size stride, count;
+} lines;
+
+/* The next of them, or `otherwise` if none is left. */
+INLINE const real *take_line(lines *wanted, const real *otherwise) {
+    if (!wanted->count) return otherwise;
+    wanted->count--, wanted->first += wanted->stride;
+    return wanted->first - wanted->stride;
+}
+
 /* out = A B; or with `add`, out += A B. Row i goes to row `places[i]`, if those are given. A and B
  * have a `step` between their columns, and `work` has room for DEEP × (SPAN + BAND) numbers and a
  * vector.
@@ -309,28 +322,32 @@ void product(size rows, size columns, size inner, const real *A, size A_stride, 
     for (size left = 0; left < columns; left += SPAN)
         for (size top = 0; top < inner; top += deep) {
             const size span = LEAST(columns - left, SPAN), depth = LEAST(inner - top, deep);
-            pack(depth, span, B + top * B_stride + left * B_step, B_stride, B_step, packed);
+            const real *piece = B + top * B_stride + left * B_step;
+            pack(depth, span, piece, B_stride, B_step, packed);
+            /* Each cell fetches a column of a shallow, transposed B, or else a row of A's next band. */
+            lines next_B = {piece + span * B_step, B_step, 0};
+            if (B_stride == 1 && slabs == 1) next_B.count = LEAST(columns - left - span, SPAN);
             for (size band = 0, rests = 0; band < rows; band += BAND) {
                 const size height = LEAST(rows - band, BAND);
                 const real *own = A + band * A_stride + top * A_step;
-                /* The cells fetch the next band, a row each. */
-                size later = 0, last = LEAST(rows - band, 2 * BAND) - 1;
-                if (A_step == 1)
-                    later = BAND;
-                else
-                    gather(height, depth, own, A_stride, A_step, gathered), own = gathered, last = 0;
+                lines next_A = {own + height * A_stride, A_stride, 0};
+                if (A_step != 1)
+                    gather(height, depth, own, A_stride, A_step, gathered), own = gathered;
+                else if (!next_B.count)
+                    next_A.count = LEAST(rows - band - height, BAND);
                 terms found[BAND / TALL];
                 for (int i = 0; i < BAND / TALL; i++) found[i].count = depth;
                 if (span >= SEARCHED && depth >= LANES && rests-- == 0)
                     rests = find_terms(height, depth, own, stride, found) ? 0 : RESTS;
                 for (size c = 0, wide; c < span; c += wide * LANES) {
                     wide = strip_vectors(span - c);
-                    for (size i = 0; i < height; i += TALL, later++) {
+                    for (size i = 0; i < height; i += TALL) {
                         const terms *each = found + i / TALL;
+                        const real *later = take_line(next_B.count ? &next_B : &next_A, own);
                         cells[wide - 1][each->count < depth](
                             band + i, height - i, LEAST(span - c, wide * LANES), each->count,
-                            each->columns, own + i * stride, stride, own + LEAST(later, last) * stride,
-                            packed + c * depth, add || top, places, out + left + c, out_stride);
+                            each->columns, own + i * stride, stride, later, packed + c * depth,
+                            add || top, places, out + left + c, out_stride);
                     }
                 }
             }
@@ -373,6 +390,7 @@ void grams(size rows, size width, size padded, const real *F, size F_stride, con
             size c = 0;
             for (; c + LANES <= width; c += LANES) {
                 __builtin_prefetch(plain + AHEAD * F_stride + c);
+                __builtin_prefetch(rough + AHEAD * LF_stride + c);
                 AT(row + in_batch(c)) = AT(plain + c);
                 AT(row + in_batch(c) + LANES) = AT(rough + c);
             }

@@ -1,0 +1,72 @@
+"""Files come into the system's cache before a pass reads them, and that changes no result."""
+
+import os
+import shutil
+import subprocess
+import sys
+import threading
+import time
+
+import numpy as np
+import pytest
+
+from bigconn.blocks.workspace import DiskWorkspace, Generation, Strip
+from bigconn.errors import HoldingsLost
+from bigconn.store.folder import Folder
+
+pytestmark = pytest.mark.skipif(
+    sys.platform != "linux" or not shutil.which("fincore"), reason="it needs Linux's fincore"
+)
+ROWS = np.arange(2**19, dtype="float32").reshape(-1, 128)
+
+
+def cached_bytes(path):
+    command = ["fincore", "--bytes", "--noheadings", "--output=RES", path]
+    return int(subprocess.check_output(command))
+
+
+def evicted(path):
+    with open(path, "rb") as file:
+        os.fsync(file.fileno())
+        os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+    if cached_bytes(path):
+        pytest.skip("this file system keeps its files in memory")
+    return path
+
+
+def eventually(condition):
+    until = time.monotonic() + 30
+    while not condition() and time.monotonic() < until:
+        time.sleep(0.01)
+    return condition()
+
+
+def stored(folder):
+    workspace = DiskWorkspace(Folder.at(folder))
+    factor = Generation(workspace.new("factor"), ROWS.shape, "float32", len(ROWS))
+    workspace.put_block(factor, 0, ROWS)
+    workspace.put_strips(factor, "strips.1", ROWS, [96, 4000])
+    return workspace, factor, Strip("strips.1", 1, 96, 4000)
+
+
+def test_an_expected_block_and_its_halo_come_into_the_cache(tmp_path):
+    workspace, factor, strip = stored(tmp_path)
+    others = set(threading.enumerate())
+    chunk, bundle = (evicted(tmp_path / factor.name / name) for name in ("c.0.0", "strips.1"))
+    workspace.expect_block(factor, 0, [strip])
+    assert eventually(lambda: cached_bytes(chunk) >= ROWS.nbytes)
+    assert eventually(lambda: cached_bytes(bundle) >= ROWS[96:].nbytes)
+    assert np.array_equal(workspace.get_block(factor, 0), ROWS)
+    assert np.array_equal(workspace.get_strip(factor, strip), ROWS[96:])
+    del workspace
+    assert eventually(lambda: set(threading.enumerate()) <= others)
+
+
+def test_a_lost_file_is_reported_by_the_read_and_not_by_the_hint(tmp_path):
+    workspace, factor, strip = stored(tmp_path)
+    bundle = evicted(tmp_path / factor.name / "strips.1")
+    (tmp_path / factor.name / "c.0.0").unlink()
+    workspace.expect_block(factor, 0, [strip])
+    assert eventually(lambda: cached_bytes(bundle) >= ROWS[96:].nbytes)
+    with pytest.raises(HoldingsLost, match="is missing"):
+        workspace.get_block(factor, 0)
