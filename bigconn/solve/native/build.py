@@ -5,6 +5,7 @@ import os
 import platform
 import shlex
 import subprocess
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 FOLDER = Path(__file__).parent
@@ -22,16 +23,19 @@ def library_path(dtype: str, instruction_set: int, folder: Path = FOLDER) -> Pat
 
 def build(folder: Path = FOLDER) -> list[Path]:
     """Compile with $CC, or `cc`. Raises `OSError` or `CalledProcessError` if that fails."""
-    compiler, built = shlex.split(os.environ.get("CC") or "cc"), []
+    compiler = shlex.split(os.environ.get("CC") or "cc")
     sets = INSTRUCTION_SETS if platform.machine() == "x86_64" else INSTRUCTION_SETS[:1]
-    for dtype, real in _TYPES.items():
-        for index, flags in enumerate(sets):
-            path = library_path(dtype, index, folder)
-            unfinished = path.with_suffix(f".{os.getpid()}.so")
-            common = ["-std=gnu11", "-O3", "-shared", "-fPIC", f"-DREAL={real}"]
-            subprocess.run([*compiler, *common, *flags, SOURCE, "-o", unfinished], check=True)
-            built.append(unfinished.replace(path))  # a running fit keeps the file that it has
-    return built
+
+    def compiled(dtype: str, index: int) -> Path:
+        path = library_path(dtype, index, folder)
+        unfinished = path.with_suffix(f".{os.getpid()}.so")
+        common = ["-std=gnu11", "-O3", "-shared", "-fPIC", f"-DREAL={_TYPES[dtype]}"]
+        subprocess.run([*compiler, *common, *sets[index], SOURCE, "-o", unfinished], check=True)
+        return unfinished.replace(path)  # a running fit keeps the file that it has
+
+    with ThreadPoolExecutor(os.cpu_count()) as pool:
+        jobs = [pool.submit(compiled, dtype, i) for dtype in _TYPES for i in range(len(sets))]
+    return [job.result() for job in jobs]
 
 
 if __name__ == "__main__":
