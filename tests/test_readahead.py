@@ -9,10 +9,14 @@ import time
 
 import numpy as np
 import pytest
+from support import hold_blocks, same_factors
 
+import bigconn
+from bigconn.blocks import sides
 from bigconn.blocks.workspace import DiskWorkspace, Generation, Strip
 from bigconn.errors import HoldingsLost
 from bigconn.store.folder import Folder
+from bigconn.store.readahead import ReadAhead
 
 pytestmark = pytest.mark.skipif(
     sys.platform != "linux" or not shutil.which("fincore"), reason="it needs Linux's fincore"
@@ -70,3 +74,26 @@ def test_a_lost_file_is_reported_by_the_read_and_not_by_the_hint(tmp_path):
     assert eventually(lambda: cached_bytes(bundle) >= ROWS[96:].nbytes)
     with pytest.raises(HoldingsLost, match="is missing"):
         workspace.get_block(factor, 0)
+
+
+def test_a_fit_asks_ahead_for_what_it_then_reads(problem, tmp_path, monkeypatch):
+    options = {"rank": 4, "lam": 2, "levels": 1, "max_iter": 3, "block_rows": 20}
+    plain = bigconn.fit(problem, tmp_path / "plain", **options)
+    hold_blocks(monkeypatch, "scratch")
+    monkeypatch.setattr(sides, "AHEAD_BYTES", 0)
+    fetch, read, asked, reads = ReadAhead.fetch, Folder.read, [], set()
+
+    def fetching(self, name, rest=()):
+        rest = list(rest)
+        asked.extend([(name, 0, None), *rest])
+        fetch(self, name, rest)
+
+    def reading(self, name, start=0, size=None):
+        reads.add((f"{os.path.basename(self.url)}/{name}", start, size))
+        return read(self, name, start, size)
+
+    monkeypatch.setattr(ReadAhead, "fetch", fetching)
+    monkeypatch.setattr(Folder, "read", reading)
+    assert same_factors(bigconn.fit(problem, tmp_path / "ahead", **options), plain)
+    assert {name.split("/")[1].split(".")[0] for name, _, _ in asked} >= {"c", "strips", "data"}
+    assert set(asked) <= reads
