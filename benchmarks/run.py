@@ -66,7 +66,6 @@ if __name__ == "__main__":
         speed.coarse_to_fine,
         speed.chunk_reads,
         scale.whole_brain,
-        scale.full_size,
         scale.divisions,
         scale.growth,
         scale.two_workers,

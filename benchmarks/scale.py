@@ -105,11 +105,6 @@ def _full_size_problem(context: Context) -> Path:
     return context.problem("allen-428", "synth", *flags)
 
 
-def full_size(context: Context) -> dict[str, Any]:
-    sizing = ("--rank", 1000, *TWO_WORKERS)
-    return _fit(context, _full_size_problem(context), sizing, *_iterations(3))
-
-
 def divisions(context: Context) -> dict[str, Any]:
     """An iteration with the columns in divisions, and with the same number in one block.
 
