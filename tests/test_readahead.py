@@ -5,10 +5,10 @@ import shutil
 import subprocess
 import sys
 import threading
-import time
 
 import numpy as np
 import pytest
+from processes import wait_until
 from support import hold_blocks, same_factors
 
 import bigconn
@@ -38,13 +38,6 @@ def evicted(path):
     return path
 
 
-def eventually(condition):
-    until = time.monotonic() + 30
-    while not condition() and time.monotonic() < until:
-        time.sleep(0.01)
-    return condition()
-
-
 def stored(folder):
     workspace = DiskWorkspace(Folder.at(folder))
     factor = Generation(workspace.new("factor"), ROWS.shape, "float32", len(ROWS))
@@ -58,12 +51,12 @@ def test_an_expected_block_and_its_halo_come_into_the_cache(tmp_path):
     others = set(threading.enumerate())
     chunk, bundle = (evicted(tmp_path / factor.name / name) for name in ("c.0.0", "strips.1"))
     workspace.expect_block(factor, 0, [strip])
-    assert eventually(lambda: cached_bytes(chunk) >= ROWS.nbytes)
-    assert eventually(lambda: cached_bytes(bundle) >= ROWS[96:].nbytes)
+    assert wait_until(lambda: cached_bytes(chunk) >= ROWS.nbytes, 30)
+    assert wait_until(lambda: cached_bytes(bundle) >= ROWS[96:].nbytes, 30)
     assert np.array_equal(workspace.get_block(factor, 0), ROWS)
     assert np.array_equal(workspace.get_strip(factor, strip), ROWS[96:])
     del workspace
-    assert eventually(lambda: set(threading.enumerate()) <= others)
+    assert wait_until(lambda: set(threading.enumerate()) <= others, 30)
 
 
 def test_a_lost_file_is_reported_by_the_read_and_not_by_the_hint(tmp_path):
@@ -71,7 +64,7 @@ def test_a_lost_file_is_reported_by_the_read_and_not_by_the_hint(tmp_path):
     bundle = evicted(tmp_path / factor.name / "strips.1")
     (tmp_path / factor.name / "c.0.0").unlink()
     workspace.expect_block(factor, 0, [strip])
-    assert eventually(lambda: cached_bytes(bundle) >= ROWS[96:].nbytes)
+    assert wait_until(lambda: cached_bytes(bundle) >= ROWS[96:].nbytes, 30)
     with pytest.raises(HoldingsLost, match="is missing"):
         workspace.get_block(factor, 0)
 
