@@ -59,6 +59,25 @@ def test_an_expected_block_and_its_halo_come_into_the_cache(tmp_path):
     assert wait_until(lambda: set(threading.enumerate()) <= others, 30)
 
 
+def test_a_halo_is_fetched_though_its_block_is_in_the_cache(tmp_path):
+    workspace, factor, strip = stored(tmp_path)
+    bundle = evicted(tmp_path / factor.name / "strips.1")
+    workspace.get_block(factor, 0)
+    workspace.expect_block(factor, 0, [strip])
+    assert wait_until(lambda: cached_bytes(bundle) >= ROWS[96:].nbytes, 30)
+
+
+def test_a_system_that_refuses_a_thread_costs_only_the_hint(tmp_path):
+    workspace, factor, strip = stored(tmp_path)
+    others, usual = set(threading.enumerate()), threading.stack_size(2**60)
+    try:
+        workspace.expect_block(factor, 0, [strip])
+    finally:
+        threading.stack_size(usual)
+    assert set(threading.enumerate()) <= others
+    assert np.array_equal(workspace.get_block(factor, 0), ROWS)
+
+
 def test_a_lost_file_is_reported_by_the_read_and_not_by_the_hint(tmp_path):
     workspace, factor, strip = stored(tmp_path)
     bundle = evicted(tmp_path / factor.name / "strips.1")
@@ -76,10 +95,9 @@ def test_a_fit_asks_ahead_for_what_it_then_reads(problem, tmp_path, monkeypatch)
     monkeypatch.setattr(sides, "AHEAD_BYTES", 0)
     fetch, read, asked, reads = ReadAhead.fetch, Folder.read, [], set()
 
-    def fetching(self, name, rest=()):
-        rest = list(rest)
-        asked.extend([(name, 0, None), *rest])
-        fetch(self, name, rest)
+    def fetching(self, extents):
+        asked.extend(extents)
+        fetch(self, extents)
 
     def reading(self, name, start=0, size=None):
         reads.add((f"{os.path.basename(self.url)}/{name}", start, size))

@@ -215,11 +215,12 @@ class DiskWorkspace(Workspace):
         return data.view(factor.dtype).reshape(strip.rows, factor.shape[1])
 
     def expect(self, name: str, key: str) -> None:
-        self._ahead.fetch(f"{name}/{key}")
+        self._ahead.fetch([(f"{name}/{key}", 0, None)])
 
     def expect_block(self, factor: Generation, block: int, strips: Iterable[Strip] = ()) -> None:
         halo = ((f"{factor.name}/{each.bundle}", *_extent(factor, each)) for each in strips)
-        self._ahead.fetch(f"{factor.name}/{self._array(factor).key(block)}", halo)
+        chunk = f"{factor.name}/{self._array(factor).key(block)}"
+        self._ahead.fetch([(chunk, 0, None), *halo])
 
     def _discard(self, name: str, entry: dict[Any, Any]) -> None:
         if entry:
