@@ -5,6 +5,7 @@ import os
 import signal
 import sys
 import time
+import timeit
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -86,12 +87,8 @@ def gemm_rate(dtype: str = "float32", size: int = 1024, repeats: int = 4) -> flo
     """Flops a second of a square matrix product with the BLAS threads in force: the best run."""
     a = np.ones((size, size), dtype)
     b, out = a.copy(), a.copy()
-    best = math.inf
-    for _ in range(repeats):
-        start = time.perf_counter()
-        np.matmul(a, b, out=out)
-        best = min(best, time.perf_counter() - start)
-    return 2 * size**3 / best
+    seconds = timeit.repeat(lambda: np.matmul(a, b, out=out), number=1, repeat=repeats)
+    return 2 * size**3 / min(seconds)
 
 
 def _slurm(name: str) -> int:

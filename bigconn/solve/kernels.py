@@ -1,7 +1,7 @@
 """The arithmetic on one block, apart from the step and the loss."""
 
 import os
-import time
+import timeit
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import cache
@@ -42,11 +42,7 @@ def product_rate() -> float:
     It is the best of many runs, each so short that some escape the other work on a shared core.
     """
     A, B = np.ones((240, 760), np.float32), np.ones((760, 256), np.float32)
-    loops, seconds = loops_for("float32"), []
-    for _ in range(200):
-        began = time.perf_counter()
-        loops.product(A, B)
-        seconds.append(time.perf_counter() - began)
+    seconds = timeit.repeat(lambda: loops_for("float32").product(A, B), number=1, repeat=200)
     return 2 * len(A) * B.size / min(seconds)
 
 
