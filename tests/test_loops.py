@@ -59,6 +59,13 @@ def test_extrapolation_stencil_and_residual(pair, width):
     check(lambda loops, room: loops.stencil(own, [room[:, 0]], room[:, 1]), room)
 
 
+@pytest.mark.parametrize("width", WIDTHS)
+def test_adding_rows(pair, width):
+    (_, check), rng = pair, np.random.default_rng(width)
+    places, room, rows = rng.permutation(9)[:5], rng.random((9, 2, width)), rng.random((5, width))
+    check(lambda loops, room, rows: loops.add_rows(room[:, 1], places, rows, -2), room, rows)
+
+
 @pytest.mark.parametrize(
     ("rows", "inner", "width"), [(1, 1, 1), (7, 3, 16), (50, 40, 47), (13, 800, 70), (6, 9, 300)]
 )
@@ -133,6 +140,9 @@ def test_arrays_that_c_would_misread_are_refused():
     for bad in (good.astype(float), good[:3], np.asfortranarray(good), np.tile(good, 2)[:, ::2]):
         with pytest.raises(ValueError, match="contiguous rows"):
             Compiled("float32").residual(good.copy(), bad, good)
+    for places in ([0, 1, 2, 4], [-1, 0, 1, 2], [0, 1, 2]):
+        with pytest.raises(ValueError, match="places"):
+            Compiled("float32").add_rows(good.copy(), np.array(places), good, 1)
 
 
 def test_a_copy_without_the_library_fits_alike_and_says_so(problem, tmp_path):

@@ -69,12 +69,17 @@ class Halos:
 
     def halo(self, factor: Generation, block: int, far: bool) -> list[np.ndarray]:
         """A block's near halo, and if asked its far one, as one array; none if it has no halo."""
-        near_parts, far_parts = [], []
-        for writer, near in self._wanted[block]:
+        if not (wanted := self._wanted[block]):
+            return []
+        near_at, far_at = 0, sum(near for _, near in wanted)
+        rows = sum(strip.rows for strip in self.strips(block)) if far else far_at
+        halo = np.empty((rows, factor.shape[1]), factor.dtype)
+        for writer, near in wanted:  # each is copied while it is still in the processor's cache
             strip = self._read(factor, (writer, block))
-            near_parts.append(strip[:near])
-            far_parts += [strip[near:]] * far
-        return [np.concatenate(near_parts + far_parts)] if near_parts else []
+            halo[near_at : (near_at := near_at + near)] = strip[:near]
+            if far:
+                halo[far_at : (far_at := far_at + len(strip) - near)] = strip[near:]
+        return [halo]
 
     def strips(self, block: int) -> Iterator[Strip]:
         """Those that `halo` reads."""

@@ -25,7 +25,7 @@ class Sums:
     name: str  # of its packed Gram matrices in the workspace, which may be too large for memory
     matrix: Blocks  # Xᵀ V, or R U
     squares: np.ndarray  # (r,) squared column norms
-    probed: np.ndarray  # (PROBES, r)
+    probed: np.ndarray  # (PROBES, r), or no rows at a coarse level
     loss: float = 0.0
     penalty: float = 0.0
     norm: float = 0.0  # of W
@@ -127,18 +127,18 @@ class Level:
     def measure_V(self, V: Generation) -> Sums:
         def leaf(block: int) -> list[np.ndarray]:
             F, data = self.source.pieces(V, block, far=False), self.source_data(block)
-            LF = grams.roughness(F, self.source.stencil(block))
+            used = self._used(data)
+            LF = grams.roughness([piece[:, used] for piece in F], self.source.stencil(block))
             (flat, Z), signs = self.divisions.zeros(self.dtype), self._probes(self.source, block)
             packed = np.zeros(sum(self._gram_sizes), self.dtype)
-            probed = np.zeros((PROBES, self.rank), self.dtype)
+            probed = np.zeros((len(signs), self.rank), self.dtype)
             for index, rows in data.members.items():
                 division = self.divisions.each[index]
                 own, (X, places) = F[0][rows, : division.rank], data.within(division)
                 Z[index][places] = X.T @ own
                 out = cut(packed, self._gram_sizes)[index]
                 grams.share(self.loops, own, LF[rows, : division.rank], out)
-                if signs is not None:
-                    probed[:, division.columns] = signs[:, rows] @ own
+                probed[:, division.columns] = signs[:, rows] @ own
             return [packed, probed.ravel(), flat]
 
         packed, probed, Z = self.source.total(leaf, self._sum_bytes)
@@ -149,14 +149,12 @@ class Level:
 
         def leaf(block: int) -> list[np.ndarray]:
             F, data = self.target.pieces(U, block, far=False), self.target_data(block)
-            loss, slope = data.loss_and_slope(F[0], self.divisions, V_sums.matrix, shift)
+            Z, signs = V_sums.matrix, self._probes(self.target, block)
+            loss, slope, probed = data.loss_and_slope(F[0], self.divisions, Z, shift, signs)
             LF = grams.roughness(F, self.target.stencil(block))
             packed = np.empty(sum(self._gram_sizes), self.dtype)
             for each, out in zip(self.divisions.each, cut(packed, self._gram_sizes), strict=True):
                 grams.share(self.loops, F[0][:, each.columns], LF[:, each.columns], out)
-            probed = np.zeros((PROBES, self.rank), self.dtype)
-            if (signs := self._probes(self.target, block)) is not None:
-                self.loops.add_product(probed, None, signs, F[0])
             return [packed, probed.ravel(), slope, np.array([loss])]
 
         packed, probed, slope, loss = self.target.total(leaf, self._sum_bytes)
@@ -177,7 +175,7 @@ class Level:
 
         def parts(block: int, ahead: Ahead, F: np.ndarray) -> Iterator[Part]:
             data, stencil = self.source_data(block), self.source.stencil(block)
-            used = slice(max((self.ranks[index] for index in data.members), default=1))
+            used = self._used(data)
             room = ahead.room.extrapolated(*ahead.pieces(self.source, block), ahead.beta, used)
             powers = step.powers_of(room, stencil, self.weight)
             bounds = step.row_bounds(stencil, self.weight, data.X @ injected[data.columns])
@@ -223,9 +221,15 @@ class Level:
 
         return Terms(C, self._ordinary[1], parts)
 
-    def _probes(self, side: Side, block: int) -> np.ndarray | None:
-        """Only the finest level's stopping rule looks at a sketch, so the others' are zero."""
-        return None if self.index else probes(side.span(block), side is self.target, self.dtype)
+    def _used(self, data: SourceData) -> slice:
+        """The columns of a packed V that need not be zero on a block."""
+        return slice(max((self.ranks[index] for index in data.members), default=1))
+
+    def _probes(self, side: Side, block: int) -> np.ndarray:
+        """Only the finest level's stopping rule looks at a sketch, so the others have none."""
+        if self.index:
+            return np.empty((0, len(side.span(block))), self.dtype)
+        return probes(side.span(block), side is self.target, self.dtype)
 
     def _within(self, matrix: Blocks) -> Blocks:
         """With zeros for the injections that cross a border."""

@@ -63,6 +63,10 @@ class Loops:
         """Add A B to `out`, or to the distinct rows of it that `places` lists."""
         out[slice(None) if places is None else places] += A @ B
 
+    def add_rows(self, out: np.ndarray, places: np.ndarray, rows: np.ndarray, scale: float) -> None:
+        """Add scale × `rows` to the distinct rows of `out` that `places` lists."""
+        out[places] += scale * rows
+
     def extrapolate(
         self, now: np.ndarray, before: np.ndarray, beta: float, out: np.ndarray
     ) -> None:

@@ -66,13 +66,21 @@ class TargetData:
         return self._residual(np.zeros_like(self.Y), slice(None))
 
     def loss_and_slope(
-        self, U: np.ndarray, divisions: Divisions, Z: Blocks, shift: Blocks | None
-    ) -> tuple[float, np.ndarray]:
+        self,
+        U: np.ndarray,
+        divisions: Divisions,
+        Z: Blocks,
+        shift: Blocks | None,
+        signs: np.ndarray,
+    ) -> tuple[float, np.ndarray, np.ndarray]:
         """The loss at Z; and R U, flat, at the Z + `shift` from which V's next step will start.
 
         R U is linear in Z. So for an injection within one division, the shift adds its row of
         `shift` Uᵀ U, less what is hidden. That product is left out here, as V's step has Uᵀ U.
+
+        Last comes `signs` U. A product must first rearrange U, so this is quickest beside R U.
         """
+        probed = np.zeros((len(signs), U.shape[1]), U.dtype)
         loss, (flat, slopes) = 0.0, divisions.zeros(U.dtype)
         moved, loops = np.union1d(self.gaps, divisions.crossing), divisions.loops
         gaps, is_within = np.searchsorted(moved, self.gaps), ~np.isin(self.gaps, divisions.crossing)
@@ -84,10 +92,12 @@ class TargetData:
             loss += self._residual(R, rows)
             if len(change):
                 change[gaps] *= self.M[:, rows] - is_within[:, None]
-                R[moved] += change
+                loops.add_rows(R, moved, change, 1)
             for division, slope in zip(divisions.each, slopes, strict=True):
-                loops.add_product(slope, None, division.of(R), U[rows, division.columns])
-        return loss, flat
+                both = loops.product(division.of(R, signs[:, rows]), U[rows, division.columns])
+                slope += both[: len(slope)]
+                probed[:, division.columns] += both[len(slope) :]
+        return loss, flat, probed
 
     def pulls(self, E: np.ndarray, divisions: Divisions, Z: Blocks) -> Iterator[Pull]:
         """On the columns of the divisions `in_turn`. Before the next, E must hold their new values.
@@ -107,11 +117,11 @@ class TargetData:
         if len(gaps):
             left[gaps] += (hidden - left[gaps]) * (1 - self.M)
         for each in turns[1:]:
-            left[each.injections[each.crossing]] -= parts[each.index]
+            loops.add_rows(left, each.injections[each.crossing], parts[each.index], -1)
         for each in turns:
             own, crossing = Z[each.index], each.injections[each.crossing]
             if each is not turns[0]:
-                left[crossing] += parts[each.index]
+                loops.add_rows(left, crossing, parts[each.index], 1)
             yield pull_of(loops, each.of(left).T, own)
             if each is not turns[-1]:
                 loops.add_product(left, crossing, -own[each.crossing], E[:, each.columns].T)

@@ -43,6 +43,16 @@ class Compiled(Loops):
             return super().add_product(out, places, A, B)
         self._multiply(out, places, A, B, add=True)
 
+    def add_rows(self, out: np.ndarray, places: np.ndarray, rows: np.ndarray, scale: float) -> None:
+        places, width = _places(places, len(rows), len(out)), out.shape[1]
+        self._library.add_rows(
+            *_sizes(len(rows), width),
+            *self._matrix(rows, (len(rows), width)),
+            c_double(scale),
+            _address(places),
+            *self._matrix(out, out.shape),
+        )
+
     def extrapolate(
         self, now: np.ndarray, before: np.ndarray, beta: float, out: np.ndarray
     ) -> None:
@@ -122,9 +132,7 @@ class Compiled(Loops):
         if A.dtype != self._dtype or B.dtype != self._dtype or A.shape[1] != len(B):
             raise ValueError(f"The factors of a product are not {self._dtype}, or do not match.")
         if places is not None:
-            places = np.ascontiguousarray(places, np.int64)
-            if places.shape != (len(A),) or (places.view(np.uint64) >= len(out)).any():
-                raise ValueError("The places do not match the rows of a product.")
+            places = _places(places, len(A), len(out))
         work, size = np.empty(_PACKED + PADDING, self._dtype), self._dtype.itemsize
         A_, B_ = ((_address(F), *_sizes(*(step // size for step in F.strides))) for F in (A, B))
         self._library.product(
@@ -150,6 +158,13 @@ class Compiled(Loops):
         if array.dtype != self._dtype or array.shape != shape or not array.flags.c_contiguous:
             raise ValueError(f"An array is not contiguous {self._dtype} {shape}.")
         return _address(array)
+
+
+def _places(places: np.ndarray, count: int, rows: int) -> np.ndarray:
+    places = np.ascontiguousarray(places, np.int64)
+    if places.shape != (count,) or (places.view(np.uint64) >= rows).any():
+        raise ValueError("The places do not match the rows.")
+    return places
 
 
 def _address(array: np.ndarray) -> c_void_p:

@@ -52,7 +52,13 @@ enum { SEARCHED = 64, WORTHWHILE = 6, RESTS = 7 };
 #define ALIGNED(address) ((real *)(((uintptr_t)(address) + 63) & ~(uintptr_t)63))
 #define LEAST(a, b) ((size)(a) < (size)(b) ? (size)(a) : (size)(b))
 #define INLINE static inline __attribute__((always_inline))
+
+/* Given a count, Clang unrolls before it inlines, and so leaves a product's sums in memory. */
+#ifdef __clang__
+#define UNROLLED _Pragma("clang loop unroll(full)")
+#else
 #define UNROLLED _Pragma("GCC unroll 16")
+#endif
 
 /* 0 for any processor, 1 with AVX2, and 2 with AVX-512. */
 int instruction_set(void) {
@@ -92,6 +98,12 @@ static void transpose(const real *from, size stride, real *restrict to, size to_
 /* Each vector's first column, in a row of at least LANES. The last may overlap the one before. */
 #define EACH_VECTOR(c, width) \
     for (size c = 0, next = LANES; next - LANES < (width); c = LEAST(next, (width) - LANES), next += LANES)
+
+void add_rows(size rows, size width, const real *from, size stride, double scale,
+              const size *places, real *restrict out, size out_stride) {
+    for (size i = 0; i < rows; i++, from += stride)
+        for (size c = 0; c < width; c++) out[places[i] * out_stride + c] += (real)scale * from[c];
+}
 
 void extrapolate(size rows, size width, const real *now, size now_stride, const real *before,
                  size before_stride, double beta, real *restrict out, size out_stride) {
@@ -307,6 +319,47 @@ INLINE const real *take_line(lines *wanted, const real *otherwise) {
     return wanted->first - wanted->stride;
 }
 
+/* A band of a product, cell by cell: `height` rows from `first`, and `span` columns. */
+INLINE void band_product(size first, size height, size span, const terms *found, size depth,
+                         const real *A, size stride, lines *next_A, const real *packed,
+                         lines *next_B, size add, const size *places, real *restrict out,
+                         size out_stride) {
+    for (size c = 0, wide; c < span; c += wide * LANES) {
+        wide = strip_vectors(span - c);
+        for (size i = 0; i < height; i += TALL) {
+            const terms *each = found + i / TALL;
+            const real *later = take_line(next_B->count ? next_B : next_A, A);
+            cells[wide - 1][each->count < depth](
+                first + i, height - i, LEAST(span - c, wide * LANES), each->count, each->columns,
+                A + i * stride, stride, later, packed + c * depth, add, places, out + c, out_stride);
+        }
+    }
+}
+
+/* All of A's bands times a `packed` piece of B. Each cell fetches one of `next_B`, or else a row of
+ * A's next band.
+ */
+INLINE void piece_product(size rows, size span, size depth, const real *A, size A_stride,
+                          size A_step, real *gathered, const real *packed, lines next_B, size add,
+                          const size *places, real *restrict out, size out_stride) {
+    const size stride = A_step == 1 ? A_stride : DEEP;
+    for (size first = 0, rests = 0; first < rows; first += BAND) {
+        const size height = LEAST(rows - first, BAND);
+        const real *own = A + first * A_stride;
+        lines next_A = {own + height * A_stride, A_stride, 0};
+        if (A_step != 1)
+            gather(height, depth, own, A_stride, A_step, gathered), own = gathered;
+        else if (!next_B.count)
+            next_A.count = LEAST(rows - first - height, BAND);
+        terms found[BAND / TALL];
+        for (int i = 0; i < BAND / TALL; i++) found[i].count = depth;
+        if (span >= SEARCHED && depth >= LANES && rests-- == 0)
+            rests = find_terms(height, depth, own, stride, found) ? 0 : RESTS;
+        band_product(first, height, span, found, depth, own, stride, &next_A, packed, &next_B, add,
+                     places, out, out_stride);
+    }
+}
+
 /* out = A B; or with `add`, out += A B. Row i goes to row `places[i]`, if those are given. A and B
  * have a `step` between their columns, and `work` has room for DEEP × (SPAN + BAND) numbers and a
  * vector.
@@ -317,40 +370,16 @@ void product(size rows, size columns, size inner, const real *A, size A_stride, 
              const real *B, size B_stride, size B_step, size add, const size *places,
              real *restrict out, size out_stride, real *restrict work) {
     real *packed = ALIGNED(work), *gathered = packed + DEEP * SPAN;
-    const size stride = A_step == 1 ? A_stride : DEEP;
     const size slabs = (inner + DEEP - 1) / DEEP, deep = (inner + slabs - 1) / slabs;
     for (size left = 0; left < columns; left += SPAN)
         for (size top = 0; top < inner; top += deep) {
             const size span = LEAST(columns - left, SPAN), depth = LEAST(inner - top, deep);
             const real *piece = B + top * B_stride + left * B_step;
             pack(depth, span, piece, B_stride, B_step, packed);
-            /* Each cell fetches a column of a shallow, transposed B, or else a row of A's next band. */
-            lines next_B = {piece + span * B_step, B_step, 0};
+            lines next_B = {piece + span * B_step, B_step, 0}; /* if it is shallow and transposed */
             if (B_stride == 1 && slabs == 1) next_B.count = LEAST(columns - left - span, SPAN);
-            for (size band = 0, rests = 0; band < rows; band += BAND) {
-                const size height = LEAST(rows - band, BAND);
-                const real *own = A + band * A_stride + top * A_step;
-                lines next_A = {own + height * A_stride, A_stride, 0};
-                if (A_step != 1)
-                    gather(height, depth, own, A_stride, A_step, gathered), own = gathered;
-                else if (!next_B.count)
-                    next_A.count = LEAST(rows - band - height, BAND);
-                terms found[BAND / TALL];
-                for (int i = 0; i < BAND / TALL; i++) found[i].count = depth;
-                if (span >= SEARCHED && depth >= LANES && rests-- == 0)
-                    rests = find_terms(height, depth, own, stride, found) ? 0 : RESTS;
-                for (size c = 0, wide; c < span; c += wide * LANES) {
-                    wide = strip_vectors(span - c);
-                    for (size i = 0; i < height; i += TALL) {
-                        const terms *each = found + i / TALL;
-                        const real *later = take_line(next_B.count ? &next_B : &next_A, own);
-                        cells[wide - 1][each->count < depth](
-                            band + i, height - i, LEAST(span - c, wide * LANES), each->count,
-                            each->columns, own + i * stride, stride, later, packed + c * depth,
-                            add || top, places, out + left + c, out_stride);
-                    }
-                }
-            }
+            piece_product(rows, span, depth, A + top * A_step, A_stride, A_step, gathered, packed,
+                          next_B, add || top, places, out + left, out_stride);
         }
 }
 
