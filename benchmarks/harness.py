@@ -104,6 +104,15 @@ class Watched:
     def output(self) -> str:
         return "".join(line for _, line in self.lines)
 
+    def note_memory(self, process: psutil.Process, is_driver: bool) -> None:
+        peak, pid = high_water_mark(process.pid), process.pid
+        if is_driver:
+            self.driver_peak = max(self.driver_peak, peak)
+        elif "spawn_main" in (command := " ".join(process.cmdline())):
+            self.worker_peaks[pid] = max(self.worker_peaks.get(pid, 0), peak)
+        elif "resource_tracker" in command:
+            self.helper_peak = max(self.helper_peak, peak)
+
     def running(self, start: float, stop: float) -> float:
         """Seconds between two times, without the pauses."""
         paused = sum(max(0, min(stop, end) - max(start, begin)) for begin, end, _ in self.pauses)
@@ -144,25 +153,18 @@ def watch(
     with tempfile.NamedTemporaryFile("w") as output, open(output.name) as printed:
         seen = Watched(time.time())
         driver = psutil.Popen([*BIGCONN, *map(str, words)], stdout=output, stderr=output)
-        ticks, resumed = 0, seen.began
+        ticks = 0
         processes: list[psutil.Process] = []
         while driver.poll() is None:
-            with suppress(psutil.Error, OSError):
-                if ticks < 40 or ticks % 4 == 0:  # looking for them takes time from the command
+            if ticks < 40 or ticks % 4 == 0:  # looking for them takes time from the command
+                with suppress(psutil.Error, OSError):
                     processes = [driver, *driver.children(recursive=True)]
-                for process in processes:
-                    peak = high_water_mark(process.pid)
-                    if process is driver:
-                        seen.driver_peak = max(seen.driver_peak, peak)
-                    elif "spawn_main" in " ".join(process.cmdline()):
-                        seen.worker_peaks[process.pid] = max(
-                            peak, seen.worker_peaks.get(process.pid, 0)
-                        )
-                    elif "resource_tracker" in " ".join(process.cmdline()):
-                        seen.helper_peak = max(seen.helper_peak, peak)
+            for process in processes:
+                with suppress(psutil.Error, OSError):
+                    seen.note_memory(process, process is driver)
+            resumed = seen.pauses[-1][1] if seen.pauses else seen.began
             if sgemm_cores and time.time() - resumed > _SECONDS_BETWEEN_PAUSES:
                 seen.pauses.append(_sgemm_in_a_pause(processes, sgemm_cores))
-                resumed = time.time()
             for disk in disks if ticks % 12 == 0 else ():
                 seen.disk_peaks[disk] = max(seen.disk_peaks.get(disk, 0), disk_bytes(disk))
             if each_second and ticks % 4 == 0:

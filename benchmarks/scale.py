@@ -3,6 +3,7 @@
 import json
 import time
 from dataclasses import asdict
+from functools import partial
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
@@ -109,7 +110,7 @@ def divisions(context: Context) -> dict[str, Any]:
     """An iteration with the columns in divisions, and with the same number in one block.
 
     The first iteration has no momentum, and the first two make their scratch files. So the third
-    and those after it are timed.
+    and those after it are timed. Divisions run before and after, as the machine's speed drifts.
     """
     problem, sizing = _full_size_problem(context), ("--rank", 1000, *TWO_WORKERS)
     opened, hosts = open_problem(problem), Deployment(2, None, "1GB").imagined_hosts()
@@ -120,20 +121,24 @@ def divisions(context: Context) -> dict[str, Any]:
     rarely = ("--checkpoint-every", 3600)
     # The local term, the gains and the dose law only change the data that the solver is given.
     model = ("--model", "extended", "--local", "off", "--gains", 0, "--dose-exponent", 1)
+    in_divisions = partial(
+        _fit, context, problem, sizing, *model, *rarely, *_iterations(7), plan=plan
+    )
     runs = {
-        "divided": _fit(context, problem, sizing, *model, *rarely, *_iterations(6), plan=plan),
-        "dense": _fit(context, problem, sizing, *rarely, *_iterations(4)),
+        "divided_before": in_divisions(),
+        "dense": _fit(context, problem, sizing, *rarely, *_iterations(6)),
+        "divided_after": in_divisions(),
     }
     for run in runs.values():
         run["steady_seconds"] = np.mean(run["iteration_seconds"][2:])
         run["steady_sgemm_tflop"] = run["steady_seconds"] * run["sgemm_gflops"] / 1e3
         run["plan_over_measured"] = run["plan"]["seconds_per_iteration"] / run["steady_seconds"]
-    divided, dense = runs.values()
-    return {
-        "ratio": divided["steady_seconds"] / dense["steady_seconds"],
-        "ratio_in_sgemm": divided["steady_sgemm_tflop"] / dense["steady_sgemm_tflop"],
-        **runs,
-    }
+
+    def ratio(name: str) -> float:
+        before, dense, after = (run[name] for run in runs.values())
+        return (before + after) / 2 / dense
+
+    return {"ratio": ratio("steady_seconds"), "ratio_in_sgemm": ratio("steady_sgemm_tflop"), **runs}
 
 
 def full_size_to_its_stop(context: Context) -> dict[str, Any]:
