@@ -1,6 +1,7 @@
 import json
 import os
 import shutil
+import tracemalloc
 
 import dask
 import pytest
@@ -8,6 +9,8 @@ from support import refused, run, same_factors
 
 import bigconn
 from bigconn import resources
+from bigconn.evaluate.digest import made_digest
+from bigconn.jobs.costs import RESERVED
 from bigconn.jobs.deployment import Deployment
 from bigconn.jobs.plan import Planner
 from bigconn.jobs.sampler import HaloSampler
@@ -41,6 +44,18 @@ def test_a_fit_goes_out_of_core_by_itself_with_the_same_result(brain, tmp_path, 
         )
     assert "out of core" in caplog.text and same_factors(roomy, cramped)
     assert not list((tmp_path / "disk").glob("*/bigconn-*")) and (tmp_path / "disk").exists()
+
+
+@pytest.mark.parametrize(("voxels", "injections"), [(30000, 8), (1000, 300)])
+def test_the_drivers_memory_has_room_for_the_digest(tmp_path, voxels, injections):
+    problem = bigconn.synth(tmp_path / "p", voxels=voxels, injections=injections)
+    fit = bigconn.fit(problem, tmp_path / "f", rank=2, lam=10, max_iter=1, levels=1)
+    tracemalloc.start()
+    made_digest(fit, problem)
+    allocated = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    planned = bigconn.plan(problem, rank=2, workers=1, memory_limit="1GB").driver_memory - RESERVED
+    assert planned / 10 < allocated < planned
 
 
 def test_a_refusal_names_a_limit_and_a_rank_that_work(brain):

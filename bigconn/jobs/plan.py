@@ -25,6 +25,8 @@ from bigconn.store.problem import Problem, stored_problem
 _FULL_RANK_ARRAYS = 7
 _SCHEDULER_BYTES_A_WORKER = 500_000
 _PREPARING_BYTES_A_VOXEL = 400  # the driver works out the borders and the local term whole
+# The digest that the driver makes last: for each voxel, injection, and pair of injections.
+_DIGEST_BYTES = (100, 80_000, 48)
 
 
 @dataclass(frozen=True)
@@ -152,7 +154,9 @@ class Planner:
         self._rank = problem.nx if self._full else int(rank)
         sizes = Sizes(self._rank, problem.k, self._itemsize, tuple(divisions))
         self._arranger = Arranger(stored_problem(problem), sizes)
-        self._preparing = bool(divisions) * (problem.nx + problem.ny) * _PREPARING_BYTES_A_VOXEL
+        voxels = problem.nx + problem.ny
+        digest = int(np.dot(_DIGEST_BYTES, (voxels, problem.k, problem.k**2)))
+        self._driver = RESERVED + max(digest, bool(divisions) * voxels * _PREPARING_BYTES_A_VOXEL)
         self._given = None
         if block_rows is not None:
             self._given = self._arranger.uniform(checked_count(block_rows, "--block-rows"))
@@ -200,7 +204,7 @@ class Planner:
             storage.append(BlockStorage(each.in_memory_from, scratch, each.peak_memory - RESERVED))
         found = replace(found, alloc=replace(found.alloc, scratch=not in_folder))
         on_disk = sum(bool(each.in_memory_from) for each in storage)
-        driver = RESERVED + self._preparing + offered * _SCHEDULER_BYTES_A_WORKER * alloc.remote
+        driver = self._driver + offered * _SCHEDULER_BYTES_A_WORKER * alloc.remote
         peak = max(each.peak_memory for each in own)
         if not alloc.remote:
             driver = peak = max(driver, peak)
@@ -240,7 +244,7 @@ class Planner:
                 "rank, such as --rank 160, which never forms W."
             )
         disk, flops = (KEPT + 1) * 2 * size, nx * ny * (4 * k + 70)
-        threads, limit = alloc.threads, alloc.memory_limit
+        threads, limit, peak = alloc.threads, alloc.memory_limit, max(peak, self._driver)
         chosen = Plan("memory", 0, threads, limit, nx, ny, peak, peak, disk, flops, 0, 0)
         whole = self._arranger.uniform(max(nx, ny))
         partitions = [Partition(Split(x, x, 1), Split(y, y, 1)) for x, y in whole]
