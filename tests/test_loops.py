@@ -78,7 +78,7 @@ def test_matrix_products(pair, rows, inner, width):
         A, B = A[:, 1:], B[:, 1:]
         out[:] = loops.product(A, B)
         loops.add_product(room[:, 1:-1], places, np.asfortranarray(A), B)
-        loops.add_product(room[1:-1, 1:-1], None, A, np.asfortranarray(B))
+        loops.add_product(room[1:-1, 1:-1], np.arange(rows), A, np.asfortranarray(B))
 
     check(products, A, B, room, np.zeros((rows, width)))
 

@@ -79,7 +79,7 @@ class Side:
     def data(self, block: int, build: Callable[[Arrays], T]) -> T:
         """What `build` makes of a block's data. In memory it is made once."""
         data = self._built(f"data.{block}", build)
-        if later := self._after(block):
+        if (later := self._after(block)) is not None:
             self._workspace.expect(self.name, f"data.{later}")
         return data
 
@@ -89,7 +89,7 @@ class Side:
     def pieces(self, factor: Generation, block: int, far: bool) -> list[np.ndarray]:
         """A block's rows of a factor, then its halo if it has one."""
         pieces = [self.rows(factor, block), *self._halos.halo(factor, block, far)]
-        if later := self._after(block):
+        if (later := self._after(block)) is not None:
             self._workspace.expect_block(factor, later, self._halos.strips(later))
         return pieces
 
@@ -160,7 +160,7 @@ class Side:
         )
 
         def write(block: int) -> int:
-            if later := self._after(block):
+            if (later := self._after(block)) is not None:
                 self._workspace.expect_block(factor, later)
             return array.write_chunk(block, self.rows(factor, block))
 
@@ -172,7 +172,7 @@ class Side:
         self._workspace.drop(factor.name)
 
     def _after(self, block: int) -> int | None:
-        """The block that a pass takes next, which is never block 0, if that is worth fetching."""
+        """The block that a pass takes next, if that is worth fetching."""
         later = block + self._context.threads.count
         return later if self._looks_ahead and later in self._owned else None
 

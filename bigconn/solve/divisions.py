@@ -39,15 +39,9 @@ class Division:
         """Of its array in `Blocks`."""
         return len(self.injections), self.rank
 
-    def of(self, rows: np.ndarray, more: np.ndarray | None = None) -> np.ndarray:
-        """Its own among rows for every injection, and then any `more`. It may be no copy."""
-        count = len(self.injections)
-        if more is None or not len(more):
-            return rows if len(rows) == count else rows[self.injections]
-        both = np.empty((count + len(more), rows.shape[1]), rows.dtype)
-        rows.take(self.injections, 0, both[:count], "clip")  # any other mode would copy twice
-        both[count:] = more
-        return both
+    def of(self, rows: np.ndarray) -> np.ndarray:
+        """Its own among rows for every injection. It may be no copy."""
+        return rows if len(rows) == len(self.injections) else rows[self.injections]
 
 
 @dataclass(frozen=True)

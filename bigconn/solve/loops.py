@@ -58,10 +58,10 @@ class Loops:
         return A @ B
 
     def add_product(
-        self, out: np.ndarray, places: np.ndarray | None, A: np.ndarray, B: np.ndarray
+        self, out: np.ndarray, places: np.ndarray, A: np.ndarray, B: np.ndarray
     ) -> None:
-        """Add A B to `out`, or to the distinct rows of it that `places` lists."""
-        out[slice(None) if places is None else places] += A @ B
+        """Add A B to the distinct rows of `out` that `places` lists."""
+        self.add_rows(out, places, A @ B, 1)
 
     def add_rows(self, out: np.ndarray, places: np.ndarray, rows: np.ndarray, scale: float) -> None:
         """Add scale × `rows` to the distinct rows of `out` that `places` lists."""

@@ -94,7 +94,7 @@ class TargetData:
                 change[gaps] *= self.M[:, rows] - is_within[:, None]
                 loops.add_rows(R, moved, change, 1)
             for division, slope in zip(divisions.each, slopes, strict=True):
-                both = loops.product(division.of(R, signs[:, rows]), U[rows, division.columns])
+                both = loops.product(_above(division, R, signs[:, rows]), U[rows, division.columns])
                 slope += both[: len(slope)]
                 probed[:, division.columns] += both[len(slope) :]
         return loss, flat, probed
@@ -135,6 +135,17 @@ class TargetData:
         loss += loops.residual(R, Y, np.broadcast_to(np.ones(R.shape[1], R.dtype), R.shape))
         R[gaps] = masked
         return loss
+
+
+def _above(division: Division, R: np.ndarray, below: np.ndarray) -> np.ndarray:
+    """A division's rows of R, stacked on other rows."""
+    if not len(below):
+        return division.of(R)
+    count = len(division.injections)
+    both = np.empty((count + len(below), R.shape[1]), R.dtype)
+    R.take(division.injections, 0, both[:count], "clip")  # any other mode would copy twice
+    both[count:] = below
+    return both
 
 
 def pull_of(loops: Loops, left: np.ndarray, right: np.ndarray) -> Pull:

@@ -37,7 +37,7 @@ class Compiled(Loops):
         return out
 
     def add_product(
-        self, out: np.ndarray, places: np.ndarray | None, A: np.ndarray, B: np.ndarray
+        self, out: np.ndarray, places: np.ndarray, A: np.ndarray, B: np.ndarray
     ) -> None:
         if not (self._multiplies and len(B)):
             return super().add_product(out, places, A, B)
