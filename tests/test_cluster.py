@@ -70,6 +70,8 @@ def test_iterations_cost_a_shared_cluster_no_task_and_it_is_left_clean(
     problem, cluster, monkeypatch
 ):
     monkeypatch.setattr(costs, "_A_MESSAGE", 0)  # so that the coarse level is shared too
+    # Windows of 20 iterations. The driver sends these figures, so the workers agree.
+    monkeypatch.setattr("bigconn.jobs.job.level_flops", lambda *_: [10**8] * 2)
     options = OPTIONS | {"levels": 2, "rank": 3, "lam": 100, "block_rows": 10}
     cluster.workers(2)
     cache = "__import__('dask').utils.key_split.cache_info().currsize"
