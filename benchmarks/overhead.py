@@ -86,7 +86,7 @@ def uneven_workers(context: Context) -> dict[str, Any]:
     runs: dict[str, list[float]] = defaultdict(list)
     for _ in range(3):
         with cluster(1, context.fresh("scratch")) as running:
-            runs["fast alone"].append(seconds(running, 5))
+            runs["fast alone"].append(seconds(running, 14))
             with _held_to(0.25, running.workers[0]):
                 runs["slow alone"].append(seconds(running, 3))
         with cluster(2, context.fresh("scratch")) as running, _held_to(0.25, running.workers[0]):
