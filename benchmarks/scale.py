@@ -22,7 +22,8 @@ from harness import (
 
 from bigconn import open_fit, open_problem, true_factors
 from bigconn.jobs.deployment import Deployment
-from bigconn.jobs.plan import Planner, solver_slowness
+from bigconn.jobs.pace import solver_slowness
+from bigconn.jobs.plan import Planner
 from bigconn.models.anatomy import Groups, divisions_in
 from bigconn.runtime.dask.clients import local_client
 from bigconn.solve.shapes import shapes_in
@@ -117,7 +118,7 @@ def divisions(context: Context) -> dict[str, Any]:
     groups = Groups.by_division(opened, divisions_in(opened, {}), None)
     planner = Planner(opened, 1000, "float32", divisions=shapes_in(groups, groups.ranks(1000)))
     plan = asdict(planner.assign(hosts).plan)
-    plan["seconds_per_iteration"] *= solver_slowness(hosts)
+    plan["seconds_per_iteration"] *= solver_slowness(hosts, patient=True)
     rarely = ("--checkpoint-every", 3600)
     # The local term, the gains and the dose law only change the data that the solver is given.
     model = ("--model", "extended", "--local", "off", "--gains", 0, "--dose-exponent", 1)

@@ -142,6 +142,13 @@ def test_plan_prices_the_automatic_fit_and_refuses_too_little_memory(large, tmp_
         assert "Raise --memory-limit" in capsys.readouterr().err and not (tmp_path / "f").exists()
 
 
+def test_the_direct_methods_plan_has_room_for_the_digest(large, monkeypatch):
+    monkeypatch.setattr("bigconn.jobs.plan._DIGEST_BYTES_AN_INJECTION", 10**9)
+    alone, shared = (bigconn.plan(large, workers=count) for count in (None, 1))
+    assert alone.method == shared.method == "direct"
+    assert alone.peak_memory == shared.driver_memory > large.k * 10**9 > shared.peak_memory
+
+
 def test_plan_prices_a_search_by_the_solver(brain, capsys):
     found = bigconn.plan(brain)
     assert (found.method, found.rank) == ("iterative", 16) and found.seconds > found.search_seconds

@@ -1,7 +1,9 @@
+import itertools
 import json
 import os
 import shutil
 import tracemalloc
+from types import SimpleNamespace
 
 import dask
 import pytest
@@ -10,6 +12,7 @@ from support import refused, run, same_factors
 import bigconn
 from bigconn import resources
 from bigconn.evaluate.digest import made_digest
+from bigconn.jobs import pace
 from bigconn.jobs.costs import RESERVED
 from bigconn.jobs.deployment import Deployment
 from bigconn.jobs.plan import Planner
@@ -56,6 +59,20 @@ def test_the_drivers_memory_has_room_for_the_digest(tmp_path, voxels, injections
     tracemalloc.stop()
     planned = bigconn.plan(problem, rank=2, workers=1, memory_limit="1GB").driver_memory - RESERVED
     assert planned / 10 < allocated < planned
+
+
+@pytest.mark.parametrize("rank", [8, None])
+def test_a_slow_spell_of_the_machine_does_not_lengthen_the_plan(brain, monkeypatch, rank):
+    def seconds(slow_timings):
+        for name in ("gemm_rate", "product_rate"):
+            rates = itertools.chain([50e9] * slow_timings, itertools.repeat(90e9))
+            monkeypatch.setattr(pace, name, rates.__next__)
+        found = bigconn.plan(brain, rank=rank)
+        return found.seconds or found.seconds_per_iteration
+
+    # Each look at the clock finds it a fifth of a second later, as after a real timing.
+    monkeypatch.setattr(pace, "time", SimpleNamespace(monotonic=itertools.count(0, 0.2).__next__))
+    assert seconds(5) == seconds(0) < seconds(100)
 
 
 def test_a_refusal_names_a_limit_and_a_rank_that_work(brain):

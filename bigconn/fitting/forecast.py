@@ -8,7 +8,8 @@ from bigconn.errors import InputError
 from bigconn.evaluate.search import LEAST_INJECTIONS, Search, folds_of
 from bigconn.jobs.costs import RESERVED
 from bigconn.jobs.deployment import Deployment
-from bigconn.jobs.plan import Planner, allocation_of, core_slowness, solver_slowness
+from bigconn.jobs.pace import core_slowness, solver_slowness
+from bigconn.jobs.plan import Planner, allocation_of
 from bigconn.models import MODELS
 from bigconn.models.base import Price, Request
 from bigconn.resources import format_size
@@ -29,12 +30,13 @@ class Forecast:
     problem: Problem
     request: Request
     hosts: Sequence[Host]
+    patient: bool = False  # in timing this machine
 
     @classmethod
     def of_search(cls, problem: Problem, request: Request, hosts: Sequence[Host]) -> "Forecast":
-        """At the settings from which the search for an open request starts."""
+        """For a plan: at the settings from which the search for an open request starts."""
         injections = request.get("injections") or list(range(problem.k))
-        return cls(problem, Search(problem, request, injections).default(), hosts)
+        return cls(problem, Search(problem, request, injections).default(), hosts, patient=True)
 
     @cached_property
     def price(self) -> Price | None:
@@ -110,10 +112,10 @@ class Forecast:
         if not self.iterates:
             return 0.0
         seconds = self.planner().assign(self.hosts).plan.seconds_per_iteration or 0.0
-        return seconds * solver_slowness(self.hosts)
+        return seconds * solver_slowness(self.hosts, self.patient)
 
     def _scaled(self, seconds: float) -> float:
-        return seconds * core_slowness()
+        return seconds * core_slowness(self.patient)
 
 
 def within_memory(problem: Problem, request: Request, deployment: Deployment) -> Deployment:

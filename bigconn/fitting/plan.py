@@ -5,7 +5,8 @@ from dataclasses import replace
 from bigconn.checks import checked_dtype
 from bigconn.fitting.forecast import Forecast
 from bigconn.jobs.deployment import Deployment
-from bigconn.jobs.plan import Plan, Planner, check_disk, solver_slowness
+from bigconn.jobs.pace import solver_slowness
+from bigconn.jobs.plan import Plan, Planner, check_disk, digest_memory
 from bigconn.models import DEFAULT
 from bigconn.models.extended.options import usual_rank
 from bigconn.runtime.runner import Host
@@ -93,7 +94,7 @@ def _of_the_solver(planner: Planner, hosts: list[Host], folder: Folder | None) -
         return found
     return replace(
         found,
-        seconds_per_iteration=found.seconds_per_iteration * solver_slowness(hosts),
+        seconds_per_iteration=found.seconds_per_iteration * solver_slowness(hosts, patient=True),
         workers_worth_having=planner.worth_having(hosts) if hosts[0].remote else None,
     )
 
@@ -103,6 +104,8 @@ def _direct(forecast: Forecast, folder: Folder | None, rank: int) -> Plan:
     problem, host, count = forecast.problem, forecast.hosts[0], len(forecast.hosts)
     if folder is not None:
         check_disk(forecast.price.disk, folder, rank)
+    peak = forecast.peak_memory(host.threads)
+    driver = max(forecast.peak_memory(1) if host.remote else peak, digest_memory(problem))
     return Plan(
         mode="cluster" if host.remote else "disk",
         workers=count * host.remote,
@@ -110,8 +113,8 @@ def _direct(forecast: Forecast, folder: Folder | None, rank: int) -> Plan:
         memory_limit=host.memory_limit,
         source_block_rows=stored_problem(problem).levels[0].X.chunk_rows,
         target_block_rows=min(span_rows(problem), problem.ny),
-        peak_memory=forecast.peak_memory(host.threads),
-        driver_memory=forecast.peak_memory(1 if host.remote else host.threads),
+        peak_memory=peak if host.remote else driver,
+        driver_memory=driver,
         disk=forecast.price.disk,
         flops=0,
         bytes_read=0,

@@ -3,7 +3,6 @@
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cache
 
 import numpy as np
 
@@ -11,12 +10,10 @@ from bigconn.blocks.partition import Partition, Split
 from bigconn.checks import checked_count, checked_rank
 from bigconn.errors import InputError
 from bigconn.jobs.arrange import Arrangement, Arranger, BlockRows
-from bigconn.jobs.costs import REFERENCE_RATE, RESERVED, Allocation, Sizes
-from bigconn.resources import format_size, gemm_rate
-from bigconn.runtime.blas import one_blas_thread
+from bigconn.jobs.costs import RESERVED, Allocation, Sizes
+from bigconn.resources import format_size
 from bigconn.runtime.runner import Host
 from bigconn.runtime.shard import BlockStorage
-from bigconn.solve.kernels import product_rate
 from bigconn.solve.shapes import Shape
 from bigconn.store.checkpoints import KEPT
 from bigconn.store.folder import Folder
@@ -25,8 +22,9 @@ from bigconn.store.problem import Problem, stored_problem
 _FULL_RANK_ARRAYS = 7
 _SCHEDULER_BYTES_A_WORKER = 500_000
 _PREPARING_BYTES_A_VOXEL = 400  # the driver works out the borders and the local term whole
-# The digest that the driver makes last: for each voxel, injection, and pair of injections.
-_DIGEST_BYTES = (100, 80_000, 48)
+_DIGEST_BYTES_A_VOXEL = 100
+_DIGEST_BYTES_AN_INJECTION = 80_000
+_DIGEST_BYTES_A_PAIR = 48  # of injections
 
 
 @dataclass(frozen=True)
@@ -127,6 +125,12 @@ def check_disk(needed: int, fit: Folder, rank: int) -> None:
         )
 
 
+def digest_memory(problem: Problem) -> int:
+    """Of the driver while it makes the digest, which is the last step of any fit."""
+    of_injections = problem.k * (_DIGEST_BYTES_AN_INJECTION + problem.k * _DIGEST_BYTES_A_PAIR)
+    return RESERVED + (problem.nx + problem.ny) * _DIGEST_BYTES_A_VOXEL + of_injections
+
+
 def allocation_of(hosts: Sequence[Host]) -> Allocation:
     """Hosts are judged by the one with the least memory for a block."""
     least = min(hosts, key=_memory_a_thread)
@@ -154,9 +158,8 @@ class Planner:
         self._rank = problem.nx if self._full else int(rank)
         sizes = Sizes(self._rank, problem.k, self._itemsize, tuple(divisions))
         self._arranger = Arranger(stored_problem(problem), sizes)
-        voxels = problem.nx + problem.ny
-        digest = int(np.dot(_DIGEST_BYTES, (voxels, problem.k, problem.k**2)))
-        self._driver = RESERVED + max(digest, bool(divisions) * voxels * _PREPARING_BYTES_A_VOXEL)
+        preparing = bool(divisions) * (problem.nx + problem.ny) * _PREPARING_BYTES_A_VOXEL
+        self._driver = max(RESERVED + preparing, digest_memory(problem))
         self._given = None
         if block_rows is not None:
             self._given = self._arranger.uniform(checked_count(block_rows, "--block-rows"))
@@ -253,21 +256,3 @@ class Planner:
 
 def _memory_a_thread(host: Host) -> float:
     return host.memory_limit / host.threads
-
-
-@cache
-def core_slowness() -> float:
-    """Of this machine, beside the reference. Measured once, so that one program's plans compare."""
-    with one_blas_thread():
-        return REFERENCE_RATE / gemm_rate()
-
-
-def solver_slowness(hosts: Sequence[Host]) -> float:
-    """The same for the solver, which has products of its own unless BLAS has several threads."""
-    return core_slowness() if hosts[0].blas_threads > 1 else _own_slowness()
-
-
-@cache
-def _own_slowness() -> float:
-    with one_blas_thread():
-        return REFERENCE_RATE / product_rate()
