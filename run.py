@@ -28,7 +28,8 @@ def environment(extras: str) -> str:
         # Compiling every module takes longer than the install. Python can do it as they are used.
         lazily = [] if sys.dont_write_bytecode else ["--no-compile"]
         for step in (
-            [sys.executable, "-m", "venv", str(folder)],
+            # The pip that comes with Python 3.11 takes nearly twice as long as a current one.
+            [sys.executable, "-m", "venv", "--upgrade-deps", str(folder)],
             [python, "-m", "pip", "install", "--quiet", *lazily, "--editable", f"{ROOT}[{extras}]"],
         ):
             if subprocess.run(step, stdout=sys.stderr).returncode:
