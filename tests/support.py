@@ -68,6 +68,11 @@ def finishes_as_if_undisturbed(problem, path):
     return same_factors(resumed, whole) and not bigconn.verify(path)
 
 
+def shorten_windows_on_workers(patch):
+    """To 20 iterations on two levels. The driver sends these figures, so the workers agree."""
+    patch.setattr("bigconn.jobs.job.level_flops", lambda *_: [10**8] * 2)
+
+
 def hold_blocks(monkeypatch, holdings):
     """Have the plan put a small fit's blocks where it would put those of a large one."""
     if holdings != "memory":

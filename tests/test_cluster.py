@@ -16,7 +16,12 @@ import psutil
 import pytest
 from distributed import Client
 from processes import Processes, await_progress, events, wait_until
-from support import finishes_as_if_undisturbed, hold_blocks, same_factors
+from support import (
+    finishes_as_if_undisturbed,
+    hold_blocks,
+    same_factors,
+    shorten_windows_on_workers,
+)
 
 import bigconn
 from bigconn.jobs import costs
@@ -70,8 +75,7 @@ def test_iterations_cost_a_shared_cluster_no_task_and_it_is_left_clean(
     problem, cluster, monkeypatch
 ):
     monkeypatch.setattr(costs, "_A_MESSAGE", 0)  # so that the coarse level is shared too
-    # Windows of 20 iterations. The driver sends these figures, so the workers agree.
-    monkeypatch.setattr("bigconn.jobs.job.level_flops", lambda *_: [10**8] * 2)
+    shorten_windows_on_workers(monkeypatch)
     options = OPTIONS | {"levels": 2, "rank": 3, "lam": 100, "block_rows": 10}
     cluster.workers(2)
     cache = "__import__('dask').utils.key_split.cache_info().currsize"

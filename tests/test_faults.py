@@ -10,7 +10,7 @@ import faults
 import pytest
 from distributed import Client
 from processes import events, wait_until
-from support import hold_blocks, same_factors
+from support import hold_blocks, same_factors, shorten_windows_on_workers
 
 import bigconn
 from bigconn.jobs import costs, driver, recovery
@@ -119,8 +119,7 @@ def test_seeded_faults_end_in_the_undisturbed_factors(problem, cluster, no_waits
                 patch.setattr(costs, "_A_MESSAGE", 0)  # so that coarse levels are shared too
                 patch.setattr(driver, "_REGROUP_RATIO", 1)
                 patch.setattr(DaskGroup, "batch_seconds", 0.04 * (fits % 2))
-                # Windows of 20 iterations. The driver sends these figures, so the workers agree.
-                patch.setattr("bigconn.jobs.job.level_flops", lambda *_: [10**8] * 2)
+                shorten_windows_on_workers(patch)
                 if not fits:
                     expected = bigconn.fit(problem, cluster.folder / "expected", **OPTIONS)
                 options = OPTIONS | {"checkpoint_every": 0.3, "task_timeout": 1}
