@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
@@ -184,7 +185,7 @@ def _entries(reply_file: Path, what: str) -> Any:
 
 
 def _read_table(file: Path) -> None:
-    unionize.read_unionizes(file, file.parent.name.removeprefix("experiment_"))
+    unionize.read_unionizes(file, re.findall(r"experiment_(\d+)", str(file))[-1])
 
 
 def _convert_table(reply_file: Path) -> None:

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 from bigconn.errors import InputError
-from bigconn.io.files.tables import BLANKS, heading, plain_id
+from bigconn.io.files.tables import BLANKS, as_text, heading, plain_id
 from bigconn.models.classes import LINE
 from bigconn.words import listed
 
@@ -72,7 +72,7 @@ def given_labels(given: Any, count: int) -> Labels:
                 f"injection_labels[{key!r}] is no list of {count} values. Give one for each "
                 "injection, in their order, and None where it is unknown."
             )
-        labels[name] = label_values(name, map(_text, values))
+        labels[name] = label_values(name, map(as_text, values))
     return labels
 
 
@@ -120,9 +120,3 @@ def product_mixture(counts: Mapping[str, int]) -> str:
         f"Allen products {' and '.join(TARGET_DEFINED)}, only the cells that project to one chosen "
         f"target are labelled. Leave them out with --products {','.join(others)}."
     )
-
-
-def _text(value: Any) -> str:
-    if isinstance(value, bytes):
-        return value.decode(errors="replace")
-    return "" if value is None else str(value)

@@ -8,7 +8,7 @@ from bigconn.errors import InputError
 from bigconn.flags import get_logger
 from bigconn.io.files.opening import local_path
 from bigconn.io.files.tables import BLANKS, TABLE_ENDINGS, find_table, heading
-from bigconn.io.files.text import json_value, read_text
+from bigconn.io.files.text import read_json, read_text
 from bigconn.models.classes import CLASSES, LINE, Classes, label_named, name_meant
 from bigconn.store.folder import PathLike
 from bigconn.store.problem import Problem
@@ -27,11 +27,10 @@ def read_classes(problem: Problem, given: ClassesLike) -> Classes:
     if not isinstance(given, os.PathLike) and not _is_a_file(problem, given):
         return CLASSES.checked(given, problem)
     path = local_path(given, "--classes")
-    text = read_text(path)
-    if text.lstrip().startswith("{"):
-        label, pairs = label_named(problem, LINE), _pairs(json_value(path, text), str(path))
+    if read_text(path).lstrip().startswith("{"):
+        label, pairs = label_named(problem, LINE), _pairs(read_json(path), str(path))
     else:
-        label, pairs = _rows(problem, path, text)
+        label, pairs = _rows(problem, path)
     return _grouped(problem, os.fspath(given), label, pairs)
 
 
@@ -52,14 +51,14 @@ def _pairs(classes: Mapping[str, Sequence[str]], origin: str) -> list[tuple[str,
     return [(line, name.strip()) for name, lines in classes.items() for line in lines]
 
 
-def _rows(problem: Problem, path: Path, text: str) -> tuple[str, list[tuple[str, str]]]:
+def _rows(problem: Problem, path: Path) -> tuple[str, list[tuple[str, str]]]:
     """The label that the table follows, and each row's value of it and class."""
     if not problem.injection_labels:
         label_named(problem, LINE)
     labels = {heading(label): label for label in problem.injection_labels}
     # A label may itself be called group or class.
     columns = {"class": _CLASS_HEADINGS, "value": sorted(labels, key=_CLASS_HEADINGS.__contains__)}
-    table = find_table(path, text, columns, list(columns))
+    table = find_table(path, columns, list(columns))
     written = [*table.names.values(), *dict(table.further)] if table is not None else []
     named = [labels[name] for name in map(heading, written[1:]) if name in labels]
     if table is None or len(named) > 1 or written[0] == written[1]:

@@ -1,19 +1,12 @@
 """Fetching files over HTTP: with retries, and published only when whole and readable.
 
-urllib3's retries mend 4 of the 7 passing faults in the tests. They miss a stream that is cut short,
-with or without a length, and an error page with status 200. So the loop is here, around the whole
-attempt; with tenacity it is no shorter.
+urllib3's retries miss a stream that is cut short, and an error page with status 200. So the loop
+is here, around the whole attempt; with tenacity it is no shorter.
 """
 
-import http.client
 import json
-import os
 import random
 import threading
-import time
-import urllib.error
-import urllib.request
-import uuid
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from contextlib import suppress
@@ -21,6 +14,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import IO
 
+import requests
 import urllib3
 from tqdm import tqdm
 
@@ -28,6 +22,7 @@ from bigconn._version import __version__
 from bigconn.errors import BigconnError, InputError
 from bigconn.flags import get_logger
 from bigconn.io.files.limits import TooLargeError
+from bigconn.io.output import published_file
 
 log = get_logger(__name__)
 
@@ -37,7 +32,7 @@ _FAILURES_IN_A_ROW = 12  # after which the service is taken to be down
 _PASSING_STATUSES = (408, 425, 429)  # and every 5xx
 _LONGEST_WAIT = 120  # seconds
 _PIECE = 2**16  # bytes
-_STALE = 3600  # seconds without a write, after which a partial file is nobody's
+_HEADERS = {"User-Agent": f"bigconn/{__version__}"}
 
 
 class FetchError(BigconnError):
@@ -71,7 +66,12 @@ class Fetcher:
                 raise
             except (InputError, FetchError):
                 log.warning("%s is broken, and will be fetched again.", path)
-        self._fetch(url, path, convert or read, limit)
+        path.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            with published_file(path, force=True) as scratch:
+                self._fetch(url, scratch, convert or read, limit)
+        except FetchError as error:
+            raise FetchError(f"Cannot fetch {path.name} from {url}: {error}.") from error
         return True
 
     def ensure_all(
@@ -116,29 +116,11 @@ class Fetcher:
                 f"same command again to fetch them, or drop experiments with --exclude-ids.{lines}"
             )
 
-    def _fetch(self, url: str, path: Path, accept: Check, limit: int) -> None:
-        """Put the reply, of at most `limit` bytes, at `path`.
+    def _fetch(self, url: str, scratch: Path, accept: Check, limit: int) -> None:
+        """Put the reply, of at most `limit` bytes, in a file that `accept` may then rewrite.
 
-        `accept` sees the reply in a scratch file, which it may rewrite. It raises InputError if
-        the file is unreadable, and FetchError if asking again would be of no use.
+        That raises InputError if the file is unreadable, and FetchError if asking again is no use.
         """
-        path.parent.mkdir(parents=True, exist_ok=True)
-        for leftover in path.parent.glob(f"{path.name}.*.partial"):
-            with suppress(OSError):
-                if time.time() - leftover.stat().st_mtime > _STALE:
-                    leftover.unlink()
-        scratch = path.with_name(f"{path.name}.{uuid.uuid4().hex[:8]}.partial")
-        try:
-            self._retried(url, scratch, accept, limit)
-            with scratch.open("rb+") as file:
-                os.fsync(file.fileno())
-            scratch.replace(path)
-        except FetchError as error:
-            raise FetchError(f"Cannot fetch {path.name} from {url}: {error}.") from error
-        finally:
-            scratch.unlink(missing_ok=True)
-
-    def _retried(self, url: str, scratch: Path, accept: Check, limit: int) -> None:
         for attempt in range(self.retries + 1):
             try:
                 with scratch.open("wb") as file:
@@ -160,34 +142,23 @@ class Fetcher:
                     raise FetchError("stopped") from error
 
     def _receive(self, url: str, file: IO[bytes], limit: int) -> None:
-        request = urllib.request.Request(url, headers={"User-Agent": f"bigconn/{__version__}"})
         try:
-            reply = urllib.request.urlopen(request, timeout=self.timeout)
-        except urllib.error.HTTPError as error:
-            with error:
-                reason = f"the server answered {error.code} {error.reason}"
-                if error.code >= 500 or error.code in _PASSING_STATUSES:
-                    raise _Passing(reason, _seconds(error.headers.get("Retry-After"))) from error
-                raise FetchError(reason) from error
-        except (OSError, http.client.HTTPException) as error:
-            raise _Passing(f"no answer ({getattr(error, 'reason', error)})") from error
-        with reply:
-            promised = reply.length
-            while not self.stop.is_set():
-                if max(file.tell(), promised or 0) > limit:
-                    raise FetchError(f"the reply exceeds the {limit:,} bytes that it could need")
-                # Only the read is retried: a full disk is not the network's failure.
-                try:
-                    piece = reply.read1(_PIECE)
-                except (OSError, http.client.HTTPException) as error:
-                    raise _Passing(f"the connection broke ({error})") from error
-                if not piece:
-                    break
-                file.write(piece)
-        if self.stop.is_set():
-            raise FetchError("stopped")
-        if promised is not None and file.tell() < promised:
-            raise _Passing(f"the reply was cut short, at {file.tell():,} of {promised:,} bytes")
+            with requests.get(url, headers=_HEADERS, timeout=self.timeout, stream=True) as reply:
+                reason = f"the server answered {reply.status_code} {reply.reason}"
+                if reply.status_code >= 500 or reply.status_code in _PASSING_STATUSES:
+                    raise _Passing(reason, _seconds(reply.headers.get("Retry-After")))
+                if not reply.ok:
+                    raise FetchError(reason)
+                for piece in reply.iter_content(_PIECE):
+                    if self.stop.is_set():
+                        raise FetchError("stopped")
+                    if file.tell() + len(piece) > limit:
+                        raise FetchError(f"the reply exceeds the {limit:,} bytes that it may need")
+                    file.write(piece)
+        except requests.exceptions.ChunkedEncodingError as error:
+            raise _Passing(f"the reply was cut short, after {file.tell():,} bytes") from error
+        except requests.RequestException as error:
+            raise _Passing(f"no answer ({error})") from error
 
 
 def _check_kind(path: Path) -> None:

@@ -50,17 +50,15 @@ def file_arrays(path: Path, is_data: Callable[[str], bool]) -> Arrays:
 
 def folder_arrays(folder: Path) -> Arrays:
     """The arrays of a folder in which each HDF5 or Matrix Market file holds one, by file name."""
-    readers = dict.fromkeys(HDF5_ENDINGS, ("an HDF5 file", _only_dataset))
+    readers = dict.fromkeys(
+        HDF5_ENDINGS, ("an HDF5 file", lambda path: Hdf5File(path).array("dataset"))
+    )
     readers[".mtx"] = ("a Matrix Market file", _market_array)
     return {
         path.name: partial(_guarded, path, *readers[path.suffix.lower()], path)
         for path in sorted(folder.iterdir())
         if path.suffix.lower() in readers and not path.name.startswith(".")
     }
-
-
-def _only_dataset(path: Path) -> Any:
-    return Hdf5File(path).array("dataset")
 
 
 def _guarded(path: Path, kind: str, read: Callable[..., Any], *arguments: Any) -> Any:

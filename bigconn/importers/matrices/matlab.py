@@ -17,6 +17,7 @@ from scipy import sparse
 from bigconn.errors import InputError
 from bigconn.io.files.limits import check_array, check_sparse
 from bigconn.io.files.opening import optional
+from bigconn.io.files.tables import as_text
 from bigconn.words import listed
 
 _HEADER = 128  # bytes before the first variable, from version 5 on
@@ -112,13 +113,6 @@ class Hdf5File:
         # MATLAB writes by columns, so HDF5 shows each array transposed.
         is_text = np.asarray(node.attrs["MATLAB_class"]).astype(str).item() == "char"
         return _text(read(node).T) if is_text else read(node).T
-
-
-def as_text(value: Any) -> str:
-    """A name or an id. MATLAB keeps whole numbers as doubles."""
-    if isinstance(value, float) and value.is_integer():
-        return str(int(value))
-    return (value.decode(errors="replace") if isinstance(value, bytes) else str(value)).strip()
 
 
 def _text(codes: np.ndarray) -> np.ndarray:

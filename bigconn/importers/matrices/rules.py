@@ -8,8 +8,8 @@ from scipy import sparse
 
 from bigconn.errors import InputError
 from bigconn.geometry.voxels import checked_coords, checked_labels
-from bigconn.importers.matrices.matlab import as_text
 from bigconn.importers.request import LAYOUTS, Notes, Options
+from bigconn.io.files.tables import as_text
 from bigconn.store.voxels import SIDES
 
 Found = dict[str, Any]  # arrays by role

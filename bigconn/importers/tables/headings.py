@@ -13,7 +13,7 @@ from bigconn.importers.request import Notes
 from bigconn.importers.tracing import columns
 from bigconn.importers.tracing.ids import ID_COLUMNS
 from bigconn.io.files.numbers import are_numbers
-from bigconn.io.files.tables import BLANKS, Table, heading, plain_id
+from bigconn.io.files.tables import BLANKS, heading, plain_id
 from bigconn.words import listed
 
 POINT = ("ap_um", "dv_um", "ml_um")
@@ -141,13 +141,12 @@ def region_columns(
 
 def further_labels(path: Path, further: Sequence[Column], atlas: Atlas, notes: Notes) -> Labels:
     """The labels among the columns that are no regions. One that may be a region is never one."""
-    table, surgeons = Table((), {}), stereotaxic([each.heading for each in further])
-    for place, each in enumerate(further):
+    kept, surgeons = [], stereotaxic([each.heading for each in further])
+    unused = [(further[place].heading, further[place].cells) for place in sorted(surgeons)]
+    for each in (each for place, each in enumerate(further) if place not in surgeons):
         text, filled = each.heading, list(map(plain_id, each.filled()))
         numbers = [cell for cell in filled if are_numbers([cell])]
-        if place in surgeons:
-            table.others[text] = filled
-        elif are_numbers(filled) and _is_like_region(text, atlas):
+        if are_numbers(filled) and _is_like_region(text, atlas):
             notes.warn(
                 f"The column {text!r} of {path.name} is not used, though it looks like a region's. "
                 "Head it with an acronym and _ipsi or _contra, or rename it if it is a label."
@@ -158,11 +157,8 @@ def further_labels(path: Path, further: Sequence[Column], atlas: Atlas, notes: N
                 "_ipsi or _contra. To make it a label, add a unit or a word to its values."
             )
         else:
-            table.further.append((text, each.cells))
-            table.others |= {text: filled} if filled else {}
-    labels = columns.take_labels(path, table, columns.ROWS)
-    columns.note_unused(path, table, columns.ROWS, notes)
-    return labels
+            kept.append((text, each.cells))
+    return columns.take_labels(path, kept, unused, columns.ROWS, notes)
 
 
 def _is_like_region(text: str, atlas: Atlas) -> bool:

@@ -21,7 +21,6 @@ from bigconn.importers.tracing.sheet import lists_volumes
 from bigconn.io.files.cells import Line, RawTable, find_block
 from bigconn.io.files.numbers import are_numbers, ungrouped_id
 from bigconn.io.files.tables import heading, places_of, unique_places
-from bigconn.io.files.text import read_text
 from bigconn.words import listed
 
 Rows = Sequence[list[str]]
@@ -56,11 +55,11 @@ class ExperimentTable:
 
 def is_table(file: Path, options: Options) -> bool:
     """Whether a file is a table by region, and not a sheet of volumes."""
-    return find_block(file, read_text(file, quiet=True), _start, options.worksheet) is not None
+    return find_block(file, _start, options.worksheet) is not None
 
 
 def read_layout(file: Path, options: Options, notes: Notes) -> ExperimentTable:
-    block = find_block(file, read_text(file), _start, options.worksheet)
+    block = find_block(file, _start, options.worksheet)
     assert block is not None
     head, word = [row for _, row in block.rows[:2]], "Line"
     if _is_long(head[0]):

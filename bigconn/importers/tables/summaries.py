@@ -15,7 +15,6 @@ from bigconn.importers.tables.headings import RegionNames
 from bigconn.importers.tables.regions import summary_regions
 from bigconn.io.files.numbers import decimal_marks, number
 from bigconn.io.files.tables import find_table, no_header, plain_id
-from bigconn.io.files.text import read_text
 
 
 class _Format(NamedTuple):
@@ -66,14 +65,13 @@ class SummaryReader:
 
     def _rows(self, path: Path, given: str) -> Iterator[tuple[Structure, str, float, float]]:
         """The structure, side, signal and size of each row that was imaged."""
-        text = read_text(path)
         for form in _FORMATS:
             names = {name: (name,) for pair in form.sides.values() for name in pair}
             columns = {"region": form.region, **names}
-            if (table := find_table(path, text, columns, list(columns))) is not None:
+            if (table := find_table(path, columns, list(columns))) is not None:
                 break
         else:
-            raise no_header(path, text, ["of a summary by Nutil, PyNutil or brainmapper"])
+            raise no_header(path, ["of a summary by Nutil, PyNutil or brainmapper"])
         if given and "" not in form.sides:
             raise InputError(f"{path} has both hemispheres. Name it in the column `summary`.")
         if not given and "" in form.sides:

@@ -1,6 +1,5 @@
 """An AllenSDK cache's tables by region: structure_unionizes.csv, one for each experiment."""
 
-import csv
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -85,11 +84,10 @@ def read_unionizes(path: Path, name: str) -> Unionizes:
 
 def write_unionizes(path: Path, entries: Sequence[dict[str, Any]]) -> None:
     """Save the API's records as the AllenSDK does: renamed, and numbered by pandas."""
-    names = sorted(entries[0])
-    with path.open("w", encoding="utf-8", newline="") as file:
-        writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(["", *(n.replace("section_data_set_id", "experiment_id") for n in names)])
-        writer.writerows([index, *map(entry.get, names)] for index, entry in enumerate(entries))
+    import pandas as pd
+
+    frame = pd.DataFrame(entries, columns=sorted(entries[0]), dtype=object)
+    frame.rename(columns={"section_data_set_id": "experiment_id"}).to_csv(path, lineterminator="\n")
 
 
 def import_unionizes(folder: Path, path: PathLike, options: Options, notes: Notes) -> Problem:

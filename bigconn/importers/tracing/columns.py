@@ -7,7 +7,7 @@ from pathlib import Path
 
 from bigconn.importers.labels import Labels, column_labels, label_name
 from bigconn.importers.request import Notes
-from bigconn.io.files.tables import Table, heading
+from bigconn.io.files.tables import BLANKS, Further, heading
 from bigconn.io.volumes.formats import ENDINGS
 from bigconn.words import listed
 
@@ -41,26 +41,27 @@ CELLS: Hints = {
 }
 
 
-def take_labels(path: Path, table: Table, hints: Hints) -> Labels:
-    """The further columns that look like no setting and name no volume. They leave `others`."""
-    labels = column_labels([each for each in table.further if not _doubt(path, *each, hints)])
-    table.others = {
-        name: cells for name, cells in table.others.items() if label_name(name) not in labels
-    }
+def take_labels(path: Path, further: Further, aside: Further, hints: Hints, notes: Notes) -> Labels:
+    """The further columns that look like no setting. The rest, and those `aside`, are noted."""
+    labels = column_labels([each for each in further if not _doubt(path, *each, hints)])
+    unused = [each for each in further if label_name(each[0]) not in labels]
+    note_unused(path, unused + aside, hints, notes)
     return labels
 
 
-def note_unused(path: Path, table: Table, hints: Hints, notes: Notes) -> None:
-    if table.others:
-        notes.assumed.append(
-            f"These columns of {path.name} are not used: {', '.join(table.others)}."
-        )
-    for warning in doubts(path, table, hints):
+def note_unused(path: Path, further: Further, hints: Hints, notes: Notes) -> None:
+    if names := dict.fromkeys(name or "one without a heading" for name, _ in _filled(further)):
+        notes.assumed.append(f"These columns of {path.name} are not used: {', '.join(names)}.")
+    for warning in doubts(path, further, hints):
         notes.warn(warning)
 
 
-def doubts(path: Path, table: Table, hints: Hints) -> Iterator[str]:
-    return filter(None, (_doubt(path, *each, hints) for each in table.others.items()))
+def doubts(path: Path, further: Further, hints: Hints) -> Iterator[str]:
+    return filter(None, (_doubt(path, *each, hints) for each in _filled(further)))
+
+
+def _filled(further: Further) -> Further:
+    return [each for each in further if any(cell.casefold() not in BLANKS for cell in each[1])]
 
 
 def _doubt(path: Path, name: str, cells: list[str], hints: Hints) -> str:

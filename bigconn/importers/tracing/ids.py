@@ -14,8 +14,8 @@ from bigconn.importers.request import Names, split_names
 from bigconn.importers.tracing import columns
 from bigconn.io.files.limits import check_array
 from bigconn.io.files.opening import local_path, parsing
-from bigconn.io.files.tables import find_table, heading, plain_id
-from bigconn.io.files.text import json_rows, json_value, read_text
+from bigconn.io.files.tables import as_text, find_table, heading, plain_id
+from bigconn.io.files.text import json_rows, read_json, read_text
 from bigconn.io.files.workbook import is_workbook, worksheets
 from bigconn.store.folder import PathLike
 from bigconn.words import listed
@@ -45,7 +45,7 @@ def id_list(ids: Names | PathLike | None, name: str = "ids") -> tuple[str, ...]:
             given = _flat(given, flag_of(name))
         return tuple(dict.fromkeys(map(plain_id, split_names(given, name))))
     path = local_path(ids, flag_of(name))
-    words = _array_words(path) if path.suffix.lower() == ".npy" else _words(path, read_text(path))
+    words = _array_words(path) if path.suffix.lower() == ".npy" else _words(path)
     if not (found := tuple(dict.fromkeys(filter(None, map(plain_id, words))))):
         raise InputError(f"{path}, given as {flag_of(name)}, lists no id. Put one on each line.")
     return found
@@ -75,20 +75,17 @@ def _flat(values: np.ndarray, where: str) -> list[str]:
         raise InputError(f"{where} has shape {values.shape}. Give one column of ids.")
     if values.dtype.kind == "f" and values.itemsize < 8 and (np.abs(values) > 2**24).any():
         raise InputError(f"{where} holds {values.dtype}, which rounds ids. Give integers.")
-    items = values.ravel().tolist()
-    return [
-        item.decode(errors="replace") if isinstance(item, bytes) else str(item) for item in items
-    ]
+    return list(map(as_text, values.ravel().tolist()))
 
 
-def _words(path: Path, text: str) -> list[str]:
-    if words := _unbracketed(text):
+def _words(path: Path) -> list[str]:
+    if words := _unbracketed(text := read_text(path)):
         return words
     if path.suffix.lower() == ".json" or re.match(r"\s*(\{|\[\s*[{\[])", text):
         with parsing(path, "a list of ids in JSON"):
-            return list(_json_words(json_rows(json_value(path, text)), path))
-    if (rows := find_table(path, text, {"id": ID_COLUMNS}, ["id"])) is not None:
-        for warning in columns.doubts(path, rows, columns.IDS):
+            return list(_json_words(json_rows(read_json(path)), path))
+    if (rows := find_table(path, {"id": ID_COLUMNS}, ["id"])) is not None:
+        for warning in columns.doubts(path, rows.further, columns.IDS):
             log.warning("%s", warning)
         return [row["id"] for _, row in rows]
     if is_workbook(path) and len(pages := worksheets(path)) > 1:

@@ -45,12 +45,11 @@ def read_points(path: Path, units: str, notes: Notes, fijis: bool = False) -> Ce
 
     `fijis` is the user's word that XML is Cell Counter's.
     """
-    text = read_text(path)
     stated: list[str]
     if path.suffix.lower() == ".xml":
-        points, stated, usual = _markers(path, text, notes, fijis), [], "voxels"
+        points, stated, usual = _markers(path, notes, fijis), [], "voxels"
     else:
-        points, stated, usual = _table_points(path, text, notes)
+        points, stated, usual = _table_points(path, notes)
     if not len(points.places):
         raise InputError(f"{path} lists no cell. Check it, or leave its experiment out.")
     if np.abs(points.places).max() > _FARTHEST:
@@ -91,9 +90,9 @@ def _unit(path: Path, text: str) -> tuple[float | None, bool]:
     )
 
 
-def _table_points(path: Path, text: str, notes: Notes) -> tuple[CellList, list[str], str]:
+def _table_points(path: Path, notes: Notes) -> tuple[CellList, list[str], str]:
     """The points, the units that the table names, and the one that goes without saying."""
-    table, axes, usual = _table(path, text)
+    table, axes, usual = _table(path)
     # The units may have a row of their own, below the headings.
     below = [table[0][1][axis].strip("()[]") for axis in axes] if table else [""]
     if has_units := all(heading(cell) in _UNITS for cell in below):
@@ -102,7 +101,7 @@ def _table_points(path: Path, text: str, notes: Notes) -> tuple[CellList, list[s
     endings = [heading(table.names[axis]).rpartition("_")[2] for axis in axes]
     stated = [ending for ending in endings if ending in _UNITS]
     stated += sorted({row["unit"] for _, row in rows}) + below * has_units
-    columns.note_unused(path, table, columns.CELLS, notes)
+    columns.note_unused(path, table.further, columns.CELLS, notes)
     marks = decimal_marks(row[axis] for _, row in rows for axis in axes)
     places = np.zeros((len(rows), 3))
     for place, (line, row) in zip(places, rows, strict=True):
@@ -115,23 +114,23 @@ def _table_points(path: Path, text: str, notes: Notes) -> tuple[CellList, list[s
     return CellList(path, places, axes), stated, usual
 
 
-def _table(path: Path, text: str) -> tuple[Table, str, str]:
+def _table(path: Path) -> tuple[Table, str, str]:
     for axes, stems, usual in _LAYOUTS:
         wanted = {
             axis: [f"{stem}_{unit}" for unit in _UNITS for stem in names] + names
             for axis, names in zip(axes, stems, strict=True)
         }
         wanted |= {"unit": ["unit", "units"], "type": ["type"]}
-        if (table := find_table(path, text, wanted, list(axes))) is not None:
+        if (table := find_table(path, wanted, list(axes))) is not None:
             return table, axes, usual
-    raise no_header(path, text, ["x_um", "y_um", "z_um or the like"])
+    raise no_header(path, ["x_um", "y_um", "z_um or the like"])
 
 
 def _cells_only(path: Path, table: Table, notes: Notes) -> list[tuple[int, dict[str, str]]]:
     """cellfinder's tables also list what it has rejected."""
     types = {plain_id(row["type"]) for _, row in table}
     if _CELL not in types or not types <= {_CELL, *_REJECTED}:
-        table.set_aside("type")
+        table.further += table.set_aside("type")
         return table
     cells = [(line, row) for line, row in table if plain_id(row["type"]) == _CELL]
     if len(cells) < len(table):
@@ -146,10 +145,10 @@ def _only_cells(path: Path, others: int, remedy: str) -> str:
     )
 
 
-def _markers(path: Path, text: str, notes: Notes, fijis: bool) -> CellList:
+def _markers(path: Path, notes: Notes, fijis: bool) -> CellList:
     """The voxels x, y, z of the cells. The two programs share the format, but not its meaning."""
     with parsing(path, "the XML of cellfinder or Cell Counter"):
-        root = ElementTree.fromstring(text.lstrip())
+        root = ElementTree.fromstring(read_text(path).lstrip())
         if root.tag != "CellCounter_Marker_File":
             raise ValueError(f"it begins with <{root.tag}>")
         markers: dict[str, list[list[float]]] = {}

@@ -83,21 +83,17 @@ def import_sheet(sheet: Path, path: PathLike, options: Options, notes: Notes) ->
 
 def _records(sheet: Path, options: Options, notes: Notes) -> list[Record]:
     records: dict[str, Record] = {}
-    rows = read_table(sheet, _COLUMNS, _REQUIRED)
+    rows, aside = read_table(sheet, _COLUMNS, _REQUIRED), []
     if not any(is_code(row["orientation"]) for _, row in rows):  # it may say "coronal"
-        rows.set_aside("orientation")
+        aside += rows.set_aside("orientation")
     if not any(is_cell_list(Path(row["injection"])) for _, row in rows):
-        rows.set_aside("cell_units")
-    index_cells = next(
-        (cells for text, cells in rows.further[:1] if not text), []
-    )  # of pandas or R
-    if "id" not in rows.names and index_cells and not any(map(str.isdecimal, index_cells)):
-        for (_, row), cell in zip(rows, index_cells, strict=True):
+        aside += rows.set_aside("cell_units")
+    first, index_cells = next(iter(rows.further), ("id", []))  # pandas and R give it no heading
+    if "id" not in rows.names and not first and not any(map(str.isdecimal, index_cells)):
+        for (_, row), cell in zip(rows, rows.further.pop(0)[1], strict=True):
             row["id"] = cell
-        rows.others.pop("column 1", None)
-    labels = columns.take_labels(sheet, rows, columns.SHEET)
+    labels = columns.take_labels(sheet, rows.further, aside, columns.SHEET, notes)
     labels[LINE] = label_values(LINE, (row["line"] for _, row in rows))
-    columns.note_unused(sheet, rows, columns.SHEET, notes)
     for index, (line, row) in enumerate(rows):
         where = f"Line {line} of {sheet}"
         cells = {role: row[role] for role in _FILES if row[role].casefold() not in BLANKS}
@@ -172,7 +168,7 @@ def named_file(sheet: Path, cell: str, where: str) -> Path:
 def _ontology(path: Path, notes: Notes) -> tuple[Structure, ...]:
     def seen(table: Table) -> None:
         has_tree = not {"parent", "path"}.isdisjoint(table.names)
-        columns.note_unused(path, table, {} if has_tree else columns.ONTOLOGY, notes)
+        columns.note_unused(path, table.further, {} if has_tree else columns.ONTOLOGY, notes)
 
     return read_ontology(path, seen)
 

@@ -12,7 +12,7 @@ from bigconn.errors import InputError
 from bigconn.geometry.atlas import Structure
 from bigconn.io.files.opening import parsing
 from bigconn.io.files.tables import BLANKS, Table, find_table, heading, no_header, plain_id
-from bigconn.io.files.text import json_rows, json_value, read_text
+from bigconn.io.files.text import json_rows, read_json, read_text
 from bigconn.words import listed
 
 Entry = tuple[str, dict[str, str]]  # where it stands, in words, and its cells by column
@@ -55,7 +55,7 @@ def read_ontology(path: Path, seen: Callable[[Table], None] | None = None) -> tu
 
     If the file is a table, that is shown to `seen`, which can tell what was not used.
     """
-    entries = _structures_only(_entries(path, read_text(path), seen))
+    entries = _structures_only(_entries(path, seen))
     ids = [_number(where, cells, "id") for where, cells in entries]
     if not ids:
         raise InputError(f"{path} lists no structure. Add a line for each below the header.")
@@ -81,23 +81,23 @@ def read_ontology(path: Path, seen: Callable[[Table], None] | None = None) -> tu
     return tuple(item for _, item in sorted(structures, key=lambda pair: pair[0]))
 
 
-def _entries(path: Path, text: str, seen: Callable[[Table], None] | None) -> list[Entry]:
-    start = text.lstrip()[:1]
+def _entries(path: Path, seen: Callable[[Table], None] | None) -> list[Entry]:
+    text = read_text(path)
     if path.suffix.lower() == ".json" or re.match(r'\s*(\[\s*)?\{\s*"', text):
         with parsing(path, "a list of structures with ids and acronyms"):
-            return list(_nested(path, json_rows(json_value(path, text))))
-    if start == "<":
+            return list(_nested(path, json_rows(read_json(path))))
+    if text.lstrip().startswith("<"):
         with parsing(path, "the Allen Institute's XML of structures"):
             nodes = ElementTree.fromstring(text.lstrip()).iter("structure")
             fields = ({part.tag: (part.text or "").strip('"') for part in node} for node in nodes)
             return list(_nested(path, [field | {"children": None} for field in fields]))
     for columns, word in ((_COLUMNS, "acronym"), (_SNAP_COLUMNS, "acronym"), (_COLUMNS, "name")):
-        if (rows := find_table(path, text, columns, ["id", word])) is not None:
+        if (rows := find_table(path, columns, ["id", word])) is not None:
             if seen:
                 seen(rows)
             return [(f"Line {line} of {path}", _cells(row)) for line, row in rows]
     if (entries := _snap_entries(path, text)) is None:
-        raise no_header(path, text, ["id", "acronym or name"])
+        raise no_header(path, ["id", "acronym or name"])
     return entries
 
 

@@ -8,6 +8,7 @@ from typing import NamedTuple
 from bigconn.errors import InputError
 from bigconn.io.files.limits import check_array
 from bigconn.io.files.opening import parsing
+from bigconn.io.files.text import read_text
 from bigconn.io.files.workbook import is_workbook, worksheets
 from bigconn.words import listed
 
@@ -59,10 +60,9 @@ class RawTable(NamedTuple):
         )
 
 
-def find_block(
-    path: Path, text: str, locate: Locator, worksheet: str | None = None
-) -> RawTable | None:
+def find_block(path: Path, locate: Locator, worksheet: str | None = None) -> RawTable | None:
     """The table that `locate` finds, on any worksheet or with any delimiter."""
+    text = read_text(path)
     if is_workbook(path):
         return _in_workbook(path, locate, worksheet)
     head, found = "\n".join(text.split("\n", _HEAD)[:_HEAD]), []

@@ -1,7 +1,6 @@
 """Opening users' files: URLs, optional libraries, and whatever a parser raises."""
 
 import errno
-import shutil
 import tempfile
 import unicodedata
 from collections.abc import Iterator
@@ -39,12 +38,9 @@ def local_copy(source: PathLike) -> Iterator[Path]:
 
     with tempfile.TemporaryDirectory(prefix="bigconn-") as scratch:
         copy = Path(scratch, Path(urlsplit(place.url).path).name or "source")
-        # Block size 0 streams, which web servers without range requests need.
-        streamed = {"block_size": 0} if place.url.startswith("http") else {}
         try:
             fs, path = fsspec.url_to_fs(place.url)
-            with fs.open(path, "rb", **streamed) as remote, copy.open("wb") as local:
-                shutil.copyfileobj(remote, local)
+            fs.get_file(path, str(copy))
         except Exception as error:  # fsspec drivers raise their own classes
             raise InputError(
                 f"Cannot fetch {place} ({type(error).__name__}: {error}). A URL must name a single "

@@ -1,7 +1,7 @@
 """Tables with named columns, as spreadsheets, pandas and R save them."""
 
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from decimal import Decimal
 from pathlib import Path
 
@@ -11,6 +11,7 @@ from bigconn.io.files.text import read_text
 
 Row = tuple[int, dict[str, str]]  # a line number, and that line's cells by column
 Columns = Mapping[str, Sequence[str]]  # the headings that each column may have, best first
+Further = list[tuple[str, list[str]]]  # columns by their headings, each with a cell for every row
 
 TABLE_ENDINGS = (".csv", ".tsv", ".txt", ".tab", ".xlsx", ".xlsm")
 BLANKS = ("", "na", "n/a", "#n/a", "<na>", "nan", "none", "null", "-")
@@ -19,36 +20,32 @@ BLANKS = ("", "na", "n/a", "#n/a", "<na>", "nan", "none", "null", "-")
 class Table(list[Row]):
     """The rows of a table, and what else its file holds."""
 
-    def __init__(self, rows: Iterable[Row], names: dict[str, str]):
-        super().__init__(rows)
-        self.names = names  # the heading of each column that was found, as it is written
-        self.others: dict[str, list[str]] = {}  # by heading, the cells of further columns with any
-        self.further: list[tuple[str, list[str]]] = []  # those columns, with a cell for each row
+    names: dict[str, str]  # the heading of each column that was found, as it is written
+    further: Further  # the other columns
 
-    def set_aside(self, column: str) -> None:
-        """Count a column among the others, as its cells are not what its heading promised."""
-        if filled := [row[column] for _, row in self if row[column].casefold() not in BLANKS]:
-            self.others[self.names.pop(column)] = filled
+    def set_aside(self, column: str) -> Further:
+        """Take out a column whose cells are not what its heading promised."""
+        cells = [row[column] for _, row in self]
         for _, row in self:
             row[column] = ""
+        return [(self.names.pop(column, column), cells)]
 
 
 def read_table(path: Path, columns: Columns, required: Sequence[str]) -> Table:
     """The rows below the first line that names the `required` columns."""
-    text = read_text(path)
-    if (rows := find_table(path, text, columns, required)) is None:
-        raise no_header(path, text, required)
+    if (rows := find_table(path, columns, required)) is None:
+        raise no_header(path, required)
     return rows
 
 
-def no_header(path: Path, text: str, required: Sequence[str]) -> InputError:
+def no_header(path: Path, required: Sequence[str]) -> InputError:
     return InputError(
         f"{path} has no header line with the columns {', '.join(required)}; it begins "
-        f"{text.strip().partition(chr(10))[0][:80]!r}. Add one, parted by commas or tabs."
+        f"{read_text(path).strip()[:80].partition(chr(10))[0]!r}. Add one, with commas or tabs."
     )
 
 
-def find_table(path: Path, text: str, columns: Columns, required: Sequence[str]) -> Table | None:
+def find_table(path: Path, columns: Columns, required: Sequence[str]) -> Table | None:
     """Like `read_table`, but None if no line is such a header."""
     needed = {column: columns[column] for column in required}
 
@@ -56,18 +53,15 @@ def find_table(path: Path, text: str, columns: Columns, required: Sequence[str])
         found = (n for n, row in enumerate(rows) if len(places_of(row, needed)) == len(needed))
         return next(found, None)
 
-    if (block := find_block(path, text, locate)) is None:
+    if (block := find_block(path, locate)) is None:
         return None
     written, rows = block.header_and_rows()
     places = unique_places(path, written, columns)
-    table = Table((), {name: written[at] for name, at in places.items()})
-    for line, cells in rows:
-        table.append((line, {n: cells[places[n]] if n in places else "" for n in columns}))
-    for place in sorted(set(range(len(written))) - set(places.values())):
-        column = [cells[place] for _, cells in rows]
-        table.further.append((written[place], column))
-        if filled := [cell for cell in column if cell.casefold() not in BLANKS]:
-            table.others.setdefault(written[place] or f"column {place + 1}", []).extend(filled)
+    empty = dict.fromkeys(columns, "")
+    table = Table((line, empty | {n: row[at] for n, at in places.items()}) for line, row in rows)
+    table.names = {name: written[at] for name, at in places.items()}
+    rest = sorted(set(range(len(written))) - set(places.values()))
+    table.further = [(written[at], [row[at] for _, row in rows]) for at in rest]
     return table
 
 
@@ -88,6 +82,13 @@ def unique_places(path: Path, headings: Sequence[str], columns: Columns) -> dict
 
 def heading(text: str) -> str:
     return re.sub(r"[\W_]+", "_", text.casefold()).strip("_")
+
+
+def as_text(value: object) -> str:
+    """A name or an id from an array. MATLAB keeps whole numbers as doubles."""
+    if value is None or (isinstance(value, float) and value.is_integer()):
+        return "" if value is None else str(int(value))
+    return (value.decode(errors="replace") if isinstance(value, bytes) else str(value)).strip()
 
 
 def plain_id(text: str) -> str:

@@ -2,8 +2,10 @@
 
 import logging
 import re
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from logging.handlers import BufferingHandler
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
@@ -99,25 +101,17 @@ def _folder(path: Path) -> Volume:
     return calibrated(volume, formula)
 
 
-class _Complaints(logging.Handler):
-    def __init__(self) -> None:
-        super().__init__(logging.ERROR)
-        self.texts: list[str] = []
-
-    def emit(self, record: logging.LogRecord) -> None:
-        self.texts.append(record.getMessage())
-
-
 @contextmanager
 def _opened(path: Path) -> Iterator[Any]:
     """tifffile logs a broken chain of pages, and goes on with the pages before the break."""
-    tifffile, complaints = optional("tifffile", path), _Complaints()
+    tifffile, complaints = optional("tifffile", path), BufferingHandler(sys.maxsize)
+    complaints.setLevel(logging.ERROR)
     logging.getLogger("tifffile").addHandler(complaints)
     try:
         with tifffile.TiffFile(path) as file:
             len(file.pages), len(file.series)
-            if complaints.texts:
-                raise ValueError(complaints.texts[0])
+            if complaints.buffer:
+                raise ValueError(complaints.buffer[0].getMessage())
             yield file
     finally:
         logging.getLogger("tifffile").removeHandler(complaints)
