@@ -96,7 +96,7 @@ def add_filters(parser: Any) -> None:
     add("--exclude-ids", metavar="A,B|FILE", help="not these experiments")
     add("--wild-type", action="store_true", help="only wild-type mice, and any --cre-lines")
     add("--cre-lines", metavar="A,B|all", help="only these transgenic lines, and any --wild-type")
-    add("--products", metavar="5,31", help="only these of the Allen Institute's products")
+    add("--products", metavar="5,35", help="only these of the Allen Institute's products")
     add("--max-injection-volume", type=float, metavar="MM3", help="the paper used 0.7")
 
 

@@ -5,7 +5,7 @@ import sys
 from bigconn.importers.stray import PLACES
 from bigconn.importers.summary import FAR_STEPS
 from bigconn.importers.tracing.records import reasons
-from bigconn.store.problem import Problem
+from bigconn.store.problem import Problem, sites_in_words
 from bigconn.words import listed
 
 _MOST_VALUES = 15
@@ -24,8 +24,8 @@ def print_summary(problem: Problem) -> None:
         lines = {key.replace("target voxels", "target regions"): lines[key] for key in lines}
         ipsi = int(right.sum())
         lines["target regions"] = f"{ipsi:,} ipsilateral and {problem.ny - ipsi:,} contralateral"
-    if counts.get("estimated_sites"):
-        lines["sites"] = "estimated from each injection's point and volume, not measured"
+    if sites := sites_in_words(counts):
+        lines["sites"] = sites
     if "mirrored" in notes:
         count = len(notes["mirrored"])
         lines["mirrored"] = f"{count:,} from the left to the right" if count else "none"

@@ -16,7 +16,7 @@ from bigconn.importers.allen import cache as allen
 from bigconn.importers.allen.fetch import Fetcher, FetchError
 from bigconn.importers.allen.sdk import cleaned, write_manifest
 from bigconn.importers.keywords import read_options
-from bigconn.importers.labels import PRODUCT, counted, gathered, product_mixture
+from bigconn.importers.labels import counted, gathered, mixtures
 from bigconn.importers.request import Names, Notes, Options, require
 from bigconn.importers.tables import unionize
 from bigconn.importers.tracing.records import Record, chosen, reasons
@@ -225,8 +225,8 @@ def _selected(records: Sequence[Record], atlas: Atlas, cache: Path, options: Opt
     if not kept:
         raise InputError(f"None of {len(records):,} experiments passes. Loosen the filters:{why}")
     log.info("Chose %d of %d experiments.%s", len(kept), len(records), why and f" Left out:{why}")
-    counts = counted(gathered([record.labels for record in kept]))
-    notes.warn(product_mixture(counts.get(PRODUCT, {})))
+    for warning in mixtures(counted(gathered([record.labels for record in kept]))):
+        notes.warn(warning)
     return sorted({record.name for record in kept}, key=int)
 
 

@@ -8,7 +8,7 @@ from typing import Any
 
 from bigconn.errors import InputError
 from bigconn.io.files.tables import BLANKS, as_text, heading, plain_id
-from bigconn.models.classes import LINE
+from bigconn.models.classes import LINE, TRACER
 from bigconn.words import listed
 
 Labels = dict[str, list[str | None]]  # by label, a value for each experiment
@@ -17,6 +17,9 @@ PRODUCT = "product"
 WILD_TYPE = "WT"
 #: The Allen Institute's products that label only the cells that project to one chosen target.
 TARGET_DEFINED = ("42", "44")
+RETINAL = "31"
+#: By product. Synaptophysin's label keeps to the boutons, and leaves passing axons dark.
+TRACERS, USUAL_TRACER = {"36": "SypEGFP"}, "EGFP"
 
 # Words for wild type, and the usual background strains, without their punctuation.
 _SUBSTRAIN = "[jn]?(j|rj|crl|tac|hsd|olahsd|bomtac)?"
@@ -105,18 +108,23 @@ def label_warnings(labels: Labels) -> Iterator[str]:
                 f"Values of {name} that differ only in letter case count as different groups: "
                 f"{listed(twins, most=5)}. If they mean the same, spell them alike."
             )
-    if mixture := product_mixture(counts.get(PRODUCT, {})):
-        yield mixture
+    yield from mixtures(counts)
 
 
-def product_mixture(counts: Mapping[str, int]) -> str:
-    """A warning if experiments that label a site's cells are mixed with target-defined ones."""
-    special = sum(counts.get(product, 0) for product in TARGET_DEFINED)
-    others = sorted(set(counts) - set(TARGET_DEFINED), key=lambda text: (len(text), text))
-    if not special or not others:
-        return ""
-    return (
-        f"Products are mixed. In {special:,} of {sum(counts.values()):,} experiments, those of the "
-        f"Allen products {' and '.join(TARGET_DEFINED)}, only the cells that project to one chosen "
-        f"target are labelled. Leave them out with --products {','.join(others)}."
-    )
+def mixtures(counts: Mapping[str, Mapping[str, int]]) -> Iterator[str]:
+    """Warnings of experiments that do not measure the same thing. `counts` are by label."""
+    products, tracers = counts.get(PRODUCT, {}), counts.get(TRACER, {})
+    usual = set(products) - {*TARGET_DEFINED, *TRACERS, RETINAL}
+    alike = usual or set(products) - {*TARGET_DEFINED, RETINAL}
+    remedy = f"--products {','.join(sorted(alike, key=lambda text: (len(text), text)))}"
+    if alike and (special := sum(products.get(product, 0) for product in TARGET_DEFINED)):
+        yield (
+            f"Products are mixed. In {special:,} of {sum(products.values()):,} experiments, those "
+            f"of the Allen products {' and '.join(TARGET_DEFINED)}, only the cells that project to "
+            f"one chosen target are labelled. Leave them out with {remedy}."
+        )
+    if len(tracers) > 1:
+        yield (
+            f"Tracers are mixed: {listed([f'{name} ({n:,})' for name, n in tracers.items()])}. "
+            f"Keep one with {remedy if usual else '--exclude-ids'}, or fit with --classes {TRACER}."
+        )

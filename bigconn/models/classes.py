@@ -15,7 +15,7 @@ from bigconn.words import listed
 
 log = get_logger(__name__)
 
-LINE = "line"
+LINE, TRACER = "line", "tracer"
 _MOST_CLASSES = 200
 
 
@@ -135,6 +135,9 @@ def check_classes(
     problem: Problem, classes: Classes | None, injections: Sequence[int] | None
 ) -> None:
     """Refuse classes that cannot be fitted, and warn of those that will mostly be borrowed."""
+    groups = classes.members(injections) if classes else {"": injections or range(problem.k)}
+    if (not classes or classes.label != TRACER) and (note := tracer_note(problem, groups)):
+        log.warning("%s", note)
     if classes is None:
         return _warn_of_pooling(problem, injections)
     members, columns = classes.members(injections), injections or range(problem.k)
@@ -164,6 +167,28 @@ def check_classes(
             classes.given,
             listed(without),
         )
+
+
+def tracer_note(labelled: Problem, groups: Mapping[str, Sequence[int]]) -> str:
+    """What to say if these groups of injections pool tracers or differ in them."""
+    tracers = labelled.injection_labels.get(TRACER)
+    counts = (
+        {name: Counter(filter(None, (tracers[j] for j in own))) for name, own in groups.items()}
+        if tracers
+        else {}
+    )
+    if len(whole := sum(counts.values(), Counter[str]())) < 2:
+        return ""
+    found = listed([f"{name} ({count})" for name, count in whole.most_common()])
+    commonest = whole.most_common(1)[0][0]
+    if not (others := [name for name, own in counts.items() if name and own.keys() - {commonest}]):
+        return (
+            f"Tracers are pooled: {found}. Keep one with --exclude-ids, or give --classes {TRACER}."
+        )
+    return (
+        f"Tracers are mixed: {found}. Not only {commonest} labels {listed(others, most=8)}, so a "
+        "difference from other groups may be the tracer's. Keep one with --exclude-ids."
+    )
 
 
 def check_same_labels(

@@ -31,7 +31,7 @@ from bigconn.selection import comparison
 from bigconn.space.regions import acronyms
 from bigconn.space.voxels import space_of
 from bigconn.store.folder import Folder, PathLike
-from bigconn.store.problem import Problem
+from bigconn.store.problem import Problem, sites_in_words
 from bigconn.words import number_text
 
 log = get_logger(__name__)
@@ -120,6 +120,7 @@ def _content(connectome: Connectome, problem: Problem | PathLike | None) -> dict
         "headline": _headline(connectome, error),
         "reductions": reductions,
         "settings": _settings(fit),
+        "sites": sites_in_words(fit.problem["summary"]),
         "without_local": not connectome.local and stored_fit(fit).terms.local,
         "measures": measures,
         "verdict": comparison.verdict(measures),

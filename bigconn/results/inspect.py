@@ -13,7 +13,7 @@ from bigconn.store.checkpoints import Checkpoints
 from bigconn.store.claim import holder
 from bigconn.store.folder import Folder
 from bigconn.store.manifest import read_manifest
-from bigconn.store.problem import Problem
+from bigconn.store.problem import Problem, sites_in_words
 from bigconn.store.progress import last_step
 
 
@@ -59,6 +59,7 @@ def info(path: FitLike | Problem) -> dict[str, Any]:
         "replicates": len(found.folders) if (found := Replicates.of(manifest.folder)) else None,
         "source_voxels": len(fit.source),
         "target_voxels": len(fit.target),
+        "sites": sites_in_words(fit.problem["summary"]) or None,
         "unreached_source_voxels": fit.problem["summary"]["unreached_source_voxels"],
         "problem": fit.problem["path"],
         "problem_identity": fit.problem["identity"],

@@ -1,5 +1,6 @@
 """Reading a problem store. docs/reference/storage.md gives the layout."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import Any
@@ -156,8 +157,8 @@ class Problem:
         }
         if self.target.are_regions:
             facts["voxels"] = f"{self.nx:,} sources; the {self.ny:,} targets are regions"
-        if self.summary.get("estimated_sites"):
-            facts["injections"] += ", with sites estimated from a point and a volume"
+        if sites := sites_in_words(self.summary):
+            facts["sites"] = sites
         return fact_sheet("Problem", facts)
 
     @property
@@ -186,6 +187,16 @@ class Problem:
             "Lx": level.source.laplacian()[source.rows][:, source.rows],
             "Ly": level.target.laplacian()[target.rows][:, target.rows],
         }
+
+
+def sites_in_words(summary: Mapping[str, Any]) -> str:
+    """How a table's sites were found. Empty for other data, whose sites are given in voxels."""
+    if "estimated_sites" not in summary:
+        return ""
+    return (
+        f"{summary.get('measured_sites', 0):,} measured by region, and "
+        f"{summary['estimated_sites']:,} estimated from a point and a volume"
+    )
 
 
 def stored_problem(problem: Problem) -> StoredProblem:

@@ -14,6 +14,7 @@ from bigconn.analysis.contrast.table import MEASURES, Contrast, ContrastRow
 from bigconn.analysis.contrast.targets import Signals, signals
 from bigconn.checks import checked_count, checked_number
 from bigconn.errors import InputError
+from bigconn.models.classes import TRACER, tracer_note
 from bigconn.results.fit import FitLike
 from bigconn.space.atlas import attached_atlas
 from bigconn.space.region_choice import Parcels, RegionChoice
@@ -244,6 +245,11 @@ def _confounders(
         ours, theirs = ([values[j] for j in sites.columns[own]] for own in (first, ~first))
         shared = sum(min(ours.count(v) / len(ours), theirs.count(v) / len(theirs)) for v in {*ours})
         repeats = 2 * len({*ours, *theirs}) <= len(first)
-        if repeats and shared < 0.5 and label != groups.follows:
+        if repeats and shared < 0.5 and label not in (groups.follows, TRACER):
             notes.append(f"The two groups also differ in their {label}, which is not allowed for.")
+    compared = dict(
+        zip(names, (sites.columns[own].tolist() for own in (first, ~first)), strict=True)
+    )
+    if groups.follows != TRACER and (note := tracer_note(problem, compared)):
+        notes.append(note)
     return notes

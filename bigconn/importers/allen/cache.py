@@ -13,7 +13,7 @@ from bigconn.importers.request import Notes, Options
 from bigconn.importers.tracing.brain import Brain, note_ontology, note_place
 from bigconn.importers.tracing.experiments import import_tracing
 from bigconn.importers.tracing.images import Images
-from bigconn.importers.tracing.records import Record, allen_record, chosen
+from bigconn.importers.tracing.records import Record, allen_record, chosen, listed_structures
 from bigconn.io.atlases.folders import ALLEN_RESOLUTIONS, atlas_reference, poolable
 from bigconn.io.files.opening import parsing
 from bigconn.io.files.text import read_json
@@ -83,8 +83,11 @@ def import_cache(folder: Path, path: PathLike, options: Options, notes: Notes) -
     reference = atlas_reference(folder, resolution)
     note_ontology(reference.values, reference.structures, notes)
     note_place(reference, notes)
+    brain = Brain.annotated(reference.atlas(), reference.values, options.mirror is not False)
     records = []
     for record in chosen_records(folder, options, notes):
+        if brain.lies_outside(*listed_structures(brain.atlas, record), record.name, notes):
+            continue
         paths = _paths(folder, record.name, resolution, options.resolution is not None)
         lacking = [role for role in paths if not paths[role].is_file()]
         if needed := [paths[role] for role in lacking if role not in _WITHOUT]:
@@ -100,7 +103,6 @@ def import_cache(folder: Path, path: PathLike, options: Options, notes: Notes) -
             notes.remark(record.name, _WITHOUT[role])
             del paths[role]
         records.append(replace(record, files=paths))
-    brain = Brain.annotated(reference.atlas(), reference.values, options.mirror is not False)
     images = Images(reference.grid, None, brain.mirror, options, notes)
     return import_tracing(records, brain, images, path, options, notes)
 

@@ -8,8 +8,9 @@ import numpy as np
 from bigconn.errors import InputError
 from bigconn.importers.request import Notes, Options
 from bigconn.importers.stray import Shares
+from bigconn.importers.tables.points import Injection, PointFrame
 from bigconn.importers.tables.regions import Region, chosen_regions, filled_levels, region_set
-from bigconn.importers.tables.sites import EstimatedSite, Injection, SiteBuilder
+from bigconn.importers.tables.sites import Site, SiteBuilder
 from bigconn.importers.tracing.brain import Brain, note_ontology, note_place
 from bigconn.importers.tracing.records import reasons
 from bigconn.importers.writer import InjectionData, write_problem
@@ -40,7 +41,7 @@ class Measurement:
     stray: Shares
 
 
-Sited = tuple[Measurement, EstimatedSite]
+Sited = tuple[Measurement, Site]
 
 
 def regional_brain(reference: Reference, options: Options, notes: Notes) -> Brain:
@@ -73,10 +74,12 @@ def import_measurements(
     columns = chosen_regions(regions, brain.atlas, options) if measurements else []
     every = regions
     regions = [regions[column] for column in columns]
-    sites = SiteBuilder(reference, brain, source)
+    sites = SiteBuilder(frame := PointFrame(reference), brain, source)
 
     kept, whole = [], []
     for each in measurements:
+        if brain.lies_outside(each.injection.structures, each.injection.primary, each.name, notes):
+            continue
         site = sites.build(each.injection, each.where)
         whole.append((each, site))
         each = replace(each, axon=each.axon[columns])
@@ -107,15 +110,16 @@ def import_measurements(
             f"follow the point alone: {listed(strays, most=5)}. Check the order and the origin of "
             "the coordinates."
         )
+    n_measured = sum(site.is_measured for _, site in kept)
     _note_sides(whole, every, notes)
     _note_dark_sites(whole, every, brain, notes)
 
     def experiments() -> Iterator[InjectionData]:
         for each, site in kept:
-            x = np.zeros(sites.source_voxels, np.float32)
+            x = np.zeros(int(source.sum()), np.float32)
             scale = site.values.sum() if options.per_unit_injected else 1
             x[site.rows] = site.values / scale
-            y = each.axon / sites.voxel_mm3 / scale
+            y = each.axon / frame.voxel_mm3 / scale
             yield InjectionData(
                 each.name, x, y, np.zeros(len(y), bool), np.isnan(y), each.labels, each.stray
             )
@@ -128,7 +132,11 @@ def import_measurements(
         atlas=brain.atlas,
         provenance=notes.provenance,
         warn=notes.warn,
-        facts={"target_regions": len(regions), "estimated_sites": len(kept)},
+        facts={
+            "target_regions": len(regions),
+            "measured_sites": n_measured,
+            "estimated_sites": len(kept) - n_measured,
+        },
     )
 
 

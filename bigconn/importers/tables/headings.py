@@ -34,6 +34,7 @@ COLUMNS = {
         *("injection_volume_mm3", "injection_volume"),
     ),
     "injection_structures": ("injection_structures", "injectionstructures", "injection_structure"),
+    "primary_structure": ("primary_structure", "primarystructure", "primary_injection_structure"),
     **{name: (name, f"{name}_file", f"{name}_path") for name in SUMMARIES},
 }
 
@@ -43,7 +44,11 @@ _SIDES = {
     **{word: side for side in ("left", "right") for word in (side, side[0])},  # LH is a nucleus
 }
 _FILLERS = {"hemisphere", "hemi", "side", "cortex", "cortical", "target", "targets", "mm3", "mm³"}
+_NO_REGIONS = ("volume", "volume_nl", "nl", "virus", "tracer", "date", "age", "day", "side")
 _SIDE = f"(?P<side>{'|'.join(_SIDES)})"
+_INJECTED = re.compile(
+    r"(?P<name>.*?[^\s_.:(-])[\s_.:(-]+injected[).]?|injected[\s_.:-]+(?P<after>.+)", re.IGNORECASE
+)
 _UNIT = re.compile(r"[\s_.(\[]+mm\^?[3³][)\].]?(?=$|[\s_.])", re.IGNORECASE)
 _SIDED = [
     re.compile(pattern, re.IGNORECASE | re.DOTALL)
@@ -137,6 +142,28 @@ def region_columns(
         )
     _refuse_overlap(path, regions)
     return {(item, side): column for item, side, column in regions}
+
+
+def injected_columns(
+    path: Path, candidates: Sequence[Column], atlas: Atlas
+) -> dict[Structure, Column]:
+    """Of these columns, those like VISp_injected. One such as volume_injected is a label."""
+    found = [
+        (match["name"] or match["after"], each)
+        for each in candidates
+        if (match := _INJECTED.fullmatch(_UNIT.sub("", each.heading[:200])))
+    ]
+    names, regions, faults = RegionNames(atlas, {name for name, _ in found}), [], []
+    for name, column in found:
+        try:
+            regions.append((names.structure(name), "", column))
+        except InputError as error:
+            if heading(name) not in _NO_REGIONS and not column.has_words():
+                faults.append(f"Column {column.heading!r} of {path}: {error}")
+    if faults and (regions or len(faults) > 1):
+        raise InputError(faults[0])
+    _refuse_overlap(path, regions)
+    return {item: column for item, _, column in regions}
 
 
 def further_labels(path: Path, further: Sequence[Column], atlas: Atlas, notes: Notes) -> Labels:
@@ -235,5 +262,5 @@ def _refuse_overlap(path: Path, regions: Sequence[tuple[Structure, str, Column]]
                 how = "is the same region as" if holder == item.id else "lies within"
                 raise InputError(
                     f"Column {column.heading!r} of {path} {how} column {other.heading!r}, so "
-                    "the two overlap and its axons would count twice. Keep one of them."
+                    "the two overlap and would count twice. Keep one of them."
                 )

@@ -1,6 +1,6 @@
 """The regions that are a problem's targets."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import compress
 
@@ -42,10 +42,6 @@ def summary_regions(atlas: Atlas, options: Options) -> list[Structure]:
     return [
         item for item in atlas.structures if item.id in found and found.isdisjoint(item.path[:-1])
     ]
-
-
-def with_ids(atlas: Atlas, ids: Collection[int]) -> tuple[Structure, ...]:
-    return tuple(item for item in atlas.structures if item.id in ids)
 
 
 def chosen_regions(regions: Sequence[Region], atlas: Atlas, options: Options) -> list[int]:

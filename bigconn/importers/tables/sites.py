@@ -1,150 +1,153 @@
-"""Estimating an injection's site from its point and its volume.
+"""An injection's site in voxels: from its measured parts, or else from its point and its volume.
 
-docs/how-to/tables.md gives the rule.
+docs/how-to/tables.md gives the rules.
 """
 
-import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.spatial import KDTree
 
-from bigconn.errors import InputError
 from bigconn.geometry.atlas import Structure
+from bigconn.importers.tables.points import Injection, PointFrame
 from bigconn.importers.tracing.brain import Brain
-from bigconn.io.volumes.axes import CCF_AXES, Turn, lateral_axis
-from bigconn.io.volumes.place.reference import Reference
 
 _LEAST_VOXELS = 8
 _SPREAD = 2  # a site's voxels over its volume, as labelled cells do not fill them
 _NEAR = 8  # a site keeps to its structures if it finds room among this many times its voxels
-_SLACK_UM = 150  # how far beyond the brain's outermost voxels registration may put a point
 _STRAY_UM = 500  # from the listed structures, beyond which a point is suspect
-_LARGEST_SHARE = 0.02  # of the brain; the Allen Institute's largest injection is 0.003
+_MOVES = 3  # of a measured site's centre
+_MOST_GUESSED = 0.9  # of a measured site, in listed structures that were not measured
+
+#: Some voxels of the right hemisphere's tissue, and the share of a site in each. They may repeat.
+Blob = tuple[np.ndarray, np.ndarray]
 
 
 @dataclass(frozen=True)
-class Injection:
-    point: tuple[float, ...]  # µm from the front, the top and the left of the atlas's volume
-    volume: float  # mm³
-    structures: tuple[Structure, ...] = ()
-    left: bool | None = None  # where more is known of the side than the point says
-
-
-@dataclass(frozen=True)
-class EstimatedSite:
+class Site:
     rows: np.ndarray  # the source voxels in it
     values: np.ndarray  # X at those
     share: float  # of the whole site that they hold
     coords: np.ndarray  # (n, 3) the whole site, before any mirroring
     mirrored: bool
+    is_measured: bool
     stray: float  # mm from the listed structures if that is suspect, or else 0
 
 
-def on_left(reference: Reference, point: tuple[float, ...]) -> bool:
-    return bool(point[2] < _width(reference) / 2)
-
-
-def _width(reference: Reference) -> float:
-    """Of the atlas's own volume from left to right, in µm."""
-    grid, blocks = reference.grid, reference.grid.blocks
-    assert grid.axes and grid.voxel_um and blocks
-    axis = lateral_axis(grid.axes)
-    return float(grid.voxel_um[axis] / blocks.factors[axis] * blocks.fine[axis])
-
-
 class SiteBuilder:
-    """Builds sites in the right hemisphere's grey matter, whichever part of it is the source."""
+    """Builds sites in the right hemisphere's grey matter, whichever part of it is the source.
 
-    def __init__(self, reference: Reference, brain: Brain, source: np.ndarray) -> None:
-        grid, blocks = reference.grid, reference.grid.blocks
-        assert grid.axes and grid.voxel_um and blocks and brain.labels is not None
-        self._brain, self._turn = brain, Turn.between(CCF_AXES, grid.axes)
-        self._reference, self._voxel_um = reference, np.array(grid.voxel_um)
-        fine_um = self._voxel_um / blocks.factors
-        # In the atlas's own grid, voxel i has its centre at i times the voxel size.
-        self._last = fine_um * blocks.fine - fine_um
-        self._first = fine_um * blocks.matrix()[:3, 3]  # the centre of the first pooled voxel
-        self.voxel_mm3 = float(self._voxel_um.prod()) / 1e9
-        self.brain_mm3 = self.voxel_mm3 * int(brain.tissue.sum())
-        self.source_voxels = int(source.sum())
+    Voxels are numbered from 0 to n - 1, and their mirror images from n on.
+    """
 
+    def __init__(self, frame: PointFrame, brain: Brain, source: np.ndarray) -> None:
+        assert brain.labels is not None
+        self._brain, self._frame = brain, frame
         tissue = source | (brain.default & brain.right())
         self._coords, self._labels = np.argwhere(tissue), brain.labels[tissue]
         self._rows = np.where(source[tissue], np.cumsum(source[tissue]) - 1, -1)
-        self._tree = KDTree(self._coords * self._voxel_um)
+        self._places = np.vstack([self._coords, frame.mirrored(self._coords)]) * frame.voxel_um
+        self._tree = KDTree(self._places[: len(self._coords)])
+        self._voxels: dict[Structure, np.ndarray] = {}
 
-    def build(self, injection: Injection, where: str) -> EstimatedSite:
-        self._check(injection, where)
-        ap, dv, ml = injection.point
-        width = _width(self._reference)
-        left = (
-            on_left(self._reference, injection.point) if injection.left is None else injection.left
-        )
-        place = self._place((ap, dv, width - ml if left else ml))
-        volume = injection.volume / self.voxel_mm3
+    def build(self, injection: Injection, where: str) -> Site:
+        self._frame.check(injection, where)
+        place, left = self._frame.place(injection), self._frame.on_left(injection)
+        volume = injection.volume / self._frame.voxel_mm3
         count = min(max(_LEAST_VOXELS, round(_SPREAD * volume)), self._tree.n)
-
-        near = self._tree.query(place, range(1, min(_NEAR * count, self._tree.n) + 1))[1]
-        distance = np.linalg.norm(self._tree.data[near] - place, axis=1)
-        order = np.lexsort([near, distance.round(6)])  # ties must not depend on the tree
-        near, distance = near[order], distance[order]
-        listed = self._listed(self._labels[near], injection)
-        taken = np.flatnonzero(listed)[:count] if listed.sum() >= count else np.arange(count)
-        near, distance = near[taken], distance[taken]
-        values = np.exp(-((distance / max(distance[-1], 1e-9)) ** 2))
-        values *= volume / values.sum()
-
-        coords, rows = self._coords[near], self._rows[near]
-        if left:
-            axis = self._turn.order.index(2)
-            coords[:, axis] = self._brain.tissue.shape[axis] - 1 - coords[:, axis]
-        inside = rows >= 0
-        stray = 0.0 if listed[taken].any() else self._stray(injection, place)
-        return EstimatedSite(
-            rows[inside], values[inside], values[inside].sum() / volume, coords, left, stray
+        listed = self._within([*injection.structures, *filter(None, [injection.primary])])
+        if parts := self._parts(injection):
+            voxels, shares = self._measured(injection, parts, place, count)
+        else:
+            voxels, shares = self._estimated(self._centre(injection, place, count), listed, count)
+        voxels, inverse = np.unique(voxels, return_inverse=True)
+        values, coords, rows = (
+            np.bincount(inverse, shares),
+            self._coords[voxels],
+            self._rows[voxels],
+        )
+        inside, stray = rows >= 0, 0.0
+        if not parts and len(listed) and not np.isin(voxels, listed).any():
+            stray = float(self._nearest(listed, place, 1)[1][0])
+        return Site(
+            rows=rows[inside],
+            values=volume * values[inside],
+            share=values[inside].sum(),
+            coords=self._frame.mirrored(coords) if left else coords,
+            mirrored=left,
+            is_measured=bool(parts),
+            stray=stray / 1e3 if stray > _STRAY_UM + self._frame.voxel_um.max() else 0.0,
         )
 
-    def _place(self, point: tuple[float, ...]) -> np.ndarray:
-        """µm along the array's axes, from the centre of its first voxel."""
-        turned = np.array(self._turn.sizes(point))
-        return np.where(self._turn.flips, self._last - turned, turned) - self._first
+    def _centre(self, injection: Injection, peak: np.ndarray, count: int) -> np.ndarray:
+        """A peak outside the primary structure lies on the pipette's track."""
+        primary = self._within(filter(None, [injection.primary]))
+        if not len(primary) or self._tree.query(peak)[1] in primary:
+            return peak
+        return self._places[self._nearest(primary, peak, count)[0]].mean(axis=0)
 
-    def _listed(self, labels: np.ndarray, injection: Injection) -> np.ndarray:
-        ids = {item.id for item in injection.structures}
-        family = [item.id for item in self._brain.atlas.structures if not ids.isdisjoint(item.path)]
-        return np.isin(labels, family)
+    def _estimated(self, centre: np.ndarray, listed: np.ndarray, count: int) -> Blob:
+        near = self._tree.query(centre, range(1, min(_NEAR * count, self._tree.n) + 1))[1]
+        own = np.intersect1d(near, listed, assume_unique=True)
+        return self._blob(own if len(own) >= count else np.sort(near), centre, count)
 
-    def _stray(self, injection: Injection, place: np.ndarray) -> float:
-        places = self._tree.data[self._listed(self._labels, injection)]
-        distance = np.linalg.norm(places - place, axis=1).min() if len(places) else 0
-        return float(distance) / 1e3 if distance > _STRAY_UM + self._voxel_um.max() else 0.0
+    def _parts(self, injection: Injection) -> list[tuple[np.ndarray, float]]:
+        """The voxels that each measured part may take, and its share. Tracts have none."""
+        parts, left, n = [], self._frame.on_left(injection), self._tree.n
+        for (structure, on_left), amount in injection.measured.items():
+            if amount > 0 and len(voxels := self._within([structure])):
+                inner = (s for s, _ in injection.measured if structure.id in s.path[:-1])
+                if len(own := np.setdiff1d(voxels, self._within(inner), assume_unique=True)):
+                    voxels = own
+                sides = [0, n] if on_left is None else [0 if on_left == left else n]
+                parts.append((np.concatenate([voxels + side for side in sides]), amount))
+        total = sum(amount for _, amount in parts)
+        return [(voxels, amount / total) for voxels, amount in parts]
 
-    def _in_brain(self, point: tuple[float, ...]) -> bool:
-        centre = np.clip(self._place(point) / self._voxel_um, -1e6, 1e6)
-        reach = _SLACK_UM / self._voxel_um + 0.5
-        ends = zip(np.ceil(centre - reach), np.floor(centre + reach) + 1, strict=True)
-        box = tuple(slice(max(int(start), 0), max(int(stop), 0)) for start, stop in ends)
-        return bool(self._brain.tissue[box].any())
+    def _measured(
+        self,
+        injection: Injection,
+        parts: list[tuple[np.ndarray, float]],
+        centre: np.ndarray,
+        count: int,
+    ) -> Blob:
+        for _ in range(_MOVES):
+            blobs = [self._blob(own, centre, round(share * count)) for own, share in parts]
+            voxels = np.concatenate([own for own, _ in blobs])
+            shares = np.concatenate([b[1] * p[1] for b, p in zip(blobs, parts, strict=True)])
+            centre = shares @ self._places[voxels]
+        # A listed structure that was not measured keeps the share that the estimate gives it.
+        near, guess = self._estimated(centre, listed := self._within(injection.structures), count)
+        measured = self._within(structure for structure, _ in injection.measured)
+        guess *= np.isin(near, listed) & ~np.isin(near, measured)
+        guess /= max(1, guess.sum() / _MOST_GUESSED)
+        near, guess = near[guess > 0], guess[guess > 0]
+        return np.r_[voxels % self._tree.n, near], np.r_[shares * (1 - guess.sum()), guess]
 
-    def _check(self, injection: Injection, where: str) -> None:
-        point = injection.point
-        if not self._in_brain(point):
-            sizes = dict.fromkeys((100, 50, 25, 10))
-            guesses = [("be in mm", tuple(1e3 * value for value in point))]
-            guesses += [("count voxels", tuple(n * value for value in point)) for n in sizes]
-            guesses += [("have ap and ml swapped", point[::-1])]
-            likely = next((f" It may {a}." for a, b in guesses if self._in_brain(b)), "")
-            raise InputError(
-                f"{where} has the point ap_um {point[0]:g}, dv_um {point[1]:g}, ml_um {point[2]:g}"
-                f", which is outside the brain.{likely} Give µm from the front, the top and the "
-                "left of the atlas's volume, not from bregma."
-            )
-        if not 1e-9 <= injection.volume < math.inf:
-            raise InputError(f"{where} has a volume_mm3 of {injection.volume:g}. Give mm³ above 0.")
-        if injection.volume > _LARGEST_SHARE * self.brain_mm3:
-            raise InputError(
-                f"{where} has a volume_mm3 of {injection.volume:g}, and the whole brain has "
-                f"{self.brain_mm3:.3g} mm³. Give the volume of the labelled site in mm³, not in "
-                "nl, µm³ or voxels."
-            )
+    def _blob(self, voxels: np.ndarray, centre: np.ndarray, count: int) -> Blob:
+        """A Gaussian on the nearest of these voxels."""
+        voxels, distance = self._nearest(voxels, centre, max(count, 1))
+        values = np.exp(-((distance / max(distance[-1], 1e-9)) ** 2))
+        return voxels, values / values.sum()
+
+    def _nearest(
+        self, voxels: np.ndarray, place: np.ndarray, count: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """And their distances. Of equally near ones, the first."""
+        distance = np.linalg.norm(self._places[voxels] - place, axis=1)
+        rounded = distance.round(6)
+        last = min(count, len(voxels)) - 1
+        near = np.flatnonzero(rounded <= np.partition(rounded, last)[last])
+        near = near[np.argsort(rounded[near], kind="stable")[:count]]
+        return voxels[near], distance[near]
+
+    def _within(self, structures: Iterable[Structure]) -> np.ndarray:
+        """The voxels that they stand for, in order."""
+        found = np.zeros(self._tree.n, bool)
+        for holder in filter(None, map(self._brain.holder, structures)):
+            if holder not in self._voxels:
+                inside = self._brain.atlas.within(self._labels, holder)
+                self._voxels[holder] = np.flatnonzero(inside)
+            found[self._voxels[holder]] = True
+        return np.flatnonzero(found)

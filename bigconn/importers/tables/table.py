@@ -22,18 +22,20 @@ from bigconn.importers.tables.headings import (
     SUMMARIES,
     Column,
     further_labels,
+    injected_columns,
     missing_column,
     region_columns,
 )
 from bigconn.importers.tables.layouts import ExperimentTable, read_layout
-from bigconn.importers.tables.regions import Region, with_ids
-from bigconn.importers.tables.sites import Injection, on_left
+from bigconn.importers.tables.points import Injection, Part, PointFrame
+from bigconn.importers.tables.regions import Region
 from bigconn.importers.tables.summaries import SummaryReader
-from bigconn.importers.tracing.records import Record, chosen
+from bigconn.importers.tracing.records import Record, chosen, listed_structures
 from bigconn.importers.tracing.sheet import named_file
 from bigconn.io.atlases.folders import atlas_reference
 from bigconn.io.files.numbers import decimal_marks, number, ungrouped_id
 from bigconn.io.files.tables import BLANKS, plain_id, unique_places
+from bigconn.models.classes import TRACER
 from bigconn.store.folder import PathLike
 from bigconn.store.problem import Problem
 from bigconn.words import listed
@@ -59,12 +61,12 @@ def import_table(file: Path, path: PathLike, options: Options, notes: Notes) -> 
     records = chosen(reader.records(), str(file), options, notes)
     injections = [reader.injection(record) for record in records]
     signals = [reader.signal(record) for record in records]
-    regions, values = _by_side(signals, [on_left(reference, each.point) for each in injections])
+    regions, values = _by_side(signals, list(map(PointFrame(reference).on_left, injections)))
     if not regions and records:
         raise InputError(f"The summaries of {file} have none of the target regions. Check them.")
     measurements = [
-        Measurement(record.name, reader.where(record.name), injection, axon, record.labels, {})
-        for record, injection, axon in zip(records, injections, values, strict=True)
+        Measurement(each.name, reader.where(each.name), site, axon, reader.labels(each, site), {})
+        for each, site, axon in zip(records, injections, values, strict=True)
     ]
     if measurements and (kind := reader.kind()) != "cells":
         if reader.known:
@@ -110,11 +112,19 @@ class _RowReader:
             name = ungrouped_id(self._text("id", index)) if "id" in places else str(index + 1)
             _check_id(name, self._rows, self._where(name, index))
             self._rows[name] = index
-        self.known = {} if places.keys() & POINT else self._listed()
+        assert options.atlas
+        self._listing = options.atlas / "experiments.json"
+        listing = read_records(self._listing) if "id" in places and self._listing.is_file() else []
+        self._listed = {
+            each.name: each for each in listing if each.name in self._rows and each.point
+        }
+        self.known = {} if places.keys() & POINT else self._all_listed()
         if not self.known and (lacking := [name for name in REQUIRED if name not in places]):
             raise missing_column(path, headings, lacking[0])
 
         rest = [each for place, each in enumerate(table.columns) if place not in places.values()]
+        self._injected = injected_columns(path, rest, atlas)
+        rest = [each for each in rest if each not in self._injected.values()]
         self._summaries = SummaryReader(atlas, options) if places.keys() & SUMMARIES else None
         self._regions = {} if self._summaries else region_columns(path, rest, atlas, notes)
         used = {column.heading for column in self._regions.values()}
@@ -124,6 +134,7 @@ class _RowReader:
             LINE, (self._text("line", n) for n in self._rows.values())
         )
         numeric = [*(self._fixed[n] for n in REQUIRED if n in places), *self._regions.values()]
+        numeric += self._injected.values()
         self._marks = decimal_marks(cell.rstrip("% ") for each in numeric for cell in each.cells)
 
     def records(self) -> list[Record]:
@@ -150,8 +161,35 @@ class _RowReader:
                 f"{where} has an empty {column}, so its site is unknown. Fill it in, or leave the "
                 "experiment out with --exclude-ids."
             )
-        structures = _structures(self._text("injection_structures", index), self._atlas, where)
-        return Injection(point, volume, structures or with_ids(self._atlas, record.structures))
+        structures, primary = listed_structures(self._atlas, record)
+        named, primaries = (
+            _structures(self._text(name, index), self._atlas, f"{where}, column {name}")
+            for name in ("injection_structures", "primary_structure")
+        )
+        if len(primaries) > 1:
+            raise InputError(f"{where} has {len(primaries)} primary structures. Give one.")
+        primary = next(iter(primaries), primary)
+        return Injection(point, volume, named or structures, primary, self._measured(index))
+
+    def _measured(self, index: int) -> dict[Part, float]:
+        """An empty cell beside others that are filled is not measured."""
+        found: dict[Part, float] = {}
+        for structure, column in self._injected.items():
+            if (amount := self._number(column, index, is_share=True)) < 0:
+                raise InputError(
+                    f"{column.places[index]}, column {column.heading}, has {amount:g}. Give 0 or "
+                    "more, or an empty cell if it is unknown."
+                )
+            if not np.isnan(amount):
+                found[structure, None] = amount
+        return found
+
+    def labels(self, record: Record, injection: Injection) -> dict[str, str]:
+        """With the list's tracer, if that has its id and its point. Ids may agree by chance."""
+        listed = self._listed.get(record.name)
+        if listed and TRACER in listed.labels and np.allclose(listed.point, injection.point):
+            return {TRACER: listed.labels[TRACER]} | record.labels
+        return record.labels
 
     def signal(self, record: Record) -> Signal:
         index, where = self._rows[record.name], self.where(record.name)
@@ -190,12 +228,9 @@ class _RowReader:
         )
         return "cells"
 
-    def _listed(self) -> dict[str, Record]:
+    def _all_listed(self) -> dict[str, Record]:
         """The experiments in the list of an Allen cache. If any is, all that count must be."""
-        assert self._options.atlas
-        listing = self._options.atlas / "experiments.json"
-        records = read_records(listing) if "id" in self._fixed and listing.is_file() else []
-        known = {each.name: each for each in records if each.name in self._rows and each.point}
+        known, listing = self._listed, self._listing
         if known:
             self._notes.assumed.append(f"The sites and the mouse lines are those of {listing}.")
             options = self._options
@@ -215,10 +250,10 @@ class _RowReader:
         found = self._fixed[column].cells[index] if column in self._fixed else ""
         return "" if found.casefold() in BLANKS else found
 
-    def _number(self, column: Column, index: int) -> float:
+    def _number(self, column: Column, index: int, is_share: bool = False) -> float:
         text = column.cells[index]
         try:
-            if text.endswith("%") and self._table.values != "density":
+            if text.endswith("%") and self._table.values != "density" and not is_share:
                 raise InputError(
                     f"{text!r}, a percentage. Give mm³ of axon, or add --values density if it is "
                     "the labelled share of the region."
@@ -260,4 +295,4 @@ def _structures(text: str, atlas: Atlas, where: str) -> tuple[Structure, ...]:
     try:
         return tuple(map(atlas.find, names))
     except InputError as error:
-        raise InputError(f"{where}, column injection_structures: {error}") from error
+        raise InputError(f"{where}: {error}") from error

@@ -10,13 +10,14 @@ import numpy as np
 from tqdm import tqdm
 
 from bigconn.errors import InputError
+from bigconn.geometry.atlas import Atlas
 from bigconn.importers.allen import cache
 from bigconn.importers.request import Notes, Options
 from bigconn.importers.stray import ventricle_ids
 from bigconn.importers.tables.experiments import Measurement, import_measurements, regional_brain
-from bigconn.importers.tables.regions import Region, summary_regions, with_ids
-from bigconn.importers.tables.sites import Injection
-from bigconn.importers.tracing.records import too_large
+from bigconn.importers.tables.points import Injection, Part
+from bigconn.importers.tables.regions import Region, summary_regions
+from bigconn.importers.tracing.records import listed_structures, too_large
 from bigconn.io.atlases.folders import atlas_reference
 from bigconn.io.files.opening import parsing
 from bigconn.io.files.tables import plain_id, read_table
@@ -30,6 +31,7 @@ _REQUIRED = ("structure_id", "hemisphere_id", "is_injection", "projection_volume
 _COLUMNS: dict[str, tuple[str, ...]] = {name: (name,) for name in (*_REQUIRED, "volume")}
 _COLUMNS |= {"experiment": ("experiment_id", "section_data_set_id")}
 _TRUTH = {"true": True, "1": True, "false": False, "0": False}
+_ROUNDING = 1e-3  # of a row, which its children may leave over
 _MOST_INCOMPLETE = 0.02  # of the structures, which have a row for one side but none for both
 
 
@@ -40,6 +42,20 @@ class Unionizes:
     inside: dict[tuple[int, int], float]  # the site
     outside: dict[tuple[int, int], float]
     peak: tuple[float, ...] | None  # of the site, in µm
+
+    def parts(self, atlas: Atlas) -> dict[Part, float]:
+        """Of the site. A structure's row includes those of its children, which are taken off."""
+        known = {item.id: item for item in atlas.structures}
+        rows = {key: value for key, value in self.inside.items() if key[0] in known}
+        own = {key: value for key, value in rows.items() if key[1] != _BOTH}
+        for key, side in own:
+            above = ((holder, side) for holder in reversed(known[key].path[:-1]))
+            if parent := next(filter(own.__contains__, above), None):
+                own[parent] -= rows[key, side]
+        return {
+            (known[key], side == _LEFT): value if value > _ROUNDING * rows[key, side] else 0
+            for (key, side), value in own.items()
+        }
 
     def stray(self, ventricles: Sequence[int]) -> dict[str, float]:
         """The table has no row for what lies outside the brain."""
@@ -95,7 +111,6 @@ def import_unionizes(folder: Path, path: PathLike, options: Options, notes: Note
     brain = regional_brain(reference, options, notes)
     outermost, measurements = summary_regions(brain.atlas, options), []
     regions = [Region(item, ipsi) for ipsi in (True, False) for item in outermost]
-    summary = {item.id for item in brain.atlas.structures if item.summary} - {_ROOT}
     records, ventricles = cache.chosen_records(folder, options, notes), ventricle_ids(brain.atlas)
     for record in tqdm(records, "Reading", unit=" experiments", disable=None, leave=False):
         name, file = record.name, cache.unionize_path(folder, record.name)
@@ -114,18 +129,17 @@ def import_unionizes(folder: Path, path: PathLike, options: Options, notes: Note
         if record.volume is None and too_large(name, volume, options, notes):
             continue
         on_left, on_right = (table.inside.get((_ROOT, side), 0) for side in (_LEFT, _RIGHT))
-        if min(on_left, on_right) > 0.05 * volume:
-            notes.remark(
-                name, "Over 5% of the site is across the midline, yet X has it on one side"
-            )
         sides = {True: _LEFT, False: _RIGHT} if on_left > on_right else {True: _RIGHT, False: _LEFT}
         axon = [
             table.outside.get((each.structure.id, sides[each.ipsi]), np.nan) for each in regions
         ]
-        injected = {key for (key, _), value in table.inside.items() if value > 0}
-        structures = with_ids(brain.atlas, record.structures or injected & summary)
-        left = on_left > on_right if on_left or on_right else None
-        injection = Injection(table.peak, volume, structures, left)
+        injection = Injection(
+            table.peak,
+            volume,
+            *listed_structures(brain.atlas, record),
+            measured=table.parts(brain.atlas),
+            left=on_left > on_right if on_left or on_right else None,
+        )
         values, stray = np.array(axon), table.stray(ventricles)
         measurements.append(Measurement(name, str(file), injection, values, record.labels, stray))
     return import_measurements(measurements, regions, reference, brain, path, options, notes)

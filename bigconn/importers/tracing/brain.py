@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -45,6 +46,31 @@ class Brain:
         planes = np.arange(self.tissue.shape[axis])
         right = self.atlas.on_right(np.stack([planes] * 3, axis=1))
         return np.reshape(np.asarray(right), [-1 if other == axis else 1 for other in range(3)])
+
+    def holder(self, structure: Structure) -> Structure | None:
+        """Itself, or its nearest ancestor with voxels. None if only the root has: it is outside."""
+        with_voxels = self._with_voxels
+        if structure.id in with_voxels:
+            return structure
+        above = (with_voxels[key] for key in reversed(structure.path[1:]) if key in with_voxels)
+        return next(above, None)
+
+    def lies_outside(
+        self, structures: Sequence[Structure], primary: Structure | None, name: str, notes: Notes
+    ) -> bool:
+        """Whether an injection does, as in the retina. It is then noted as left out."""
+        structures = [primary] if primary else structures
+        if outside := bool(structures) and not any(map(self.holder, structures)):
+            acronyms = listed([item.acronym for item in structures])
+            notes.leave_out(name, "injected outside the atlas", acronyms)
+        return outside
+
+    @cached_property
+    def _with_voxels(self) -> dict[int, Structure]:
+        assert self.labels is not None
+        present, structures = set(np.unique(self.labels).tolist()), self.atlas.structures
+        holders = {key for item in structures if item.id in present for key in item.path}
+        return {item.id: item for item in structures if item.id in holders}
 
     def region(self, names: Sequence[str], option: str, notes: Notes) -> np.ndarray:
         """A mask of the named regions, in both hemispheres."""

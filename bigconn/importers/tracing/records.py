@@ -9,9 +9,11 @@ from typing import Any
 
 from bigconn.errors import InputError
 from bigconn.flags import flag_of
-from bigconn.importers.labels import LINE, PRODUCT, WILD_TYPE, mouse_line
+from bigconn.geometry.atlas import Atlas, Structure
+from bigconn.importers.labels import LINE, PRODUCT, TRACERS, USUAL_TRACER, WILD_TYPE, mouse_line
 from bigconn.importers.request import Notes, Options
 from bigconn.io.files.tables import TABLE_ENDINGS
+from bigconn.models.classes import TRACER
 from bigconn.words import listed
 
 
@@ -41,6 +43,15 @@ class Record:
         return is_cell_list(self.files["injection"])
 
 
+def listed_structures(
+    atlas: Atlas, record: Record
+) -> tuple[tuple[Structure, ...], Structure | None]:
+    """Those that a record's site lies in, and the primary one, as far as the atlas knows them."""
+    known = {item.id: item for item in atlas.structures}
+    structures = tuple(known[key] for key in record.structures if key in known)
+    return structures, known.get(record.structure or -1)
+
+
 def is_cell_list(path: Path) -> bool:
     return path.suffix.lower() in (".xml", *TABLE_ENDINGS)
 
@@ -57,7 +68,8 @@ def allen_record(entry: dict[str, Any]) -> Record:
     labels = {
         LINE: mouse_line(str(line)) if "transgenic_line" in entry else None,
         "sex": entry.get("gender"),
-        PRODUCT: entry.get("product_id"),
+        PRODUCT: (product := entry.get("product_id")),
+        TRACER: product and TRACERS.get(str(product), USUAL_TRACER),
     }
     return Record(
         name=str(int(entry["data_set_id" if "data_set_id" in entry else "id"])),
