@@ -5,31 +5,47 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from harness import Context, bigconn, sgemm_rate, watch
 from models import FOLDS, chosen_settings, held_out_squares, mean_of, nested, split
 
 from bigconn import Problem, fit, open_connectome, open_fit, open_problem
 from bigconn.models.anatomy import Divisions, division_of
-from bigconn.results.measures import Squares
+from bigconn.models.request import estimator_for
+from bigconn.results.measures import Squares, squares
 from bigconn.selection.folds import best_of_each
 
 KINDS = ("regional_mse_rel", "per_unit_mse_rel", "overlap", "log_correlation")
 WIDTHS = (1, 2, 3, 4, 5, 6, 8, 13)
-#: Each turns one addition off, or all of them.
+#: Each turns one addition off.
 OFF: dict[str, dict[str, Any]] = {
     "divisions": {"divisions": "none"},
     "borders": {"border_weight": 1},
     "roots": {"roots": False},
-    "weights": {"weight_exponent": 2},
-    "blend": {"blend": 0},
+    "shapes": {"shapes": False},
+    "dose_exponent": {"dose_exponent": 1},
 }
-OFF["all"] = {name: value for each in OFF.values() for name, value in each.items()}
 LEAST_AXON, LEAST_NEURONS = 2000, 50
 
 
 def wild_type(context: Context) -> Problem:
     table, atlas = context.data / "tables/wild_type.csv", context.data / "allen_cache"
     return open_problem(context.problem("wild-type", "import", "--atlas", atlas, table))
+
+
+def with_measured_sites(context: Context) -> Problem:
+    tables, table = context.data / "tables", context.work / "wild_type_measured.csv"
+    rows, sites = (pd.read_csv(tables / f"wild_type{end}.csv") for end in ("", "_injected"))
+    rows.merge(sites, "left", "id").to_csv(table, index=False)
+    atlas = context.data / "allen_cache"
+    return open_problem(context.problem("measured-sites", "import", "--atlas", atlas, table))
+
+
+def kernel_prediction(problem: Problem, train: list[int], sigma: float) -> np.ndarray:
+    """For every injection."""
+    estimator = estimator_for(problem, {"model": "kernel", "sigma": sigma, "injections": train})
+    predict = estimator.prediction(problem, estimator.calibrated(problem), range(problem.k))
+    return predict(slice(0, problem.ny))
 
 
 def _pooled(folds: list[Squares]) -> Squares:
@@ -46,24 +62,22 @@ def _kinds(errors: dict[str, Any]) -> dict[str, float]:
     return {name: errors[name] for name in KINDS}
 
 
-def whole_brain_cv(context: Context) -> dict[str, Any]:
-    problem = wild_type(context)
+def _held_out(context: Context, problem: Problem, off: dict[str, Any]) -> dict[str, Any]:
     results = nested(context, problem, "extended,kernel", "--sigma", *WIDTHS)
     chosen = [chosen_settings(each) for each in results["extended"]["folds"]]
     variants = {"extended": chosen}
-    variants |= {f"without_{name}": [each | off for each in chosen] for name, off in OFF.items()}
-    variants |= {f"kernel_{sigma}": [{"sigma": sigma}] * FOLDS for sigma in WIDTHS}
+    variants |= {f"without_{name}": [each | off[name] for each in chosen] for name in off}
     found = dict(zip(variants, held_out_squares(problem, list(variants.values())), strict=True))
-    held = [split(problem.k, fold)[1] for fold in range(FOLDS)]
+    trains, held = zip(*(split(problem.k, fold) for fold in range(FOLDS)), strict=True)
     table = {
         name: mean_of([_kinds(s.errors(out)) for s, out in zip(folds, held, strict=True)])
         for name, folds in found.items()
-        if not name.startswith("kernel")
     }
     divisions = problem.atlas.divisions
     homes = Divisions.of(problem, [item.id for item in divisions], None).homes
-    ours, theirs = _pooled(found["extended"]), [_pooled(found[f"kernel_{s}"]) for s in WIDTHS]
-    by_division = {}
+    guesses = ([kernel_prediction(problem, each, sigma) for each in trains] for sigma in WIDTHS)
+    theirs = [_pooled([squares(problem, each.__getitem__) for each in folds]) for folds in guesses]
+    ours, by_division = _pooled(found["extended"]), {}
     for index, item in enumerate(divisions):
         own = np.flatnonzero(homes == index).tolist()
         by_division[item.acronym] = {
@@ -77,6 +91,13 @@ def whole_brain_cv(context: Context) -> dict[str, Any]:
         "chosen": chosen,
         **table,
         "by_division": by_division,
+    }
+
+
+def whole_brain_cv(context: Context) -> dict[str, Any]:
+    return {
+        "measured_sites": _held_out(context, with_measured_sites(context), OFF),
+        "estimated_sites": _held_out(context, wild_type(context), {}),
     }
 
 
@@ -106,28 +127,38 @@ def _neurons(context: Context, problem: Problem) -> tuple[np.ndarray, np.ndarray
     return np.array(somata), np.array(axons), np.array(homes)
 
 
+def _to_isocortex(problem: Problem, U: np.ndarray, V: np.ndarray, name: str) -> float:
+    """As a share of a region's output beyond itself."""
+    atlas, region, targets = problem.atlas, problem.atlas.find(name), problem.target.labels
+    output = U @ V[atlas.within(problem.source.labels, region)].sum(axis=0, dtype=float)
+    output[atlas.within(targets, region)] = 0
+    return output[atlas.within(targets, atlas.find("Isocortex"))].sum() / output.sum()
+
+
 def single_neurons(context: Context) -> dict[str, Any]:
     """The overlap of each MouseLight axon with W's column at its soma. It chooses nothing."""
-    problem = wild_type(context)
+    problem = with_measured_sites(context)
     somata, axons, homes = _neurons(context, problem)
     region = np.unique(problem.target.labels, return_inverse=True)[1]
     divisions = problem.atlas.divisions
     division = division_of(problem.atlas, problem.source.labels[somata], [d.id for d in divisions])
 
-    def overlaps(**options: Any) -> dict[str, float]:
+    def overlaps(problem: Problem, **options: Any) -> dict[str, Any]:
         U, V = fit(problem, context.fresh("fit"), **options).factors()
         predicted = V[somata].astype(float) @ U.T @ np.eye(axons.shape[1])[region]
         predicted[np.arange(len(homes)), homes] = 0
         shares = [each / each.sum(axis=1, keepdims=True) for each in (predicted, axons)]
         each = np.minimum(*shares).sum(axis=1)
-        return {"all": each.mean()} | {name: each[own].mean() for name, own in groups.items()}
+        found = {"all": each.mean()} | {name: each[own].mean() for name, own in groups.items()}
+        return found | {"to_isocortex": {n: _to_isocortex(problem, U, V, n) for n in ("CP", "RT")}}
 
     groups = {item.acronym: division == index for index, item in enumerate(divisions)}
     groups = {name: own for name, own in groups.items() if own.sum() >= LEAST_NEURONS}
     return {
         "neurons": {"all": len(somata)} | {name: int(own.sum()) for name, own in groups.items()},
-        "extended": overlaps(),
-        **{f"kernel_{sigma}": overlaps(sigma=sigma) for sigma in (2, 5)},
+        "extended": overlaps(problem),
+        "with_estimated_sites": overlaps(wild_type(context)),
+        **{f"kernel_{sigma}": overlaps(problem, sigma=sigma) for sigma in (2, 5)},
     }
 
 

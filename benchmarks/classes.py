@@ -4,13 +4,13 @@ from itertools import product
 from typing import Any
 
 import numpy as np
-from brain import KINDS
+from brain import KINDS, kernel_prediction
 from harness import Context, disk_bytes, sgemm_rate, watch
 from models import FOLDS, mean_of
 from scipy.cluster import hierarchy
 
 from bigconn import Problem, fit, open_connectome, open_fit, open_problem, true_factors
-from bigconn.models.request import estimator_for, keywords_of
+from bigconn.models.request import keywords_of
 from bigconn.results.measures import fit_squares, squares
 from bigconn.selection.folds import best_of_each
 from bigconn.store.sums import site_centres
@@ -26,18 +26,11 @@ def cre_lines(context: Context) -> Problem:
 
 def _kernel(problem: Problem, train: list[int], sigma: float, by_line: bool) -> np.ndarray:
     """Its prediction for every injection. A line that is wholly held out takes all the others'."""
-
-    def predicted(injections: list[int]) -> np.ndarray:
-        request = {"model": "kernel", "sigma": sigma, "injections": injections}
-        estimator = estimator_for(problem, request)
-        predict = estimator.prediction(problem, estimator.calibrated(problem), range(problem.k))
-        return predict(slice(0, problem.ny))
-
-    found, lines = predicted(train), np.array(problem.injection_labels["line"])
+    found = kernel_prediction(problem, train, sigma)
+    lines = np.array(problem.injection_labels["line"])
     for line in set(lines[train]) if by_line else ():
-        found[:, lines == line] = predicted([j for j in train if lines[j] == line])[
-            :, lines == line
-        ]
+        own = kernel_prediction(problem, [j for j in train if lines[j] == line], sigma)
+        found[:, lines == line] = own[:, lines == line]
     return found
 
 
@@ -76,8 +69,10 @@ def classes_cv(context: Context) -> dict[str, Any]:
     problem = cre_lines(context)
     tree = hierarchy.linkage(site_centres(problem, list(range(problem.k))), "average")
     clusters = hierarchy.fcluster(tree, CLUSTERS, "maxclust")
+    shuffled = np.random.default_rng(0).permutation(problem.k)
     return {
         "rows_held_out": _held_out(context, problem, np.arange(problem.k) % FOLDS),
+        "rows_at_random": _held_out(context, problem, shuffled % FOLDS),
         "clusters_held_out": _held_out(context, problem, clusters % FOLDS),
     }
 

@@ -13,10 +13,10 @@ from bigconn import open_problem
 def held_out_totals(context: Context) -> dict[str, Any]:
     """Predicted over measured, at the settings from which a search starts."""
     usual = {"method": "direct", "smoothing": 4, "blend": 0.25}
-    found = {}
+    of_tables, found = {"smoothing": 5}, {}
     for name, problem, settings in (
-        ("wild_type", wild_type(context), usual),
-        ("cre_lines", cre_lines(context), usual | {"classes": "line"}),
+        ("wild_type", wild_type(context), of_tables),
+        ("cre_lines", cre_lines(context), of_tables | {"classes": "line"}),
         ("visual34", open_problem(context.visual34()), usual),
         ("isocortex", open_problem(context.whole_brain()), usual),
     ):

@@ -91,8 +91,12 @@ def fit(
         Extended model: how far to trust each injection's estimated uptake, from 0 to 1.
     method : {"iterative", "direct"}, optional
         Extended model: fit by the solver, or by the closed form.
-    roots : bool, optional
-        Extended model: smooth square roots, by the direct method.
+    roots : bool or int, optional
+        Direct method: smooth square roots, or with 3 or 4 the root of that degree.
+    shapes : bool, optional
+        Direct method: smooth a projection's shape and its strength apart.
+    reach : float or str, optional
+        Direct method: the length beyond which sources have only their division's mean in common.
     divisions : str or sequence of acronyms or ids, optional
         Extended and kernel models: the regions that share no data, or "none". By default the
         atlas's major divisions.

@@ -26,7 +26,9 @@ class FitKeywords(TypedDict, total=False):
     dose_exponent: float | None
     weight_exponent: float | None
     gains: float | None
-    roots: bool | str | None
+    roots: bool | float | str | None
+    shapes: bool | str | None
+    reach: Length | None
     divisions: str | Sequence[str | int] | None
     border_weight: float | None
     blend: float | None

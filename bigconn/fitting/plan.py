@@ -46,7 +46,8 @@ def plan(
         A local folder for blocks that do not fit in memory. By default the temporary folder.
     model, method, rank, lam, smoothing, source_smoothing, local, dose_exponent, weight_exponent
         As in `fit`. If they leave settings open, the plan is for the automatic fit with its search.
-    gains, roots, divisions, border_weight, blend, classes, class_share, sigma, seed, levels
+    gains, roots, shapes, reach, divisions, border_weight, blend, classes, class_share, sigma
+    seed, levels
         As in `fit`.
     dtype, mask, injections, exclude_ids
         As in `fit`.

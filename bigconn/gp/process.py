@@ -50,13 +50,19 @@ class GaussianProcess:
 
     def coefficients(self, values: np.ndarray, gaps: np.ndarray) -> np.ndarray:
         """Z S⁻¹, where each row is fitted without its `gaps`. `values` are zero there."""
-        if len(self._blocks) == 1:
+        if len(self._blocks) == 1 and len(self._blocks[0].sites) == len(self.noise):
             return self._blocks[0].conditioned(values, gaps)[0]
-        found = np.empty_like(values)
+        found = np.zeros_like(values)
         for block in self._blocks:
             own = block.sites
             found[:, own] = block.conditioned(values[:, own], gaps[:, own])[0]
         return found
+
+    def expected(self, values: np.ndarray, gaps: np.ndarray) -> np.ndarray:
+        """For a process of one block: each entry by the other sites, once the gaps are filled."""
+        (block,) = self._blocks
+        coefficients, guesses = block.conditioned(values, gaps)
+        return values + guesses - coefficients / block.precision.diagonal().astype(values.dtype)
 
     def weights(self, cross: CrossCovariance) -> tuple[np.ndarray, np.ndarray]:
         """The sites of a block, and the weights (places, sites) on them that give the mean."""
@@ -134,13 +140,19 @@ class _Block:
         coefficients = values @ self._rounded
         guesses = sparse.csr_array(gaps, dtype=values.dtype)
         for rows, hidden in _batches(gaps):
-            among = self.precision[hidden[..., None], hidden[:, None]]
-            solved = np.linalg.solve(among, coefficients[rows[:, None], hidden][..., None])
-            guesses.data[guesses.indptr[rows, None] + np.arange(hidden.shape[1])] = -solved[..., 0]
+            solved = self._solved(hidden, coefficients[rows[:, None], hidden])
+            guesses.data[guesses.indptr[rows, None] + np.arange(hidden.shape[1])] = -solved
         guesses.data[np.repeat(gaps.all(axis=1), np.diff(guesses.indptr))] = 0
         if guesses.nnz:
             coefficients += guesses @ self._rounded
         return coefficients, guesses
+
+    def _solved(self, hidden: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """Each row of `values`, over the precision among that row's `hidden` sites."""
+        if (hidden == hidden[0]).all():  # as where some experiments lack the same columns
+            return np.linalg.solve(self.precision[np.ix_(hidden[0], hidden[0])], values.T).T
+        among = self.precision[hidden[..., None], hidden[:, None]]
+        return np.linalg.solve(among, values[..., None])[..., 0]
 
     def diagonals(self, gaps: np.ndarray) -> np.ndarray:
         """For each row, that of the precision of its observed sites alone; and 1 in its gaps."""

@@ -42,6 +42,7 @@ class InjectionData:
     invalid: np.ndarray | None = None  # (ny,) True where imaging failed
     labels: Mapping[str, str] = field(default_factory=dict)  # such as its line
     stray: Shares = field(default_factory=dict)
+    on_midline: bool = False
 
 
 def write_problem(
@@ -80,12 +81,13 @@ def write_problem(
 
         tally = Tally(source, target, *components)
         spool = stack.enter_context(Spool(folder))
-        names, rows_of_labels, strays = [], [], []
+        names, rows_of_labels, strays, midline = [], [], [], []
         for experiment in experiments:
             x, y, observed, valid = _checked(experiment, len(source), len(target), dtype)
             names.append(experiment.name)
             rows_of_labels.append(experiment.labels)
             strays.append(experiment.stray)
+            midline.append(experiment.on_midline)
             tally.add(x, y, observed)
             x, y, observed = x[source_order], y[target_order], observed[target_order]
             spool.add({"valid": valid[target_order], **_columns(levels, x, y, observed)})
@@ -103,6 +105,8 @@ def write_problem(
         for name, (_, length, kind) in spool.layout.items():
             rows = partial(spool.rows, name)
             sink.add(name, (length, len(names)), kind, rows, compressed=not name.endswith("/Y"))
+        if any(midline):
+            sink.add_whole("midline", np.array(midline))
 
         figures = {"stray_shares": dict(zip(names, strays, strict=True))} if over else {}
         fields = {

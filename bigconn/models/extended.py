@@ -20,13 +20,14 @@ from bigconn.store.problem import Problem, stored_problem
 from bigconn.store.thinned import is_large
 
 # The width of the kernel model in a blend, and the reach of the direct method's prior.
-_BLEND_MICRONS, _REACH_MICRONS = 300.0, 1000.0
+_BLEND_MICRONS, REACH_MICRONS = 300.0, 1000.0
 _LOCAL_MICRONS = (100.0, 200.0, 400.0)
 _BORDER_WEIGHT = 0.3
 # A larger share goes on trading the error by voxel for the other measures. That is a matter of
 # taste, which held-out data cannot settle, so the search tries only this one and none.
 _BLEND = 0.25
 _MOST_WIDTHS = 16
+_OF_THE_CLOSED_FORM = ("roots", "shapes", "reach", "classes")
 
 METHOD = ChoiceOption("method", "iterative|direct", "the solver, or the closed form", str)
 
@@ -163,9 +164,8 @@ class Extended(Estimator):
             local_reach=self.local_reach,
             blend=self.blend,
             blend_width=default_in_voxels(_BLEND_MICRONS, problem.atlas),
-            reach=default_in_voxels(_REACH_MICRONS, problem.atlas),
             division_ranks=groups.ranks(rank),
-            **own,
+            **{"reach": default_in_voxels(REACH_MICRONS, problem.atlas)} | own,
         )
         return calibrated(groups, bare, self.mask)
 
@@ -180,16 +180,21 @@ def for_the_solver(request: Request) -> list[str]:
     return [flag for flag in given if given[flag]]
 
 
+def for_the_closed_form(request: Request) -> list[str]:
+    """The flags in a request that the solver cannot honour."""
+    return [f"--{name}" for name in _OF_THE_CLOSED_FORM if request.get(name)]
+
+
 def method_of(problem: Problem, request: Request) -> str:
     """The one that is given, or else the one that suits the problem and the other settings."""
-    needs_direct = request.get("roots") or request.get("classes")
+    needs_direct = bool(for_the_closed_form(request))
     suits_direct = problem.target.are_regions and not for_the_solver(request)
     return request.get("method", "direct" if needs_direct or suits_direct else "iterative")
 
 
 def methods_to_search(problem: Problem, given: Request) -> Candidates:
     # A rank or a smoothing that is given means something else to each method.
-    decided = for_the_solver(given) or given.keys() & {"rank", "smoothing", "roots", "classes"}
+    decided = for_the_solver(given) or given.keys() & {"rank", "smoothing", *_OF_THE_CLOSED_FORM}
     if decided or problem.target.are_regions:
         return Candidates([method_of(problem, given)])
     # On a large problem, one draft of the solver takes longer than the whole direct fit.

@@ -28,8 +28,10 @@ class Extension:
         The sum and the estimated uptake of each fitted injection.
     method : str
         "iterative" for the solver, or "direct" for the closed form.
-    roots : bool
-        Whether square roots are smoothed.
+    roots : bool or float
+        Whether square roots are smoothed, or else the degree of another root.
+    shapes : bool
+        Whether a projection's shape and its strength are smoothed apart.
     divisions : list of int
         The ids of the regions that share no data. The sources in none of them make up one more.
     empty_divisions : list of int
@@ -67,7 +69,8 @@ class Extension:
     gains: list[float]
     # The defaults are what a store of format 2 means by leaving these out.
     method: str = "iterative"
-    roots: bool = False
+    roots: bool | float = False
+    shapes: bool = False
     divisions: list[int] = field(default_factory=list)
     empty_divisions: list[int] = field(default_factory=list)
     border_weight: float = 1.0
@@ -85,6 +88,10 @@ class Extension:
     def typical_dose(self) -> float:
         """The geometric mean of the doses. W is the response per unit injected at this dose."""
         return float(np.exp(np.log(self.doses).mean()))
+
+
+def root_degree(extension: Extension) -> float:
+    return 2 if extension.roots is True else extension.roots or 1
 
 
 def responses(extension: Extension) -> np.ndarray:

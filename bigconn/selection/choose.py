@@ -47,7 +47,7 @@ def choose_settings(
             len(injections),
         )
         return request | search.start(injections), {"held_out": 0}
-    folds = folds_of(injections)
+    folds = folds_of(problem, injections)
     # The solver's drafts are scored on all the targets, and then so is the kernel model.
     is_sampled = isinstance(first.surrogate(problem), ClosedForm)
     of_kernel = {"model": Kernel.model} | {k: v for k, v in request.items() if k == "divisions"}

@@ -7,17 +7,30 @@ import numpy as np
 
 from bigconn.errors import InputError
 from bigconn.results.measures import MEASURES, Errors, loss_of
+from bigconn.store.problem import Problem, stored_problem
+from bigconn.store.sums import site_centres
 
 Split = tuple[list[int], list[int]]  # train, held out
 
 
 def splits(injections: list[int], folds: int, flag: str) -> list[Split]:
+    """They are dealt out in this order."""
     if folds > len(injections):
         raise InputError(
             f"{flag} is {folds}, and there are {len(injections)} injections to split. Give fewer."
         )
-    held = [injections[fold::folds] for fold in range(folds)]
-    return [([column for column in injections if column not in out], out) for out in held]
+    held = [set(injections[fold::folds]) for fold in range(folds)]
+    return [(sorted(set(injections) - out), sorted(out)) for out in held]
+
+
+def by_place(problem: Problem, injections: list[int]) -> list[int]:
+    """For a table, in an order that depends on the sites, and not on that of its rows."""
+    if not problem.target.are_regions:
+        return injections
+    names, doses = np.array(problem.injections)[injections], stored_problem(problem).doses
+    centres = site_centres(problem, injections).round(3)
+    order = np.lexsort([names, doses[injections], *centres.T[::-1]])
+    return [injections[index] for index in order]
 
 
 def mean_errors(errors: Sequence[Errors]) -> Errors:

@@ -39,7 +39,7 @@ def forecast_search(
     problem: Problem, request: Request, hosts: Sequence[Host], patient: bool = False
 ) -> SearchForecast:
     first, slowness = first_estimator(problem, request), core_slowness(patient)
-    folds, setup, memory = folds_of(first.columns(problem)), 0.0, 0
+    folds, setup, memory = folds_of(problem, first.columns(problem)), 0.0, 0
     if not (fits := Search(problem, request).fits(folds)):
         return SearchForecast(0.0, 0.0, 0)
     if isinstance(drafted := first.surrogate(problem), ClosedForm):

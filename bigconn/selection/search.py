@@ -17,12 +17,13 @@ from bigconn.models.options import Request
 from bigconn.models.request import estimator_for, search_space
 from bigconn.models.spline.paper import Spline
 from bigconn.results.measures import Errors, loss_of, shown_measures
-from bigconn.selection.folds import Split, mean_errors, splits
+from bigconn.selection.folds import Split, by_place, mean_errors, splits
 from bigconn.selection.schedule import Schedule
 from bigconn.selection.trials import Trial
 from bigconn.selection.tuner import Selection, Tuner
 from bigconn.solver.stopping import iteration_flops
 from bigconn.store.folder import Folder
+from bigconn.store.problem import Problem
 
 #: With fewer, a fold would hold out one injection, and the choice would be chance.
 LEAST_INJECTIONS = 10
@@ -58,9 +59,9 @@ class Validation:
         return bool(gains.mean() > max(_CLEAR_GAIN, _SURE_GAIN * noise, worst))
 
 
-def folds_of(injections: list[int]) -> list[Split]:
+def folds_of(problem: Problem, injections: list[int]) -> list[Split]:
     """Those that an automatic fit chooses by. Of very many injections, it holds out only some."""
-    every = splits(injections, min(FOLDS, len(injections)), "")
+    every = splits(by_place(problem, injections), min(FOLDS, len(injections)), "")
     return every[: math.ceil(FOLDS * _ENOUGH_HELD_OUT / len(injections))]
 
 

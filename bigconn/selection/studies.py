@@ -9,7 +9,7 @@ from bigconn.flags import flag_of, get_logger
 from bigconn.jobs.controls import Controls
 from bigconn.models.options import Request
 from bigconn.models.request import as_flags, estimator_type
-from bigconn.selection.folds import Split, best_of_each, mean_errors, splits
+from bigconn.selection.folds import Split, best_of_each, by_place, mean_errors, splits
 from bigconn.selection.grid import GridSearch
 from bigconn.selection.schedule import Schedule
 from bigconn.selection.search import LEAST_INJECTIONS, Search
@@ -80,7 +80,10 @@ class Study:
         """The folds of each choice."""
         if not self.is_nested:
             return [self.outer]
-        return [splits(train, self.inner_folds, "--inner-folds") for train, _ in self.outer]
+        trains = [train for train, _ in self.outer]
+        if isinstance(self.tuner, Search):  # as in `fit`
+            trains = [by_place(self.tuner.problem, train) for train in trains]
+        return [splits(train, self.inner_folds, "--inner-folds") for train in trains]
 
     def _of_grid(
         self, grid: GridSearch, schedule: Schedule, chosen: list[Selection]

@@ -11,7 +11,7 @@ from bigconn.store.chunks import ChunkedArray, damaged
 from bigconn.store.folder import UNFINISHED, Folder
 from bigconn.store.metadata import format_1_metadata
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _PLAIN_GROUP = b'{"zarr_format": 3, "node_type": "group"}'
 
 

@@ -11,6 +11,7 @@ ZSTD_LEVEL = 1
 _DIMENSIONS = {
     "X": ("source", "injection"),
     **dict.fromkeys(("Y", "M", "valid"), ("target", "injection")),
+    "midline": ("injection", ""),
     "injections": ("source", "fitted_injection"),
     "local": ("target", "fitted_injection"),
     **dict.fromkeys(("U", "U_prev"), ("target", "rank")),

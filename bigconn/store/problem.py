@@ -83,6 +83,12 @@ class StoredProblem:
         return np.sum([X.sum(axis=0, dtype=float) for _, X in self.levels[0].X.chunks()], axis=0)
 
     @cached_property
+    def on_midline(self) -> np.ndarray:
+        """(k,) whether each site lies on it. The array is stored only if any does."""
+        flags = self.manifest.arrays.get("midline")
+        return flags.read() > 0 if flags else np.zeros(len(self.doses), bool)
+
+    @cached_property
     def edge(self) -> float:
         """The usual weight of an edge among the sources: 1, unless the user gave a Laplacian."""
         weights = self.levels[0].source.weights.read_chunk(0)

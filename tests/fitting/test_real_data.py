@@ -1,6 +1,7 @@
 """The reference values of the real data sets."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from reference import Dense, connectome
 from scipy.io import loadmat
@@ -68,8 +69,10 @@ def test_the_baselines_give_the_reference_errors(visual34):
 
 @pytest.fixture(scope="module")
 def whole_brain(data, tmp_path_factory):
-    """The automatic fit of the real table, at 200 µm so that it is quick."""
-    folder, table = tmp_path_factory.mktemp("whole-brain"), data / "tables/wild_type.csv"
+    """The automatic fit of the real table and its sites, at 200 µm so that it is quick."""
+    folder = tmp_path_factory.mktemp("whole-brain")
+    rows, sites = (pd.read_csv(data / f"tables/wild_type{end}.csv") for end in ("", "_injected"))
+    rows.merge(sites, "left", "id").to_csv(table := folder / "table.csv", index=False)
     problem = bigconn.import_problem(
         table, folder / "p", atlas=data / "allen_cache", resolution=200
     )
@@ -79,7 +82,7 @@ def whole_brain(data, tmp_path_factory):
 def test_the_whole_brain_is_predicted_better_than_by_the_kernel_model(whole_brain):
     choice = whole_brain.fit.choice
     assert choice["held_out"] == 373 and whole_brain.rank > 300
-    assert choice["overlap"] > choice["kernel"]["overlap"] + 0.01 > 0.61
+    assert choice["overlap"] > choice["kernel"]["overlap"] + 0.03 > 0.66
     assert choice["log_correlation"] > choice["kernel"]["log_correlation"] > 0.78
     assert choice["per_unit_mse_rel"] < choice["kernel"]["per_unit_mse_rel"]
 

@@ -16,6 +16,14 @@ VISp_ipsi,MOp_ipsi,CM_ipsi,VISp_contra,MOp_contra,CM_contra
 14,WT,330,320,620,0.001,599/385,0.041,0.042,0.043,0.0044,,0.0046
 """
 ROWS = {int(row["id"]): row for row in csv.DictReader(io.StringIO(TABLE))}
+# The same with the measured sites that the AllenSDK's tables hold.
+SHARES = {11: {"VISp": 1}, 12: {"MOp": 1}, 13: {"VISp": 1}, 14: {"CM": 0.75, "VISp": 0.25}}
+_INJECTED = ("VISp", "MOp", "CM")
+_CELLS = [[f"{name}_injected" for name in _INJECTED]]
+_CELLS += [[str(each.get(name, 0)) for name in _INJECTED] for each in SHARES.values()]
+MEASURED = "".join(
+    f"{line},{','.join(cells)}\n" for line, cells in zip(TABLE.splitlines(), _CELLS, strict=True)
+)
 IDS = {acronym: key for key, acronym, _, _ in files.STRUCTURES}
 
 
@@ -29,8 +37,9 @@ def unionizes(name):
         sides = {side: float(value) for side, value in sides.items() if value}
         sides[3] = sum(sides.values())
         entries += [(side, False, value, IDS[acronym]) for side, value in sides.items()]
-    for structure in (997, *row["injection_structures"].split("/")):
-        entries += [(side, True, row["volume_mm3"], structure) for side in (ipsi, 3)]
+    for acronym, share in ({"root": 1} | SHARES[name]).items():
+        amount = share * float(row["volume_mm3"])
+        entries += [(side, True, amount, IDS[acronym]) for side in (ipsi, 3)]
     peak = ",".join(row[axis] for axis in ("ap_um", "dv_um", "ml_um"))
     return (
         ",hemisphere_id,is_injection,max_voxel_x,max_voxel_y,max_voxel_z,projection_volume,"

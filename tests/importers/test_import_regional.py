@@ -81,7 +81,10 @@ def test_commands_declare_the_estimate(atlas, clean, tmp_path, capsys):
     printed = run(*words, "--check", picture).stdout
     assert main(["info", clean.path]) == 0
     for text in (printed, capsys.readouterr().out):
-        assert re.search("sites +estimated", text) and "3 ipsilateral and 3 contralateral" in text
+        assert (
+            re.search("sites +0 measured by region, and 4 estimated", text)
+            and "3 ipsilateral and 3 contralateral" in text
+        )
         assert "target voxels" not in text
     assert picture.stat().st_size and open_problem(tmp_path / "out").identity == clean.identity
     assert (info(clean)["estimated_sites"], info(clean)["target_regions"]) == (4, 6)
@@ -149,7 +152,7 @@ def test_an_atlas_with_other_axes_gets_the_same_sites(load, clean, tmp_path):
 def test_filters_choose_the_same_from_a_table_and_from_a_cache(
     load, atlas, tmp_path, options, rows, columns
 ):
-    problem = load(**options)
+    problem = load(regional.MEASURED, **options)
     assert problem.injections == [str(11 + row) for row in rows]
     assert np.allclose(problem.arrays()["Y"].T, np.nan_to_num(AXON[rows][:, columns]) * 1e3)
     assert len(problem.provenance["left_out"]) == 4 - len(rows)
@@ -310,13 +313,14 @@ def test_a_broken_table_in_a_cache_is_named(atlas, tmp_path, change, message):
         import_problem(tmp_path / "cache", tmp_path / "out", regional=True)
 
 
-def test_a_cache_needs_no_list_and_names_what_it_lacks(atlas, clean, tmp_path):
+def test_a_cache_needs_no_list_and_names_what_it_lacks(atlas, load, tmp_path):
     cache = shutil.copytree(atlas, tmp_path / "cache", ignore=shutil.ignore_patterns("*y_100.nrrd"))
     for file in (*cache.glob("experiment_*/*.nrrd"), cache / "experiments.json"):
         file.unlink()
     with pytest.raises(InputError, match="Add `regional=True`"):
         import_problem(cache, tmp_path / "a")
-    assert import_problem(cache, tmp_path / "a", regional=True).identity == clean.identity
+    measured = load(regional.MEASURED)
+    assert import_problem(cache, tmp_path / "a", regional=True).identity == measured.identity
     (cache / "experiment_12/structure_unionizes.csv").unlink()
     layer = import_problem(cache, tmp_path / "b", regional=True, target_regions="MOp")
     assert layer.injections == ["11", "13", "14"] and layer.target.labels.tolist() == [985] * 2
@@ -335,7 +339,7 @@ def test_real_experiments_have_the_same_values_in_a_cache_and_in_a_table(data, t
     rows, columns = list(map(keys[0].index, keys[1])), list(map(table.injections.index, ids))
     first, second = cached.arrays(), table.arrays()
     assert np.allclose(first["Y"][rows], second["Y"][:, columns], rtol=1e-5, atol=0)
-    assert np.allclose(first["X"], second["X"][:, columns], rtol=1e-5, atol=0)
+    assert np.allclose(first["X"].sum(axis=0), second["X"][:, columns].sum(axis=0), rtol=1e-5)
     # The cache's regions cover the grey matter once, but for voxels of no summary structure.
     assert 0.9 * cached.nx < cached.target.sizes[cached.target.right].sum() <= cached.nx
 

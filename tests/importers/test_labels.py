@@ -41,8 +41,13 @@ def table(cache, tmp_path_factory):
 def test_a_cache_gives_lines_sexes_and_products(cache, tmp_path, regional):
     problem = import_problem(cache, tmp_path / "a", regional=regional)
     products, sexes = ["5", "31", "42", "5"], ["F", "M", None, "F"]
-    assert problem.injection_labels == {"line": LINES, "sex": sexes, "product": products}
-    assert "--products 5,31." in problem.provenance["warnings"][-1]
+    assert problem.injection_labels == {
+        "line": LINES,
+        "sex": sexes,
+        "product": products,
+        "tracer": ["EGFP"] * 4,
+    }
+    assert "--products 5." in problem.provenance["warnings"][-1]
     pure = import_problem(cache, tmp_path / "b", regional=regional, products="5,31,35")
     assert pure.injections == ["11", "12", "14"]
     assert pure.injection_labels["product"] == ["5", "31", "5"]

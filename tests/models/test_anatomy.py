@@ -150,9 +150,9 @@ def test_the_atlas_gives_the_divisions_and_the_papers_model_ignores_them(tmp_pat
         ("--divisions ,", "or `none`"),
         ("--border-weight 2", "from 0 to 1"),
         ("--model spline --divisions TH", "no setting of the spline"),
-        ("--roots on --method iterative", "need --method direct"),
+        ("--roots on --method iterative", "needs --method direct"),
         ("--roots on --lambda 3", "--lambda is for the solver"),
-        ("--roots maybe", "on or off"),
+        ("--roots maybe", "off, on for square roots, 3 or 4"),
         ("--roots on --smoothing 2 --rank 1 --divisions Isocortex,TH", "needs a column"),
     ],
 )

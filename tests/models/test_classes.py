@@ -78,7 +78,7 @@ def dense_class(problem, fit, name):
 def test_each_class_is_the_gaussian_process_with_its_gains(brain, tmp_path, monkeypatch, coarse):
     if coarse:  # as with many classes on a whole brain
         monkeypatch.setattr(factorise, "_CLASS_ROWS", 0.3)
-        monkeypatch.setattr(factorise, "SAMPLED_TARGETS", 300)
+        monkeypatch.setattr(factorise, "_SAMPLED_TARGETS", 300)
     options = OPTIONS | {"roots": False, "local": "off", "class_share": 0.6, "rank": 24}
     fit, X = bigconn.fit(brain, tmp_path / "f", **options), brain.arrays()["X"]
     expected = {name: dense_class(brain, fit, name) for name in (None, *fit.classes)}
@@ -181,7 +181,7 @@ def test_a_file_groups_lines(brain, tmp_path, capsys, name, text):
         ("--classes FILE", "line,class\nNtsr1,A\nntsr1-cre,B\n", "in both A and B"),
         ("--classes FILE", "line,class\nNtsr1,L2,3\n", "more cells than its header"),
         ("--classes FILE", '{"L6": "Ntsr1"}', "a list of its lines"),
-        ("--classes line --method iterative", "", "Classes need --method direct"),
+        ("--classes line --method iterative", "", "--classes needs --method direct"),
         ("--classes line --lambda 3", "", "--lambda is for the solver"),
         ("--classes line --model spline", "", "no setting of the spline model"),
         ("--class-share 0.5", "", "needs --classes"),

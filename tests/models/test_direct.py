@@ -102,7 +102,7 @@ def test_injections_that_are_alone_in_their_divisions_are_not_scaled(brain, tmp_
 @pytest.mark.parametrize("sampled", [False, True])
 def test_the_factors_hold_the_closed_form(brain, tmp_path, monkeypatch, sampled):
     if sampled:  # as on a whole brain, with a sample of the targets and with pooled sources
-        monkeypatch.setattr(factorise, "SAMPLED_TARGETS", 300)
+        monkeypatch.setattr(factorise, "_SAMPLED_TARGETS", 300)
         monkeypatch.setattr(prior, "_CELLS", 100)
     problem = divided_problem(tmp_path / "p", X=divided_arrays()["X"] * (1 + sampled))
     fit = bigconn.fit(problem, tmp_path / "f", **OPTIONS, roots=False, local="off")

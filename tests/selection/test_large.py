@@ -34,7 +34,7 @@ def brain(tmp_path_factory):
 def large(brain, monkeypatch):
     for name, value in (("_LARGE_ENTRIES", 100), ("_SAMPLE_ENTRIES", 100), ("_LEAST_TARGETS", 256)):
         monkeypatch.setattr(thinned, name, value)
-    monkeypatch.setattr(factorise, "SAMPLED_TARGETS", 300)
+    monkeypatch.setattr(factorise, "_SAMPLED_TARGETS", 300)
     return bigconn.open_problem(brain.path)
 
 

@@ -19,6 +19,7 @@ from support import random_arrays
 
 import bigconn
 from bigconn.store.manifest import FORMAT_VERSION
+from bigconn.store.problem import stored_problem
 
 
 @pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
@@ -60,6 +61,17 @@ def test_the_other_models_of_format_2_open_whole_and_resume(tmp_path, model):
         assert resumed.objective < stored.fit.objective
         dense = Extended(problem, resumed).objective(connectome(resumed))
         assert resumed.objective == pytest.approx(dense, rel=1e-5)
+
+
+def test_a_table_of_format_4_keeps_its_midline_its_shapes_and_its_answers(tmp_path):
+    shutil.unpack_archive(Path(__file__).parents[1] / "stores/format-4.zip", tmp_path)
+    problem, path = bigconn.open_problem(tmp_path / "table.zarr"), tmp_path / "shapes.zarr"
+    expected = json.loads((tmp_path / "expected.json").read_text())["table"]
+    assert not bigconn.verify(problem) and not bigconn.verify(path)
+    assert stored_problem(problem).on_midline.sum() == 1
+    fit = bigconn.fit(problem, path)
+    assert fit.settings.extension.shapes and fit.settings.extension.roots == 3
+    assert np.allclose(bigconn.open_connectome(fit).regional().values(), expected, 1e-5, 0)
 
 
 @pytest.mark.filterwarnings("ignore:Object at")  # the log and the claims are no Zarr arrays

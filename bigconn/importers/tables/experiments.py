@@ -101,6 +101,11 @@ def import_measurements(
     target, names = region_set(regions, brain), {each.name for each, _ in kept}
     whole = [(each, site) for each, site in whole if each.name in names]
     _note_gaps([each for each, _ in kept], regions, target.sizes, notes)
+    if blank := [each.name for each, _ in kept if not (each.axon > 0).any()]:
+        notes.warn(
+            f"These experiments have 0 in every region: {listed(blank, most=5)}. If one failed, "
+            "or was not measured, leave it out with --exclude-ids."
+        )
     _note_copies([each for each, _ in kept], notes)
     measured = np.isfinite([each.axon for each, _ in kept]).sum(axis=0) > 0
     target = replace(target, filled=filled_levels(regions, measured, brain))
@@ -120,9 +125,13 @@ def import_measurements(
             scale = site.values.sum() if options.per_unit_injected else 1
             x[site.rows] = site.values / scale
             y = each.axon / frame.voxel_mm3 / scale
-            yield InjectionData(
-                each.name, x, y, np.zeros(len(y), bool), np.isnan(y), each.labels, each.stray
+            masks, on_midline = (
+                (np.zeros(len(y), bool), np.isnan(y)),
+                frame.on_midline(each.injection),
             )
+            if on_midline:
+                notes.remark(each.name, "The site is on the midline, so it has no side")
+            yield InjectionData(each.name, x, y, *masks, each.labels, each.stray, on_midline)
 
     return write_problem(
         path,

@@ -12,6 +12,8 @@ from bigconn.io.volumes.axes import CCF_AXES, Turn, lateral_axis
 from bigconn.io.volumes.place.reference import Reference
 
 _SLACK_UM = 150  # how far beyond the brain's outermost voxels registration may put a point
+_MIDLINE_SHARE = 0.01  # of the width, which is about 100 µm in a mouse
+_MOST_ACROSS = 0.25  # of a site that still has a side
 _LARGEST_SHARE = 0.02  # of the brain; the Allen Institute's largest injection is 0.003
 
 #: A structure, and whether that is on the left. None stands for both hemispheres.
@@ -47,6 +49,16 @@ class PointFrame:
 
     def on_left(self, injection: Injection) -> bool:
         return injection.point[2] < self._width / 2 if injection.left is None else injection.left
+
+    def on_midline(self, injection: Injection) -> bool:
+        """By its measured hemispheres if it has them, or else by its point."""
+        sides = [
+            sum(amount for (_, left), amount in injection.measured.items() if left is side)
+            for side in (True, False)
+        ]
+        if any(sides):
+            return min(sides) > _MOST_ACROSS * sum(sides)
+        return abs(injection.point[2] - self._width / 2) < _MIDLINE_SHARE * self._width
 
     def place(self, injection: Injection) -> np.ndarray:
         """Of its point, mirrored if it is on the left."""

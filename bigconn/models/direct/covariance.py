@@ -36,14 +36,19 @@ class SplineCovariance:
         """There is one, as a site can lie in several divisions."""
         total = np.zeros((len(self._classes),) * 2)
         for division in self._groups.injected:
-            block, (own, sites) = self.prior.block(division), self._touching(division)
-            among = block.covariance[np.ix_(own, own)]
-            if self._share != 1:
-                among *= self._likeness(sites, self._classes[sites])
-                np.fill_diagonal(among, block.covariance.diagonal()[own])
-            among += np.outer(self._mean_variance * block.shares[own], block.shares[own])
+            sites, _, among = self.within(division)
             total[np.ix_(sites, sites)] += among
         yield np.arange(len(total)), total
+
+    def within(self, division: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The sites that touch a division, their shares in it, and its part of their covariance."""
+        block, (own, sites) = self.prior.block(division), self._touching(division)
+        among, shares = block.covariance[np.ix_(own, own)], block.shares[own]
+        if self._share != 1:
+            among *= self._likeness(sites, self._classes[sites])
+            np.fill_diagonal(among, block.covariance.diagonal()[own])
+        among += np.outer(self._mean_variance * shares, shares)
+        return sites, shares, among
 
     def cross(self, division: int, varying: np.ndarray, names: np.ndarray) -> CrossCovariance:
         """With some sources of a division. `varying` is the prior's (sources, touching).
@@ -57,9 +62,9 @@ class SplineCovariance:
         level = self._mean_variance * self.prior.block(division).shares[own, None]
         return CrossCovariance(sites, varying.T[own] * self._likeness(sites, names) + level)
 
-    def at_sites(self, division: int, cells: np.ndarray, sites: np.ndarray) -> CrossCovariance:
-        """With some cells, each for the class of a site."""
-        return self.cross(division, self.prior.with_sites(division)[cells], self._classes[sites])
+    def at_sites(self, division: int, varying: np.ndarray, sites: np.ndarray) -> CrossCovariance:
+        """With some sources, each for the class of a site."""
+        return self.cross(division, varying, self._classes[sites])
 
     def _touching(self, division: int) -> tuple[np.ndarray, np.ndarray]:
         """The fitted injections that touch it: their places in the prior's block, and as sites."""

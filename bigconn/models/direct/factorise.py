@@ -18,7 +18,7 @@ from bigconn.store.problem import Problem, stored_problem
 from bigconn.store.sums import site_centres
 from bigconn.store.thinned import on_targets, spans
 
-SAMPLED_TARGETS = 4096
+_SAMPLED_TARGETS = 4096
 _ANCHORS_A_COLUMN, _LEAST_ANCHORS, _MOST_ANCHORS = 8, 400, 1024
 _ROUNDS, _SWEEPS = 40, 25
 _BATCH_ENTRIES, _MOST_AT_ONCE = 3 * 2**20, 2048  # of the field, and its cells
@@ -91,6 +91,11 @@ def learnt(mean: PosteriorMean, extension: Extension, total: int, place: int) ->
     return part | at_anchors.tables() | {"anchors": V.T, "sizes": sizes, "peaks": peaks}
 
 
+def sampled_targets(problem: Problem) -> int:
+    """Regions are unmixed all together, so they are never sampled."""
+    return problem.ny if problem.target.are_regions else min(problem.ny, _SAMPLED_TARGETS)
+
+
 def anchor_count(rank: int) -> int:
     return max(_LEAST_ANCHORS, min(_ANCHORS_A_COLUMN * rank, _MOST_ANCHORS), 2 * rank)
 
@@ -132,8 +137,8 @@ def _sample(mean: PosteriorMean, place: int) -> tuple[TargetRows, np.ndarray]:
     means = derived(problem, "strengths", lambda: _strengths(groups), version)[:, place]
     means = means.astype(float) / (means.mean() or 1) + _WEAKEST
     chance, picked = np.ones(problem.ny), np.arange(problem.ny)
-    if problem.ny > SAMPLED_TARGETS:
-        chance = np.minimum(1, SAMPLED_TARGETS * np.sqrt(means) / np.sqrt(means).sum())
+    if problem.ny > sampled_targets(problem):
+        chance = np.minimum(1, _SAMPLED_TARGETS * np.sqrt(means) / np.sqrt(means).sum())
         picked = np.flatnonzero(np.diff(np.floor(np.cumsum(chance)), prepend=0))
     sample = mean.targets(on_targets(problem, picked))(slice(0, len(picked)))
     return sample, ((means * chance)[picked] ** -0.5).astype(sample.smoothed.dtype)

@@ -1,11 +1,13 @@
 """The direct method's W, before it is factorised. docs/explanation/method.md derives it.
 
 Without its sign constraint and the smoothing of targets, the spline predicts each source as a
-weighted sum of the injections' projections. Those are smoothed as they are, or as square roots.
+weighted sum of the injections' projections. Those are smoothed as they are or as roots, and whole
+or as shapes that each sum to 1.
 """
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -14,8 +16,10 @@ from bigconn.models.anatomy import Divisions
 from bigconn.models.base import Part
 from bigconn.models.direct.covariance import SplineCovariance
 from bigconn.models.direct.prior import draft_side
+from bigconn.models.direct.strength import Strength, filled_totals
 from bigconn.models.direct.totals import totals_ratio
-from bigconn.models.extension import local_gains, responses
+from bigconn.models.direct.unmixing import unmixed
+from bigconn.models.extension import local_gains, responses, root_degree
 from bigconn.models.kernel import WeightedMean
 from bigconn.models.settings import Settings, extension_of
 from bigconn.models.terms.class_gains import injection_gains, target_groups
@@ -26,6 +30,7 @@ from bigconn.store.problem import Problem, stored_problem
 from bigconn.store.thinned import thinned
 
 _FIELD_ENTRIES = 2**19
+_BACKGROUND = 0.02  # of the median experiment's signal
 
 Gains = Callable[[slice], np.ndarray | float]
 Summed = Callable[["TargetRows"], np.ndarray]
@@ -44,6 +49,7 @@ class SourceColumns:
     """Some sources, as weights on some columns of the two parts of `TargetRows`."""
 
     cross: CrossCovariance
+    scale: np.ndarray  # (sources,) from each one's shape to its projection, or else ones
     plain: np.ndarray  # (len(own), sources)
     own: np.ndarray
 
@@ -51,16 +57,23 @@ class SourceColumns:
     def joined(cls, parts: Sequence["SourceColumns"]) -> "SourceColumns":
         """Of one division."""
         cross = replace(parts[0].cross, values=np.hstack([part.cross.values for part in parts]))
-        return cls(cross, np.hstack([part.plain for part in parts]), parts[0].own)
+        scale, plain = np.hstack([p.scale for p in parts]), np.hstack([p.plain for p in parts])
+        return cls(cross, scale, plain, parts[0].own)
 
     @classmethod
     def of_tables(cls, tables: Part) -> "SourceColumns":
         cross, none = CrossCovariance(tables["touching"], tables["smoothed"]), np.zeros(0, int)
-        return cls(cross, tables.get("plain", none), tables.get("own", none))
+        scale = tables.get("scale", np.ones(cross.values.shape[1], cross.values.dtype))
+        return cls(cross, scale, tables.get("plain", none), tables.get("own", none))
 
     def tables(self) -> Part:
         blended = {"plain": self.plain, "own": self.own} if len(self.own) else {}
-        return {"touching": self.cross.sites, "smoothed": self.cross.values} | blended
+        return {
+            "touching": self.cross.sites,
+            "smoothed": self.cross.values,
+            "scale": self.scale,
+            **blended,
+        }
 
 
 class PosteriorMean:
@@ -72,17 +85,15 @@ class PosteriorMean:
         length, doses = (settings.smoothing or 0) * extension.alpha**0.5, np.array(extension.doses)
         variance = length**4 * len(doses) / groups.problem.nx
         noise = dose_noise(variance, doses, extension.typical_dose, extension.weight_exponent - 2)
-        self._process = GaussianProcess(self._covariance, noise, self._dtype)
         self._kernel = WeightedMean(groups, extension.blend_width) if extension.blend else None
-        sample = thinned(groups.problem)
+        self._degree, sample = root_degree(extension), thinned(groups.problem)
         # The sample's own targets are the most that a draft needs, and they give the scale.
         units, seen, plain = self._reader(sample, groups.columns)(slice(0, sample.ny))
-        smoothed = self._solved(units, seen)
-        ratio = totals_ratio(
-            groups, self._covariance, self._process, units, seen, smoothed, self._undone
-        )
-        # A mean of roots, squared, falls short of the mean. Clipping alone can only add.
-        self._scale = (1 - extension.blend) * (ratio if extension.roots else min(ratio, 1.0))
+        self._strength: Strength | None = None
+        self._totals = np.ones(len(doses), self._dtype)
+        fitted = self._fit_shapes if extension.shapes else self._fit_whole
+        smoothed, ratio = fitted(units, seen, noise)
+        self._scale = (1 - extension.blend) * ratio
         self._sampled = (sample, TargetRows(smoothed, plain))
 
     @classmethod
@@ -112,12 +123,17 @@ class PosteriorMean:
         if self._kernel:
             plain = self._kernel.weights_in(places, division).T
         cross = self._covariance.cross(division, varying, np.array([name], object))
-        return SourceColumns(cross.astype(self._dtype), _normal(plain, self._dtype), own)
+        scale, rounded = np.ones(len(places)), cross.astype(self._dtype)
+        if self._strength:
+            fields = self._fields(self._sampled[1], rounded)
+            sums = np.sum([field.sum(axis=0) for _, field in fields], axis=0)
+            scale = self._strength.at(division, cross) / np.where(sums > 0, sums, np.inf)
+        return SourceColumns(rounded, scale.astype(self._dtype), _normal(plain, self._dtype), own)
 
     def field(self, targets: TargetRows, sources: SourceColumns) -> np.ndarray:
         """W less its local term, for these targets and sources, and without a class's gains."""
         field = self._undone(sources.cross.mean(targets.smoothed))
-        field *= self._scale
+        field *= self._scale * sources.scale
         if self._kernel:
             weights = self._extension.blend * sources.plain
             field += targets.plain.take(sources.own, axis=1) @ weights
@@ -125,14 +141,13 @@ class PosteriorMean:
 
     def summed(self, sources: SourceColumns, weights: np.ndarray) -> Summed:
         """`field` times these weights on the sources, with less work."""
-        scaled = self._scale * weights
+        scaled = self._scale * sources.scale[:, None] * weights
         blended = self._extension.blend * sources.plain @ weights if self._kernel else None
 
         def of(targets: TargetRows) -> np.ndarray:
             found = np.empty((len(targets.smoothed), weights.shape[1]), self._dtype)
-            height = max(64, _FIELD_ENTRIES // len(weights))
-            for rows in (slice(i, i + height) for i in range(0, len(found), height)):
-                found[rows] = self._undone(sources.cross.mean(targets.smoothed[rows])) @ scaled
+            for rows, field in self._fields(targets, sources.cross):
+                found[rows] = field @ scaled
                 if blended is not None:
                     found[rows] += targets.plain[rows].take(sources.own, axis=1) @ blended
             return found
@@ -206,14 +221,61 @@ class PosteriorMean:
 
         return read
 
+    def _fit_whole(
+        self, units: np.ndarray, seen: np.ndarray, noise: np.ndarray
+    ) -> tuple[np.ndarray, float]:
+        """Z S⁻¹ of the sample, and the factor on W."""
+        process = self._process = GaussianProcess(self._covariance, noise, self._dtype)
+        smoothed = self._solved(units, seen)
+        ratio = totals_ratio(
+            self.groups, self._covariance, process, units, seen, smoothed, self._undone
+        )
+        # A mean of roots, squared, falls short of the mean. Clipping alone can only add.
+        return smoothed, ratio if self._degree > 1 else min(ratio, 1.0)
+
+    def _fit_shapes(
+        self, units: np.ndarray, seen: np.ndarray, noise: np.ndarray
+    ) -> tuple[np.ndarray, float]:
+        groups, covariance, extension = self.groups, self._covariance, self._extension
+        signals = np.maximum(units, 0).sum(axis=0) / seen.mean(axis=0).clip(1e-3)
+        weak = _with_background(signals * responses(extension) * extension.doses)
+        self._process = GaussianProcess(covariance, noise * weak, self._dtype)
+        totals = filled_totals(self._process, units, seen, self._degree)
+        self._strength = Strength(groups, covariance, noise, totals.astype(float))
+        self._totals = np.where(totals > 0, totals, 1).astype(self._dtype)
+        if not groups.problem.target.are_regions:
+            return self._solved(units, seen), 1.0
+        shapes, solved = units / self._totals, partial(self._process.coefficients, gaps=~seen)
+        return unmixed(groups, covariance, self._strength, shapes, seen, self._degree, solved), 1.0
+
     def _solved(self, units: np.ndarray, seen: np.ndarray) -> np.ndarray:
         """Z S⁻¹, without what was not observed."""
-        values = np.sqrt(np.maximum(units, 0)) if self._extension.roots else units
+        values = units / self._totals if self._strength else units
+        if self._degree > 1:
+            values = np.maximum(values, 0) ** (1 / self._degree)
         return self._process.coefficients(values, ~seen)
+
+    def _fields(
+        self, targets: TargetRows, cross: CrossCovariance
+    ) -> Iterator[tuple[slice, np.ndarray]]:
+        """Without their scale, and a few targets at a time."""
+        height = max(64, _FIELD_ENTRIES // cross.values.shape[1])
+        for rows in (slice(i, i + height) for i in range(0, len(targets.smoothed), height)):
+            yield rows, self._undone(cross.mean(targets.smoothed[rows]))
 
     def _undone(self, field: np.ndarray) -> np.ndarray:
         np.maximum(field, 0, out=field)
-        return np.square(field, out=field) if self._extension.roots else field
+        if self._degree == 3:
+            field *= np.square(field)
+        for _ in range({2: 1, 4: 2}.get(int(self._degree), 0)):  # far quicker than a power
+            np.square(field, out=field)
+        return field
+
+
+def _with_background(signals: np.ndarray) -> np.ndarray:
+    """The factor on each shape's noise. Every brain has some background, whatever its signal."""
+    background = _BACKGROUND * np.median(signals[signals > 0]) if signals.any() else 1
+    return 1 + (background / np.maximum(signals, 1e-4 * background)) ** 2
 
 
 def _normal(weights: np.ndarray, dtype: str) -> np.ndarray:

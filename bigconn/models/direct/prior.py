@@ -73,7 +73,10 @@ class DivisionCovariance:
 
 
 class Prior:
-    """It depends on the sites' places alone, so all folds and most settings share one."""
+    """It depends on the sites' places alone, so all folds and most settings share one.
+
+    What depends on the reach is kept for the latest one only.
+    """
 
     def __init__(self, groups: Divisions, extension: Extension) -> None:
         self.problem, self.of_source = whole(groups.problem), groups.of_source
@@ -82,16 +85,16 @@ class Prior:
         self.laplacian = laplacian / (stored.edge or 1)
         self.regions = stored_regions(self.problem, self.problem.source)
         self.side = cell_side(self.problem)
-        self._name = self._name_of(extension)
+        self.name = self._name_of(extension)
 
     @classmethod
     def of(cls, groups: Divisions, extension: Extension) -> "Prior":
         make = partial(cls, groups, extension)
-        return derived(whole(groups.problem), cls._name_of(extension), make)
+        return derived(whole(groups.problem), cls._name_of(extension), make, extension.reach)
 
     def cells(self, division: int, side: int | None = None) -> PooledCells:
         make = partial(PooledCells, self, division, side := side or self.side)
-        return derived(self.problem, f"{self._name} cells {division} {side}", make)
+        return derived(self.problem, f"{self.name} cells {division} {side}", make)
 
     def block(self, division: int) -> DivisionCovariance:
         return self._solved(division)[0]
@@ -100,7 +103,9 @@ class Prior:
         """(cells, touching) the covariance of each cell with each site's mean."""
         finest, cells = self._solved(division)[1], self.cells(division, side)
         make = partial(cells.nearest_to, self.cells(division), finest)
-        return derived(self.problem, f"{self._name} with sites {division} {cells.side}", make)
+        return derived(
+            self.problem, f"{self.name} with sites {division} {cells.side}", make, self.reach
+        )
 
     def shares(self, division: int, side: int | None = None) -> sparse.csc_array:
         """(cells, k) of each injection's dose."""
@@ -109,11 +114,11 @@ class Prior:
         def make() -> sparse.csc_array:
             return sparse.csc_array(cells.spread.T @ stored.sites[cells.voxels] / stored.doses)
 
-        return derived(self.problem, f"{self._name} shares {division} {cells.side}", make)
+        return derived(self.problem, f"{self.name} shares {division} {cells.side}", make)
 
     @staticmethod
     def _name_of(extension: Extension) -> str:
-        return f"prior {extension.divisions} {extension.border_weight} {extension.reach}"
+        return f"prior {extension.divisions} {extension.border_weight}"
 
     def _solved(self, division: int) -> tuple[DivisionCovariance, np.ndarray]:
         def make() -> tuple[DivisionCovariance, np.ndarray]:
@@ -128,7 +133,7 @@ class Prior:
                 among[:, own] = sites.T @ part
             return DivisionCovariance(touching, (among + among.T) / 2, sites.sum(axis=0)), found
 
-        return derived(self.problem, f"{self._name} block {division}", make)
+        return derived(self.problem, f"{self.name} block {division}", make, self.reach)
 
     def _solver(self, division: int) -> Callable[[np.ndarray], np.ndarray]:
         cells = self.cells(division)

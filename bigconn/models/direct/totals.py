@@ -61,7 +61,8 @@ def _left_out_total(
     weights = np.split(_sampled(np.concatenate(amounts)), ends[:-1])
     for division, site, weight in zip(groups.injected, sites, weights, strict=True):
         cells, injections, weight = (each[weight > 0] for each in (site.row, site.col, weight))
-        cross = process.without(covariance.at_sites(division, cells, injections), injections)
+        varying = covariance.prior.with_sites(division)[cells]
+        cross = process.without(covariance.at_sites(division, varying, injections), injections)
         cross, weight = cross.astype(smoothed.dtype), weight.astype(smoothed.dtype)
         height = max(64, _BATCH_ENTRIES // max(1, len(cells)))
         for rows in (slice(i, i + height) for i in range(0, len(seen), height)):

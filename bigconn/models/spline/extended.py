@@ -5,7 +5,7 @@ from dataclasses import dataclass, fields
 from bigconn.errors import InputError
 from bigconn.models.base import Candidates, Estimator, SearchSpace
 from bigconn.models.direct.estimator import GaussianProcessRegression, direct_lengths, usual_rank
-from bigconn.models.extended import Extended
+from bigconn.models.extended import Extended, for_the_closed_form
 from bigconn.models.extension import Extension
 from bigconn.models.options import Request
 from bigconn.models.settings import Settings
@@ -32,10 +32,8 @@ class ExtendedSpline(Spline, Extended):
     def check(cls, problem: Problem, request: Request) -> None:
         if request.get("lam") == 0 and "source_smoothing" in request:
             raise InputError("--lambda 0 turns all smoothing off. Drop it or --source-smoothing.")
-        if request.get("roots"):
-            raise InputError("Square roots need --method direct. Drop --roots or --method.")
-        if request.get("classes"):
-            raise InputError("Classes need --method direct. Drop --classes or --method.")
+        if flags := for_the_closed_form(request):
+            raise InputError(f"{flags[0]} needs --method direct. Drop one of the two flags.")
         super().check(problem, request)
 
     @classmethod
@@ -53,7 +51,7 @@ class ExtendedSpline(Spline, Extended):
             space = {
                 "rank": Candidates([min(usual_rank(k), problem.nx, problem.ny)]),
                 "smoothing": Candidates([of_spline["smoothing"].first]),
-                "source_smoothing": direct_lengths(problem, given),
+                "source_smoothing": direct_lengths(problem, given | {"shapes": False}),
             }
         else:
             # With many injections too low a rank would hide what the other settings do.
@@ -72,9 +70,8 @@ class ExtendedSpline(Spline, Extended):
             return self
         shared = {each.name: getattr(self, each.name) for each in fields(Extended)}
         rank = usual_rank(len(self.columns(problem)))
-        return GaussianProcessRegression(
-            rank=rank, smoothing=self.source_smoothing, roots=False, **shared
-        )
+        own = {"rank": rank, "smoothing": self.source_smoothing, "roots": False, "shapes": False}
+        return GaussianProcessRegression.of(problem, shared | own)
 
     def terms(self, problem: Problem, smoothing: float) -> Extension:
         return self.extension(problem, self.rank, smoothing)

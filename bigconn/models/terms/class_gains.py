@@ -49,6 +49,8 @@ def with_class_gains(groups: Divisions, extension: Extension, mask: bool) -> Ext
         own = groups.homes == division
         squares = ((centres[own, None] - centres[own]) ** 2).sum(axis=2)
         near = np.exp(-squares / (2 * extension.reach**2)) + 1e-6
+        if extension.shapes:
+            units[:, own], seen[:, own] = _levelled(units[:, own], seen[:, own], member[own])
         gains[:, place] = _ratios(units[:, own], seen[:, own], member[own], near).T
     return replace(extension, class_gains=dict(zip(names, rounded(gains), strict=True)))
 
@@ -62,6 +64,16 @@ def injection_gains(groups: Divisions, extension: Extension) -> np.ndarray | Non
         if name := extension.classes.of_injection[groups.columns[index]]:
             gains[:, index] = extension.class_gains[name][place]
     return gains
+
+
+def _levelled(
+    units: np.ndarray, seen: np.ndarray, member: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """With each experiment as strong as the median of its class. One with no signal is unseen."""
+    totals, factors = (units * seen).sum(axis=0), np.zeros(len(member))
+    for own in np.c_[member, ~member.any(axis=1)].T & (totals > 0):
+        factors[own] = np.median(totals[own]) / totals[own] if own.any() else 0
+    return units * factors, seen * (totals > 0)
 
 
 def _ratios(
