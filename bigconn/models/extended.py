@@ -165,7 +165,8 @@ class Extended(Estimator):
             blend=self.blend,
             blend_width=default_in_voxels(_BLEND_MICRONS, problem.atlas),
             division_ranks=groups.ranks(rank),
-            **{"reach": default_in_voxels(REACH_MICRONS, problem.atlas)} | own,
+            reach=own.pop("reach", default_in_voxels(REACH_MICRONS, problem.atlas)),
+            **own,
         )
         return calibrated(groups, bare, self.mask)
 
