@@ -26,7 +26,7 @@ from bigconn.store.voxels import SIDES
 log = get_logger(__name__)
 
 ENDINGS = (".npz", ".mat", ".mcmodels", TVB)
-_DOSE_LAW = ("typical_dose", "dose_exponent")
+_DOSE_LAW = ("typical_dose", "dose_exponent", "dose_curvature")
 _NOTES = ["population.txt", "source_status.npy"]
 _WINDOW_BYTES = 64 * 2**20
 # SciPy writes a version 5 file from memory, so larger factors go to version 7.3.
@@ -87,7 +87,7 @@ def export(
                 f"A .mcmodels folder has no place for the local term of {fit.path}. Add --no-local "
                 "to export the rest, or export to .npz or .mat, which carry it."
             )
-        if terms.dose_exponent != 1:
+        if terms.dose_exponent != 1 or terms.dose_curvature:
             log.warning("A .mcmodels folder has no place for the dose law, so it holds W alone.")
         _write_mcmodels(connectome, Folder.at(path), force)
         return

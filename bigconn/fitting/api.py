@@ -85,6 +85,9 @@ def fit(
         Extended model: the widths of the local term.
     dose_exponent : float, optional
         Extended model: the signal grows as the dose to this power.
+    dose_curve : bool, optional
+        Extended model: let the signal per unit fall off for small and for large doses, as far as
+        the data show that. It is on unless `dose_exponent` is given.
     weight_exponent : float, optional
         Extended model: an injection counts as its dose to minus this power.
     gains : float, optional

@@ -24,6 +24,7 @@ class FitKeywords(TypedDict, total=False):
     source_smoothing: Length | None
     local: Length | Sequence[Length] | None
     dose_exponent: float | None
+    dose_curve: bool | str | None
     weight_exponent: float | None
     gains: float | None
     roots: bool | float | str | None

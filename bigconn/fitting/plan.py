@@ -46,10 +46,9 @@ def plan(
         A local folder for blocks that do not fit in memory. By default the temporary folder.
     model, method, rank, lam, smoothing, source_smoothing, local, dose_exponent, weight_exponent
         As in `fit`. If they leave settings open, the plan is for the automatic fit with its search.
-    gains, roots, shapes, reach, divisions, border_weight, blend, classes, class_share, sigma
-    seed, levels
+    dose_curve, gains, roots, shapes, reach, divisions, border_weight, blend, classes, class_share
         As in `fit`.
-    dtype, mask, injections, exclude_ids
+    sigma, seed, levels, dtype, mask, injections, exclude_ids
         As in `fit`.
 
     Returns

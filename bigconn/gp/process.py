@@ -11,6 +11,8 @@ from typing import Protocol
 import numpy as np
 from scipy import sparse
 
+from bigconn.gp.arrowhead import times_inverse
+
 _BATCH_ENTRIES = 2**20
 
 
@@ -28,7 +30,7 @@ class CrossCovariance:
 
     def mean(self, coefficients: np.ndarray) -> np.ndarray:
         """(targets, places), from `GaussianProcess.coefficients`."""
-        return coefficients.take(self.sites, axis=1) @ self.values
+        return _columns(coefficients, self.sites) @ self.values
 
     def astype(self, dtype: str | np.dtype) -> "CrossCovariance":
         return CrossCovariance(self.sites, self.values.astype(dtype))
@@ -126,6 +128,7 @@ class _Block:
     def __init__(self, sites: np.ndarray, S: np.ndarray, dtype: str) -> None:
         self.sites, self.precision = sites, np.linalg.inv(S)
         self._rounded = self.precision.astype(dtype, copy=False)
+        self._times = times_inverse(S, self.precision, dtype)
 
     def places_of(self, sites: np.ndarray) -> np.ndarray | slice:
         return slice(None) if len(sites) == len(self.sites) else np.searchsorted(self.sites, sites)
@@ -137,7 +140,7 @@ class _Block:
 
         A row's fit is then exactly the one without its gaps.
         """
-        coefficients = values @ self._rounded
+        coefficients = self._times(values) if self._times else values @ self._rounded
         guesses = sparse.csr_array(gaps, dtype=values.dtype)
         for rows, hidden in _batches(gaps):
             solved = self._solved(hidden, coefficients[rows[:, None], hidden])
@@ -162,6 +165,11 @@ class _Block:
             among = self.precision[hidden[..., None], hidden[:, None]]
             diagonals[rows] -= np.einsum("rhk,rhk->rk", np.linalg.solve(among, across), across)
         return np.where(gaps, 1, diagonals)
+
+
+def _columns(values: np.ndarray, own: np.ndarray) -> np.ndarray:
+    """Along whichever way they lie in memory."""
+    return values.take(own, axis=1) if values.flags.c_contiguous else values.T[own].T
 
 
 def _with_noise(

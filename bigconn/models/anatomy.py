@@ -11,6 +11,7 @@ from bigconn.errors import InputError
 from bigconn.geometry.atlas import Atlas, region_names
 from bigconn.models.options import Option, Request
 from bigconn.store.chunks import ChunkedArray
+from bigconn.store.derived import derived
 from bigconn.store.folder import Folder
 from bigconn.store.problem import Problem
 from bigconn.store.sums import group_doses
@@ -106,9 +107,11 @@ class Divisions:
         columns, labels = injections or list(range(problem.k)), problem.source.labels
         if not divisions or labels is None:
             return cls(problem, columns, np.zeros(problem.nx, int))
-        return cls(
-            problem, columns, division_of(problem.atlas, labels, divisions)[problem.source.order]
-        )
+
+        def of_source() -> np.ndarray:
+            return division_of(problem.atlas, labels, divisions)[problem.source.order]
+
+        return cls(problem, columns, derived(problem, "divisions", of_source, list(divisions)))
 
     @cached_property
     def homes(self) -> np.ndarray:

@@ -12,7 +12,7 @@ from bigconn.geometry.lengths import as_typed, default_in_voxels, in_voxels, in_
 from bigconn.models.anatomy import DIVISIONS, Divisions, divisions_in
 from bigconn.models.base import Candidates, Estimator, SearchSpace, setting
 from bigconn.models.extension import Extension
-from bigconn.models.options import ChoiceOption, LengthOption, Option, Request
+from bigconn.models.options import ChoiceOption, LengthOption, Option, Request, SwitchOption
 from bigconn.models.settings import Settings, extension_of
 from bigconn.models.terms.calibrate import calibrated
 from bigconn.models.terms.local import has_local_term
@@ -68,6 +68,9 @@ class Extended(Estimator):
     dose_exponent: float = setting(
         Option("dose_exponent", "P", "signal goes as doseᴾ; 1 is off", most=2)
     )
+    dose_curve: bool = setting(
+        SwitchOption("dose_curve", "on|off", "let small and large doses show less per unit", str)
+    )
     weight_exponent: float = setting(
         Option(
             "weight_exponent", "Q", "an injection counts as dose to the power −Q; 0 is off", most=2
@@ -106,25 +109,26 @@ class Extended(Estimator):
             "divisions": divisions,
             "border_weight": _BORDER_WEIGHT if divisions else 1.0,
             "local": [default_in_voxels(each, problem.atlas) for each in microns],
-            # A table's doses span decades, and a power law would inflate its smallest injections.
-            "dose_exponent": 1.0 if problem.target.are_regions else 0.85,
+            "dose_exponent": 1.0,
+            "dose_curve": "dose_exponent" not in request,  # a given exponent is the whole law
         }
 
     @classmethod
-    def terms_to_search(cls, problem: Problem, request: Request) -> SearchSpace:
-        usual = cls.defaults(problem, request)
+    def terms_to_search(cls, problem: Problem, given: Request, settled: Request) -> SearchSpace:
+        usual = cls.defaults(problem, given | settled)
         widths = usual["local"]
         wider = [*widths, *(times * last for last in widths[-1:] for times in (2, 4))]
         local = [[], wider[:2], widths, wider[:4], wider] if widths else [[]]
         space = {"local": Candidates.around(widths, local)}
         # With equal doses, neither exponent has any effect.
-        varied = np.ptp(np.log(stored_problem(problem).doses[request["injections"]])) > 0.01
+        varied = np.ptp(np.log(stored_problem(problem).doses[given["injections"]])) > 0.01
         for name, values, off in (
             ("dose_exponent", (0.4, 0.55, 0.7, 0.85, 1.0), 1.0),
             ("weight_exponent", (0.0, 0.5, 1.0, 1.5, 2.0), 0.0),
         ):
             space[name] = Candidates.around(usual[name], values) if varied else Candidates([off])
-        return space | {"gains": Candidates((0.0, 0.5, 1.0)), "blend": Candidates((0.0, _BLEND), 1)}
+        space["dose_curve"] = Candidates([cls.defaults(problem, given)["dose_curve"]])
+        return space | {"blend": Candidates((0.0, _BLEND), 1)}
 
     @classmethod
     def describe(cls, settings: Settings, atlas: Atlas) -> dict[str, Any]:
@@ -137,6 +141,7 @@ class Extended(Estimator):
             "rank": settings.rank,
             **super().describe(settings, atlas),
             "local": "; ".join(parts) or "off",
+            "dose curve": f"{extension.dose_curvature:.2g}" if extension.dose_curve else "off",
             "typical dose": f"{extension.typical_dose:.4g}",
         }
 
@@ -157,6 +162,7 @@ class Extended(Estimator):
             local_heights=[],
             doses=stored_problem(problem).doses[groups.columns].tolist(),
             gains=[1.0] * len(groups.columns),
+            dose_curve=self.dose_curve,
             method=str(self.method),
             divisions=self.divisions,
             empty_divisions=groups.empty,

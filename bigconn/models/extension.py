@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from bigconn.models.classes import Classes
+from bigconn.models.dose_law import dose_law
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,10 @@ class Extension:
         The standard deviations of the local term's Gaussians, and their fitted heights.
     doses, gains : list of float
         The sum and the estimated uptake of each fitted injection.
+    dose_curve : bool
+        Whether the signal per unit may fall off on both sides of the typical dose.
+    dose_curvature : float
+        The estimated strength of that.
     method : str
         "iterative" for the solver, or "direct" for the closed form.
     roots : bool or float
@@ -68,6 +73,8 @@ class Extension:
     doses: list[float]
     gains: list[float]
     # The defaults are what a store of format 2 means by leaving these out.
+    dose_curve: bool = False
+    dose_curvature: float = 0.0
     method: str = "iterative"
     roots: bool | float = False
     shapes: bool = False
@@ -97,7 +104,7 @@ def root_degree(extension: Extension) -> float:
 def responses(extension: Extension) -> np.ndarray:
     """The factor on W x for each fitted injection."""
     relative = np.array(extension.doses) / extension.typical_dose
-    return relative ** (extension.dose_exponent - 1) * extension.gains
+    return dose_law(relative, extension.dose_exponent, extension.dose_curvature) * extension.gains
 
 
 def local_gains(extension: Extension, columns: Sequence[int]) -> np.ndarray:

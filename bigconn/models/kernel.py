@@ -105,15 +105,14 @@ class WeightedMean:
         return units
 
     def V(self, rows: np.ndarray) -> np.ndarray:
-        weights = self.weights(self._stored.positions[rows], self._groups.of_source[rows])
-        return np.where(weights < _FAINTEST, 0, weights)
+        return self.weights(self._stored.positions[rows], self._groups.of_source[rows], _FAINTEST)
 
-    def weights(self, places: np.ndarray, groups: np.ndarray) -> np.ndarray:
+    def weights(self, places: np.ndarray, groups: np.ndarray, least: float = 0) -> np.ndarray:
         """(places, injections). A row sums to one, however far its group's nearest injection."""
         weights, homes = np.zeros((len(places), len(self._centres))), self._groups.homes
         for group in np.intersect1d(groups, homes).tolist():
-            own = groups == group
-            weights[np.ix_(own, homes == group)] = self.weights_in(places[own], group)
+            found = self.weights_in(places[own := groups == group], group)
+            weights[np.ix_(own, homes == group)] = np.where(found < least, 0, found)
         return weights
 
     def weights_in(self, places: np.ndarray, group: int) -> np.ndarray:

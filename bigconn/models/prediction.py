@@ -7,14 +7,15 @@ from functools import partial
 
 import numpy as np
 
-from bigconn.geometry.local import LocalTerm
 from bigconn.models.settings import Settings, extension_of
 from bigconn.models.terms.class_factors import ClassFactors
 from bigconn.models.terms.fitted import terms_of
-from bigconn.models.terms.near_field import NearField, Predictor
+from bigconn.models.terms.local import own_near_field
+from bigconn.models.terms.near_field import Predictor
 from bigconn.store.problem import Problem, stored_problem
 
 BATCH_ROWS = 4096
+_PANEL = 96
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +28,23 @@ class Factors:
     tables: dict[str, Callable[[], np.ndarray]] = field(default_factory=dict)
 
 
+class _Panels:
+    """Vᵀ X. A column of V lies in one division, so a run of them meets few of the injections."""
+
+    def __init__(self, sums: np.ndarray) -> None:
+        self._sums, runs = sums, (slice(i, i + _PANEL) for i in range(0, len(sums), _PANEL))
+        self._parts = [(run, np.flatnonzero(sums[run].any(axis=0))) for run in runs]
+
+    def after(self, U: np.ndarray) -> np.ndarray:
+        """U Vᵀ X."""
+        if 2 * sum(len(met) for _, met in self._parts) * _PANEL > self._sums.size:
+            return U @ self._sums
+        found = np.zeros((self._sums.shape[1], len(U)), np.result_type(U, self._sums))
+        for run, met in self._parts:
+            found[met] += self._sums[run, met].T @ U[:, run].T
+        return found.T
+
+
 class Prediction:
     """Stored rows of W X, for some of the injections."""
 
@@ -34,23 +52,24 @@ class Prediction:
         self,
         problem: Problem,
         factors: Factors,
-        K: LocalTerm | None,
+        near: Predictor | None,
         dtype: str,
         columns: Sequence[int],
         classes: Sequence[ClassFactors | None] | None = None,
     ) -> None:
-        """`classes` has an entry for each of the `columns`: None for the common connectome."""
+        """`near` gives K X. `classes` has an entry for each of the `columns`, or None for the common
+        connectome."""
         self._U, self._count, self._dtype = factors.U, len(columns), dtype
-        self._near = NearField(problem, K, dtype, columns) if K else None
+        self._near = near
         classes = classes or [None] * len(columns)
         self._local = np.array([each.local_gain if each else 1 for each in classes], dtype)
-        self._sums: Mapping[ClassFactors | None, tuple[list[int], np.ndarray]] = {}
+        self._sums: Mapping[ClassFactors | None, tuple[list[int], _Panels]] = {}
         for each in dict.fromkeys(classes):
             own = [place for place, its in enumerate(classes) if its is each]
             # The copy is let go, and with it the class's V.
             V = partial(_class_rows, copy(each), factors) if each else factors.V
             sums = _site_sums(problem, V, [columns[place] for place in own])
-            self._sums |= {each: (own, sums.astype(dtype))}
+            self._sums |= {each: (own, _Panels(sums.astype(dtype)))}
 
     def __call__(self, rows: slice) -> np.ndarray:
         return self.given(rows, self._U(rows))
@@ -59,9 +78,8 @@ class Prediction:
         """For a caller who has these rows of U already."""
         found = np.empty((len(U), self._count), self._dtype)
         for each, (own, sums) in self._sums.items():
-            found[:, own if len(own) < self._count else slice(None)] = (
-                each.U(rows, U) if each else U
-            ) @ sums
+            part = sums.after(each.U(rows, U) if each else U)
+            found[:, own if len(own) < self._count else slice(None)] = part
         return found + self._local * self._near(rows) if self._near else found
 
 
@@ -77,7 +95,8 @@ def own_prediction(
             for name in terms.classes.members(settings.injections)
         }
         by_column = [classes.get(terms.classes.of_injection[column] or "") for column in own]
-    return Prediction(problem, factors, terms.K(problem), settings.dtype, own, by_column)
+    near = own_near_field(problem, settings, own)
+    return Prediction(problem, factors, near, settings.dtype, own, by_column)
 
 
 def with_doses(

@@ -5,7 +5,7 @@ connectome over several decades, one source at a time, so three more measures go
 docs/explanation/method.md defines them all.
 """
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -15,7 +15,7 @@ import numpy as np
 from bigconn.errors import InputError
 from bigconn.geometry.groups import VoxelGroups
 from bigconn.models.prediction import Factors, Prediction, with_doses
-from bigconn.models.terms.near_field import Predictor
+from bigconn.models.terms.near_field import NearField, Predictor
 from bigconn.results.fit import Fit, FitLike, includes_local, open_fit, stored_fit
 from bigconn.store.chunks import ChunkedArray
 from bigconn.store.derived import derived
@@ -85,14 +85,13 @@ def squares(
     problem: Problem,
     predict: Predictor,
     columns: Sequence[int] | None = None,
-    rows: Iterable[slice] | None = None,
 ) -> Squares:
     """`predict` gives these `columns`, by default all. The other injections' entries are zero."""
     regions = derived(problem, "regions", partial(stored_regions, problem, problem.target))
     stored, own = stored_problem(problem), list(columns or range(problem.k))
     level, voxel = stored.levels[0], np.zeros((3, problem.k))
     totals = np.zeros((2, 1 if regions is None else regions.max() + 1, problem.k))
-    for span in rows or spans(problem):
+    for span in spans(problem):
         data = (array.read(span.start, span.stop) for array in (level.Y, level.M))
         found = (
             *(each if columns is None else each.take(own, axis=1) for each in data),
@@ -111,6 +110,16 @@ def squares(
     return Squares(voxel, None if regions is None else totals, stored.doses)
 
 
+def squared_error(
+    problem: Problem, rows: slice, guess: np.ndarray, columns: Sequence[int] | None
+) -> float:
+    """Of a prediction for some stored rows, and these injections or all."""
+    level, own = stored_problem(problem).levels[0], columns or slice(None)
+    Y, M = (array.read(rows.start, rows.stop)[:, own] for array in (level.Y, level.M))
+    misses = (guess - Y) * M
+    return float(np.vecdot(misses, misses).sum(dtype=float))
+
+
 def fit_squares(problem: Problem, fit: Fit, local: bool = True) -> Squares:
     """Of a fit's predictions, on any problem with its voxels. `local` includes its local term.
 
@@ -125,7 +134,8 @@ def fit_squares(problem: Problem, fit: Fit, local: bool = True) -> Squares:
     found = {name: stored.of_class(name) for name in fit.classes if name in names}
     K, dtype = stored.terms.K(fit) if local else None, fit.settings.dtype
     by_column = [found.get(name or "") for name in names]
-    linear = Prediction(problem, factors, K, dtype, range(problem.k), by_column)
+    near = NearField(problem, K, dtype) if K else None
+    linear = Prediction(problem, factors, near, dtype, range(problem.k), by_column)
     return squares(problem, with_doses(problem, fit.settings, linear, own=own))
 
 

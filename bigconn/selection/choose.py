@@ -59,6 +59,7 @@ def choose_settings(
 
     def tune() -> dict[str, Any]:
         nonlocal chosen
+        schedule.scores([trial for tuner in tuners for trial in tuner.first_trials(folds)])
         for selection in tuners[0].selections(schedule, folds):
             closed = set(chosen.unchosen) - set(selection.unchosen)
             if settled := {k: v for k, v in selection.settings.items() if k in closed}:

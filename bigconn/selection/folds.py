@@ -24,9 +24,7 @@ def splits(injections: list[int], folds: int, flag: str) -> list[Split]:
 
 
 def by_place(problem: Problem, injections: list[int]) -> list[int]:
-    """For a table, in an order that depends on the sites, and not on that of its rows."""
-    if not problem.target.are_regions:
-        return injections
+    """In an order that depends on the sites, and not on the order in which they were given."""
     names, doses = np.array(problem.injections)[injections], stored_problem(problem).doses
     centres = site_centres(problem, injections).round(3)
     order = np.lexsort([names, doses[injections], *centres.T[::-1]])

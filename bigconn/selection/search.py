@@ -2,7 +2,7 @@
 
 The search starts at the defaults and takes one setting at a time. It steps along that setting's
 values for as long as a step gains clearly. With a few dozen injections, a finer search
-would mostly follow their noise.
+would mostly follow their noise. Most steps gain nothing, so each gets a first look on a few folds.
 """
 
 import math
@@ -31,6 +31,7 @@ FOLDS = 5
 _ENOUGH_HELD_OUT = 600
 # A step has to gain this share of the losses, on average, and this many standard errors.
 _CLEAR_GAIN, _SURE_GAIN = 0.005, 2
+_FIRST_LOOK = 12  # held-out injections, on which a step has to gain half of that share
 # A smaller loss counts as this. Halving one of 0.1% is not worth a fit that takes far longer.
 _SMALL_LOSS = 0.05
 # A trial is a draft: its held-out error settles long before its objective does.
@@ -47,9 +48,9 @@ class Validation:
     losses: np.ndarray  # (measures, held-out injections): the part of each in each measure's loss
 
     def gains_over(self, other: "Validation") -> np.ndarray:
-        """As shares of each measure's loss, so that all measures count alike."""
-        sizes = other.losses.mean(axis=1, keepdims=True)
-        return (other.losses - self.losses) / np.maximum(sizes, _SMALL_LOSS)
+        """As shares of each measure's loss, so that all count alike. `other` may have more folds."""
+        sizes = np.maximum(other.losses.mean(axis=1, keepdims=True), _SMALL_LOSS)
+        return (other.losses[:, : self.losses.shape[1]] - self.losses) / sizes
 
     def clearly_beats(self, other: "Validation") -> bool:
         """No measure may lose more than they all gain on average, as users read each of them."""
@@ -80,7 +81,13 @@ class Search(Tuner):
         if len(injections := _injections(folds)) < LEAST_INJECTIONS:
             return 0
         steps = (_steps(values) for _, _, values in self._walk(injections, {}))
-        return len(folds) * (1 + sum(map(len, steps)))
+        return len(folds) + len(_first_look(folds)) * sum(map(len, steps))
+
+    def first_trials(self, folds: list[Split]) -> list[Trial]:
+        if len(injections := _injections(folds)) < LEAST_INJECTIONS:
+            return []
+        start = self.start(injections)
+        return [self._draft(start, fold) for fold in folds]
 
     def selections(self, schedule: Schedule, folds: list[Split]) -> Iterator[Selection]:
         injections, settled = _injections(folds), Request()
@@ -99,16 +106,14 @@ class Search(Tuner):
             values, at, steps = candidates.values, candidates.start, _steps(candidates)
             while steps := [s for s in steps if self._can_run(schedule, name, values, at + s)]:
                 if at != candidates.start:
-                    schedule.counter.expect(len(folds))
-                points = [
-                    self._completed(injections, settled | {name: values[at + s]}) for s in steps
-                ]
-                found = self._validated(schedule, folds, points)
-                if not (better := [i for i, each in enumerate(found) if each.clearly_beats(best)]):
+                    schedule.counter.expect(len(_first_look(folds)))
+                points = {
+                    s: self._completed(injections, settled | {name: values[at + s]}) for s in steps
+                }
+                if not (better := self._better(schedule, folds, points, best)):
                     break
-                index = max(better, key=lambda i: found[i].gains_over(best).mean())
-                point, best, steps = points[index], found[index], [steps[index]]
-                at += steps[0]
+                steps = [max(better, key=lambda s: better[s].gains_over(best).mean())]
+                point, best, at = points[steps[0]], better[steps[0]], at + steps[0]
                 yield selection(point, best.by_fold)
             settled[name] = values[at]
             yield selection(point, best.by_fold)
@@ -136,6 +141,17 @@ class Search(Tuner):
         if not 0 <= at < len(values):
             return False
         return name != "rank" or schedule.allows(values[at], self.request.get("dtype", "float32"))
+
+    def _better(
+        self, schedule: Schedule, folds: list[Split], points: dict[int, Request], best: Validation
+    ) -> dict[int, Validation]:
+        """Those that clearly beat the best so far."""
+        looks = self._validated(schedule, first := _first_look(folds), list(points.values()))
+        gains = (each.gains_over(best).mean() for each in looks)
+        kept = [key for key, gain in zip(points, gains, strict=True) if gain > _CLEAR_GAIN / 2]
+        schedule.counter.expect(len(kept) * (len(folds) - len(first)))
+        found = zip(kept, self._validated(schedule, folds, [points[k] for k in kept]), strict=True)
+        return {key: each for key, each in found if each.clearly_beats(best)}
 
     def _validated(
         self, schedule: Schedule, folds: list[Split], points: list[Request]
@@ -167,6 +183,10 @@ class Search(Tuner):
             fine += _COARSE_ITERATIONS
         controls = Controls(_DRAFT_TOL, fine, self.checkpoint_every, each)
         return Trial(problem.identity, [estimator], held_out, controls)
+
+
+def _first_look(folds: list[Split]) -> list[Split]:
+    return folds[: math.ceil(_FIRST_LOOK / len(folds[0][1]))]
 
 
 def _injections(folds: list[Split]) -> list[int]:

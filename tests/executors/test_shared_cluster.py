@@ -216,7 +216,8 @@ def test_a_fit_goes_to_scratch_while_a_worker_is_short_of_memory(
                 monkeypatch.setattr(supervisor, "time", later)
             return caplog.text.count("in memory on") == 2
 
-        fit_until(squeeze, problem, path, client=client, **options | {"max_iter": 10**9})
+        options = options | {"max_iter": 10**9, "scratch": tmp_path}  # the default may be memory
+        fit_until(squeeze, problem, path, client=client, **options)
     cause, relief = causes(path, "setback") + causes(path, "hand-over")
     assert "have memory for the blocks again" in relief
     assert ("is short of memory" if fate == "paused" else "ran out of memory") in cause

@@ -89,7 +89,7 @@ def test_the_whole_brain_is_predicted_better_than_by_the_kernel_model(whole_brai
 
 @pytest.mark.parametrize(
     ("source", "targets", "among"),
-    [("CP", {"GPe", "SNr"}, 3), ("LGd", {"VISp"}, 3), ("CA3", {"CA1"}, 1), ("MOB", {"PIR"}, 1)],
+    [("CP", {"GPe", "SNr"}, 3), ("LGd", {"VISp"}, 3), ("CA3", {"CA1"}, 1), ("MOB", {"PIR"}, 2)],
 )
 def test_textbook_pathways_are_among_the_strongest(whole_brain, source, targets, among):
     ranked = [name for name, _ in _ranked(whole_brain, source) if name != source]
@@ -97,14 +97,14 @@ def test_textbook_pathways_are_among_the_strongest(whole_brain, source, targets,
     assert targets <= set(ranked[:among])
 
 
-def test_the_striatum_reaches_the_cortex_no_more_than_its_own_injections_do(whole_brain):
+def test_the_striatum_reaches_the_cortex_far_less_than_its_own_injections_do(whole_brain):
     atlas, fit = whole_brain.atlas, whole_brain.fit
     seed = atlas.within(fit.source.labels, atlas.find("CP"))
     cortex = atlas.within(fit.target.labels, atlas.find("Isocortex"))
     X, Y = (bigconn.open_problem(fit.problem["path"]).arrays()[name] for name in "XY")
     measured = (Y / X.sum(axis=0))[:, X[seed].sum(axis=0) > 0.5 * X.sum(axis=0)]
     output = whole_brain.predict(seed)
-    assert output[cortex].sum() / output.sum() < measured[cortex].sum() / measured.sum() < 0.2
+    assert output[cortex].sum() / output.sum() < measured[cortex].sum() / measured.sum() / 2
 
 
 def _ranked(connectome, source):

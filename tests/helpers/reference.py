@@ -112,7 +112,8 @@ class Extended:
         self.Lx, self.Ly, self.informed = extension.alpha * Lx, stored["Ly"].toarray(), informed
         self.K, doses = local_term(fit), self.X.sum(axis=0, dtype=float)
         relative = doses / np.exp(np.log(doses).mean())
-        self.response = extension.gains * relative ** (extension.dose_exponent - 1)
+        curve = np.exp(-extension.dose_curvature * np.minimum(np.log(relative) ** 2, 4))
+        self.response = extension.gains * relative ** (extension.dose_exponent - 1) * curve
         weights = doses**-extension.weight_exponent
         self.weights = weights * (doses @ doses) / (weights @ (self.response * doses) ** 2)
         self.penalty = fit.settings.smoothing**4 * np.mean(doses**2) * len(doses) / len(self.X)

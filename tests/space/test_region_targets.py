@@ -159,6 +159,7 @@ def test_a_network_has_the_same_region_at_both_ends(own, caplog):
 
 def test_predictions_blocks_and_exports_have_a_row_for_each_column(own, tmp_path):
     X = np.random.default_rng(0).random((len(own.labels), 2))
+    X *= own.connectome.fit.settings.extension.typical_dose / X.sum(axis=0)
     assert_allclose(own.connectome.predict(X), own.W @ X)
     assert command("block", own.path, tmp_path / "b.npz", "--source", "CP", "--target", "MOs") == 0
     with np.load(tmp_path / "b.npz") as block:
@@ -203,7 +204,7 @@ def test_what_needs_target_voxels_says_so(own, words, tmp_path, monkeypatch, cap
 def test_the_report_paints_each_region_with_its_mean(own, browser, tmp_path):
     bigconn.write_report(own.path, tmp_path / "r.html")
     with visit(browser, tmp_path / "r.html") as page:
-        assert "were estimated" in page.inner_text("main > .warning")
+        assert "6 estimated" in page.inner_text("main > .warning")
         assert "filled evenly with its mean" in page.inner_text("#reductions")
         page.select_option("#region", label="VISp (right): The VISp")
         sides = {"ipsi": "right", "contra": "left"}

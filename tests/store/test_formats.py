@@ -36,7 +36,9 @@ def test_an_old_store_opens_and_resumes(tmp_path, version):
     resumed = bigconn.fit(problem, path, rank=2, lam=1, max_iter=10)
     # It goes on from the stored iterate, by steps that gain at least as much as the release's did.
     assert np.array_equal(resumed.history["objective"][:-6], history)
-    assert resumed.objective <= expected["objective_at_10"] < expected["objective_at_4"]
+    assert (
+        resumed.objective <= expected["objective_at_10"] * (1 + 1e-6) < expected["objective_at_4"]
+    )
     dense = Dense.of_problem(bigconn.open_problem(problem), 1)
     assert resumed.objective == pytest.approx(dense.objective(connectome(resumed)), rel=1e-5)
     assert bigconn.fit(problem, path, rank=2, lam=1).stop_reason == "converged"

@@ -10,7 +10,7 @@ from bigconn.importers.request import Notes, Options
 from bigconn.importers.stray import Shares
 from bigconn.importers.tables.points import Injection, PointFrame
 from bigconn.importers.tables.regions import Region, chosen_regions, filled_levels, region_set
-from bigconn.importers.tables.sites import Site, SiteBuilder
+from bigconn.importers.tables.sites import TableSite, SiteBuilder
 from bigconn.importers.tracing.brain import Brain, note_ontology, note_place
 from bigconn.importers.tracing.records import reasons
 from bigconn.importers.writer import InjectionData, write_problem
@@ -41,7 +41,7 @@ class Measurement:
     stray: Shares
 
 
-Sited = tuple[Measurement, Site]
+Sited = tuple[Measurement, TableSite]
 
 
 def regional_brain(reference: Reference, options: Options, notes: Notes) -> Brain:

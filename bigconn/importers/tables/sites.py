@@ -25,7 +25,7 @@ Blob = tuple[np.ndarray, np.ndarray]
 
 
 @dataclass(frozen=True)
-class Site:
+class TableSite:
     rows: np.ndarray  # the source voxels in it
     values: np.ndarray  # X at those
     share: float  # of the whole site that they hold
@@ -51,7 +51,7 @@ class SiteBuilder:
         self._tree = KDTree(self._places[: len(self._coords)])
         self._voxels: dict[Structure, np.ndarray] = {}
 
-    def build(self, injection: Injection, where: str) -> Site:
+    def build(self, injection: Injection, where: str) -> TableSite:
         self._frame.check(injection, where)
         place, left = self._frame.place(injection), self._frame.on_left(injection)
         volume = injection.volume / self._frame.voxel_mm3
@@ -70,7 +70,7 @@ class SiteBuilder:
         inside, stray = rows >= 0, 0.0
         if not parts and len(listed) and not np.isin(voxels, listed).any():
             stray = float(self._nearest(listed, place, 1)[1][0])
-        return Site(
+        return TableSite(
             rows=rows[inside],
             values=volume * values[inside],
             share=values[inside].sum(),

@@ -19,7 +19,7 @@ from bigconn.models.base import ClosedForm
 from bigconn.models.prediction import Factors, own_prediction, with_doses
 from bigconn.models.settings import Settings
 from bigconn.results.fit import CLASS_TABLES
-from bigconn.results.measures import squares
+from bigconn.results.measures import squared_error
 from bigconn.store.chunks import ChunkedArray
 from bigconn.store.derived import derived
 from bigconn.store.folder import Folder
@@ -73,8 +73,8 @@ class Tasks:
         rows = list(spans(problem))[index]
         U, columns = factors.U(rows).astype(settings.dtype), settings.injections
         shown = with_doses(problem, settings, lambda rows: predict.given(rows, U), columns)
-        loss = squares(problem, shown, columns, [rows]).voxel[0].sum()
-        self._write(f"rows-{index}", {"U": U}, {"loss": float(loss), "parts": _stamp(learnt)})
+        loss = squared_error(problem, rows, shown(rows), columns)
+        self._write(f"rows-{index}", {"U": U}, {"loss": loss, "parts": _stamp(learnt)})
 
     def result(self) -> tuple[float, Callable[[Folder], Arrays]]:
         """The loss, and what writes the factors in a folder."""

@@ -116,9 +116,9 @@ class GaussianProcessRegression(Extended, ClosedForm):
     @classmethod
     def search_space(cls, problem: Problem, given: Request, settled: Request) -> SearchSpace:
         request = given | settled
-        terms, shapes = cls.terms_to_search(problem, request), has_shapes(problem, request)
-        if shapes:  # the strength's noise allows for uptake, and a blend would let a bad row in
-            del terms["gains"], terms["blend"]
+        terms, shapes = cls.terms_to_search(problem, given, settled), has_shapes(problem, request)
+        if shapes:  # a blend would let a bad row in
+            del terms["blend"]
         return {
             "smoothing": direct_lengths(problem, request),
             "roots": Candidates(_ROOTS, 2) if shapes else Candidates(_ROOTS[:2], 1),

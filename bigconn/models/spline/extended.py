@@ -59,7 +59,7 @@ class ExtendedSpline(Spline, Extended):
             if length := smoothing_of(problem, request):
                 lengths = [float(f"{ratio * length:.6g}") for ratio in _SOURCE_RATIOS.values]
                 space["source_smoothing"] = Candidates(lengths, _SOURCE_RATIOS.start)
-        space |= cls.terms_to_search(problem, request)
+        space |= cls.terms_to_search(problem, given, settled)
         if "rank" in given:  # a blend would add columns beyond it
             space["blend"] = Candidates([0.0])
         space.setdefault("rank", ranks)

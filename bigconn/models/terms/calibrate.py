@@ -1,4 +1,4 @@
-"""The extended model's gains and local heights, from the fitted injections and no others."""
+"""The extended model's dose curve, gains and local heights, from the fitted injections alone."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -7,11 +7,13 @@ import numpy as np
 
 from bigconn.gp.scatter import scatter
 from bigconn.models.anatomy import Divisions
+from bigconn.models.dose_law import estimated_curvature
 from bigconn.models.extension import Extension, residual_scales, responses
 from bigconn.models.nonnegative import nonnegative_least_squares
 from bigconn.models.terms.class_gains import rounded, with_class_gains
 from bigconn.models.terms.local import unit_fields
 from bigconn.store.chunks import ChunkedArray
+from bigconn.store.derived import derived
 from bigconn.store.problem import Problem, stored_problem
 from bigconn.store.sums import site_centres
 from bigconn.store.thinned import thinned
@@ -29,8 +31,11 @@ def calibrated(groups: Divisions, bare: Extension, mask: bool) -> Extension:
     groups = replace(groups, problem=thinned(groups.problem))
     problem, stored, columns = groups.problem, stored_problem(groups.problem), groups.columns
     M = stored.levels[0].M if mask else stored.valid
+    if bare.dose_curve:
+        bare = replace(bare, dose_curvature=_curvature(groups, bare, _signals(problem, M)[columns]))
     if bare.gain_share:
-        bare = replace(bare, gains=_uptakes(problem, bare, columns, M).tolist())
+        gains = _uptakes(problem, bare, columns, _signals(problem, M)[columns])
+        bare = replace(bare, gains=gains.tolist())
     if bare.classes:
         bare = with_class_gains(groups, bare, mask)
     if bare.local_widths:
@@ -38,14 +43,31 @@ def calibrated(groups: Divisions, bare: Extension, mask: bool) -> Extension:
     return bare
 
 
-def _uptakes(problem: Problem, bare: Extension, columns: list[int], M: ChunkedArray) -> np.ndarray:
+def _signals(problem: Problem, M: ChunkedArray) -> np.ndarray:
+    """(k,) all that was observed of each injection."""
+
+    def summed() -> np.ndarray:
+        chunks = stored_problem(problem).levels[0].Y.chunks()
+        parts = [(Y * M.read(own.start, own.stop)).sum(axis=0, dtype=float) for own, Y in chunks]
+        return np.sum(parts, axis=0)
+
+    return derived(problem, "signals", summed, M is stored_problem(problem).valid)
+
+
+def _curvature(groups: Divisions, bare: Extension, signal: np.ndarray) -> float:
+    """Injections are compared within a division and a class."""
+    names = bare.classes.of_injection if bare.classes else [None] * groups.problem.k
+    kinds = [f"{home} {names[j]}" for home, j in zip(groups.homes, groups.columns, strict=True)]
+    return estimated_curvature(np.divide(bare.doses, bare.typical_dose), signal, np.array(kinds))
+
+
+def _uptakes(
+    problem: Problem, bare: Extension, columns: list[int], signal: np.ndarray
+) -> np.ndarray:
     """An injection's uptake is what its place leaves unexplained of its signal for its dose."""
-    signal = np.zeros(len(columns))
-    for rows, Y in stored_problem(problem).levels[0].Y.chunks():
-        signal += (Y * M.read(rows.start, rows.stop)).sum(axis=0, dtype=float)[columns]
     logs, seen = np.zeros(len(columns)), signal > 0
     if seen.sum() > 1:
-        strength = np.log(signal[seen]) - bare.dose_exponent * np.log(bare.doses)[seen]
+        strength = np.log(signal[seen] / (responses(bare) * bare.doses)[seen])
         logs[seen] = bare.gain_share * scatter(strength, site_centres(problem, columns)[seen])
     gains = np.exp(logs).clip(1 / _MOST_GAIN, _MOST_GAIN)
     # So that they move signal between injections, and leave its total alone.

@@ -8,6 +8,7 @@ import numpy as np
 
 from bigconn.geometry.local import LocalTerm
 from bigconn.models.classes import Classes
+from bigconn.models.dose_law import dose_law
 from bigconn.models.extension import residual_scales, responses
 from bigconn.models.settings import Settings
 from bigconn.models.terms.local import HasVoxels, local_term
@@ -21,6 +22,7 @@ class Terms:
     scales: tuple[np.ndarray, np.ndarray] | None = None  # of the fitted columns of X and of Y
     gains: Sequence[float] | float = 1.0  # of the fitted injections
     dose_exponent: float = 1.0
+    dose_curvature: float = 0.0
     typical_dose: float | None = None
     #: K, in stored order if the second argument is true, and else in the user's.
     local: Callable[[HasVoxels, bool], LocalTerm] | None = None
@@ -33,8 +35,8 @@ class Terms:
 
     def dose_law(self, doses: np.ndarray) -> np.ndarray:
         """The factor on W x for new injections of these sums."""
-        typical = self.typical_dose or 1.0
-        return np.where(doses > 0, doses / typical, 1.0) ** (self.dose_exponent - 1)
+        relative = np.where(doses > 0, doses / (self.typical_dose or 1.0), 1.0)
+        return dose_law(relative, self.dose_exponent, self.dose_curvature)
 
 
 def terms_of(settings: Settings) -> Terms:
@@ -46,6 +48,7 @@ def terms_of(settings: Settings) -> Terms:
         scales=(scales * responses(extension), scales * share),
         gains=extension.gains,
         dose_exponent=extension.dose_exponent,
+        dose_curvature=extension.dose_curvature,
         typical_dose=extension.typical_dose,
         local=partial(local_term, extension, share) if any(extension.local_heights) else None,
         division_ranks=extension.division_ranks,

@@ -111,7 +111,7 @@ def near_field(
     if not any(extension.local_heights):
         return None
     if not is_sample(problem):
-        return NearField(problem, local_term(extension, 1.0, problem, True), dtype, columns)
+        return _calibrated_field(problem, extension, dtype, columns)
     members, fields = unit_fields(problem, extension)
 
     def rows_of(rows: slice) -> np.ndarray:
@@ -122,6 +122,25 @@ def near_field(
         return found
 
     return rows_of
+
+
+def own_near_field(
+    problem: Problem, settings: Settings, columns: Sequence[int]
+) -> Predictor | None:
+    """The same for the K of a fit, which a blend has lowered."""
+    if not (extension := settings.extension) or not any(extension.local_heights):
+        return None
+    near = _calibrated_field(problem, extension, settings.dtype, columns)
+    return lambda rows: (1 - extension.blend) * near(rows)
+
+
+def _calibrated_field(
+    problem: Problem, extension: Extension, dtype: str, columns: Sequence[int]
+) -> NearField:
+    def make() -> NearField:
+        return NearField(problem, local_term(extension, 1.0, problem, True), dtype, columns)
+
+    return derived(problem, "near field", make, (extension, dtype, list(columns)))
 
 
 def write_local(problem: Problem, settings: Settings, fit: Folder) -> dict[str, ChunkedArray]:

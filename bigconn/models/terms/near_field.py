@@ -1,5 +1,6 @@
 """What a local term predicts for a problem's injections."""
 
+import threading
 from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
@@ -63,8 +64,16 @@ class NearField:
         own = (slice(*sites.indptr[column : column + 2]) for column in columns)
         self._seeds = [term.seeds(sites.indices[each], sites.data[each]) for each in own]
         self._faintest = _FAINTEST * max(term.heights, default=0) * stored.doses[list(columns)]
+        self._last = threading.local()
 
     def __call__(self, rows: slice) -> np.ndarray:
+        """A span is asked for twice running: to fit it, and to score it."""
+        last, found = vars(self._last).pop("span", (None, None))
+        if last != rows:
+            self._last.span = _, found = rows, self._computed(rows)
+        return found
+
+    def _computed(self, rows: slice) -> np.ndarray:
         term = self._term.on_rows(rows)
         members = term.rows.members - rows.start
         found = np.zeros((len(self._seeds), rows.stop - rows.start), self._dtype)

@@ -1,0 +1,54 @@
+"""Multiplying by S⁻¹ with less work, where most sites are linked only within their own group.
+
+Those inside one division make a group, and those that cross a border link the groups. S is then
+block diagonal but for the linking sites' rows and columns, and only their Schur complement is dense.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+_LEAST_SITES, _LEAST_IN_A_GROUP = 1000, 16  # with fewer, one dense product is as quick
+_MOST_LINKING = 0.7
+
+
+def times_inverse(
+    S: np.ndarray, inverse: np.ndarray, dtype: str
+) -> Callable[[np.ndarray], np.ndarray] | None:
+    """From Z to Z S⁻¹, or None if the plain product is no slower."""
+    if len(S) < _LEAST_SITES or not (groups := _groups(S != 0)):
+        return None
+    linking = np.setdiff1d(np.arange(len(S)), np.concatenate(groups))
+    if len(linking) > _MOST_LINKING * len(S):
+        return None
+    among, parts = inverse[np.ix_(linking, linking)].astype(dtype), []
+    for own in groups:
+        near = np.flatnonzero(S[own[0], linking])
+        alone = np.linalg.inv(S[np.ix_(own, own)])
+        coupling = alone @ S[np.ix_(own, linking[near])]
+        parts.append((own, near, alone.astype(dtype), coupling.astype(dtype)))
+
+    def times(Z: np.ndarray) -> np.ndarray:
+        found = Z.T.copy()  # a site's values are then a row, which is quick to pick
+        rest = found[linking]
+        for own, near, _, coupling in parts:
+            rest[near] -= coupling.T @ found[own]
+        found[linking] = rest = among @ rest
+        for own, near, alone, coupling in parts:
+            found[own] = alone @ found[own] - coupling @ rest[near]
+        return found.T
+
+    return times
+
+
+def _groups(linked: np.ndarray) -> list[np.ndarray]:
+    """Sets of sites that have the same links, and none with another set."""
+    alike: dict[bytes, list[int]] = {}
+    for site, links in enumerate(linked):
+        alike.setdefault(links.tobytes(), []).append(site)
+    groups, is_linked = [], np.zeros(len(linked), bool)
+    for own in sorted(alike.values(), key=lambda own: linked[own[0]].sum()):
+        if len(own) >= _LEAST_IN_A_GROUP and not is_linked[own[0]]:
+            groups.append(np.array(own))
+            is_linked |= linked[own[0]]
+    return groups
