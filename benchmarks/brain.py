@@ -23,7 +23,7 @@ OFF: dict[str, dict[str, Any]] = {
     "borders": {"border_weight": 1},
     "roots": {"roots": False},
     "shapes": {"shapes": False},
-    "dose_exponent": {"dose_exponent": 1},
+    "dose_law": {"dose_exponent": 1, "dose_curve": False},
 }
 LEAST_AXON, LEAST_NEURONS = 2000, 50
 

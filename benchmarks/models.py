@@ -33,7 +33,7 @@ from bigconn.models.request import as_flags, keywords_of
 from bigconn.results.measures import MEASURES, Squares, fit_squares
 
 FOLDS = 5
-OFF = {"local": "off", "dose_exponent": 1, "weight_exponent": 0, "border_weight": 1, "blend": 0}
+OFF = {"local": "off", "dose_curve": False, "weight_exponent": 0, "border_weight": 1, "blend": 0}
 Arrays = dict[str, Any]
 Errors = dict[str, float]
 
@@ -207,7 +207,7 @@ def target_borders(context: Context) -> dict[str, Any]:
         cut = import_arrays(context.fresh("cut"), **data, **tables, Ly=Ly)
         train = [j for j in range(problem.k) if j not in held_out]
         options = {"model": "extended", "rank": 64, "smoothing": "50um", "injections": train}
-        result = fit(cut, context.fresh("fit"), **options, tol=1e-2)
+        result = fit(cut, context.fresh("fit"), **options, dose_exponent=0.85, tol=1e-2)
         found[name] = fit_squares(cut, result).errors(held_out)
     return found
 

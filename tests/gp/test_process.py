@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.stats import multivariate_normal
 
+from bigconn.gp import arrowhead
 from bigconn.gp.kriging import DistanceKernel, Kriging, Places
 from bigconn.gp.process import CrossCovariance, GaussianProcess, misfit
 
@@ -99,3 +100,22 @@ def test_the_misfit_follows_the_likelihood_at_its_best_scale():
         best = multivariate_normal(cov=S * (values @ np.linalg.solve(S, values)) / 8).logpdf(values)
         found = misfit(Given(root @ root.T), noise, values)
         assert best == pytest.approx(-4 * (np.log(2 * np.pi * found / 8) + 1))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_sites_in_groups_with_some_across_borders_are_solved_as_densely(monkeypatch, seed):
+    monkeypatch.setattr(arrowhead, "_LEAST_SITES", 0)
+    rng, S = np.random.default_rng(seed), np.zeros((150, 150))
+    homes = rng.integers(0, 4, 150)
+    for division in range(4):
+        own = (homes == division) | (rng.random(150) < 0.1)
+        shapes = rng.normal(size=(150, 30)) * own[:, None]
+        S += shapes @ shapes.T
+    noisy, values = S + np.eye(150), rng.random((9, 150))
+    assert arrowhead.times_inverse(noisy, np.linalg.inv(noisy), "float64") is not None
+    gaps = rng.random(values.shape) < 0.05
+    found = GaussianProcess(Given(S), np.ones(150)).coefficients(values * ~gaps, gaps)
+    for row, own, seen in zip(found, values, ~gaps, strict=True):
+        assert_allclose(row[seen], np.linalg.solve(noisy[np.ix_(seen, seen)], own[seen]), atol=1e-9)
+    cross = CrossCovariance(np.arange(0, 150, 3), rng.random((50, 2)))
+    assert_allclose(cross.mean(found), found[:, ::3] @ cross.values)

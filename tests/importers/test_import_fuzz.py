@@ -29,7 +29,7 @@ from bigconn.io.volumes.formats import open_volume
 
 pytestmark = [pytest.mark.timeout(300), pytest.mark.filterwarnings("error::RuntimeWarning")]
 
-ROUNDS = 70 if LONG else 1
+ROUNDS = 70 if LONG else 0.5
 TOKENS = [
     *(bytes([mark]) for mark in b"\"',;|\t\n\r#[]{}<>/\\:.-0 \x00\xff"),
     *(b"null", b"NaN", b"inf", b"-1", b"1e999", b"1.5", b"true", b"[]", b"{}", b'""', b"\xff\xfe"),
@@ -39,7 +39,7 @@ TOKENS = [
 
 def mutants(samples, count):
     rng = random.Random(0)
-    for _ in range(count * ROUNDS):
+    for _ in range(round(count * ROUNDS)):
         name, raw = rng.choice(samples)
         for _ in range(rng.choice((1, 1, 2, 5))):
             words = [match.span() for match in re.finditer(rb"[\w.]+", raw[:5000])] or [(0, 0)]

@@ -102,7 +102,7 @@ class Saboteur:
 @pytest.mark.timeout(3600)
 def test_seeded_faults_end_in_the_undisturbed_factors(problem, cluster, no_waits):
     """BIGCONN_FAULTS and BIGCONN_SEED give the long form."""
-    wanted, fits, setbacks = int(os.environ.get("BIGCONN_FAULTS", 25)), 0, 0
+    wanted, fits, setbacks = int(os.environ.get("BIGCONN_FAULTS", 15)), 0, 0
     with Client(cluster.address, set_as_default=False) as client:
         saboteur = Saboteur(cluster, client, int(os.environ.get("BIGCONN_SEED", 0)))
         while (

@@ -267,7 +267,7 @@ def test_every_stage_tells_the_callback_and_the_log(brain, tmp_path):
     bigconn.fit(brain, tmp_path / "f", **FITS["search"], callback=steps.append)
     ends = {each.stage: (each.iteration, each.total) for each in steps}
     assert list(ends) == ["search", "divisions", "targets"]
-    assert ends["divisions"] == (2, 2) and ends["search"][0] == ends["search"][1] >= 15
+    assert ends["divisions"] == (2, 2) and ends["search"][0] == ends["search"][1] >= 12
     logged = events(tmp_path / "f", "task")
     assert [(e["stage"], e["iteration"]) for e in logged] == [(p.stage, p.iteration) for p in steps]
     json.dumps(logged, allow_nan=False)

@@ -22,7 +22,7 @@ from bigconn.store.problem import stored_problem
 
 browser = browser_fixture()
 OPTIONS = {"model": "extended", "rank": 5, "smoothing": 0.6, "dtype": "float64", "max_iter": 8}
-OPTIONS |= {"levels": 1, "gains": 0.5}
+OPTIONS |= {"levels": 1, "gains": 0.5, "dose_exponent": 0.85}
 TRAIN = [0, 1, 2, 4, 5, 7]
 OF_BRAIN = OPTIONS | {"injections": TRAIN, "block_rows": 512, "local": [1, 2, 4, 8], "levels": 2}
 

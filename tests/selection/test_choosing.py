@@ -3,6 +3,7 @@
 import json
 import shlex
 import signal
+from collections import Counter
 from unittest.mock import Mock
 
 import numpy as np
@@ -23,7 +24,7 @@ pytestmark = pytest.mark.usefixtures("short_windows")
 
 ARRAYS = random_arrays(seed=2, source_shape=(5, 4, 3), target_shape=(5, 4, 4), k=12)
 TRAIN = list(range(1, 12))
-# These leave the smoothing, the gains and the local term to be chosen.
+# These leave the smoothing and the local term to be chosen.
 GIVEN = {"rank": 4, "source_smoothing": 1.5, "dose_exponent": 0.9, "weight_exponent": 0.5}
 GIVEN |= {"levels": 1, "max_iter": 20}
 FLAGS = [word for name, value in GIVEN.items() for word in (f"--{name.replace('_', '-')}", value)]
@@ -115,7 +116,7 @@ def test_the_search_steps_along_each_setting_while_that_gains_clearly(small, tmp
             + np.log(estimator.smoothing / 2.5) ** 2
             + abs(estimator.dose_exponent - 0.55)
             + 0.1 * len(estimator.local)
-            - 1e-3 * estimator.gains  # too small a gain
+            - 1e-3 * (not estimator.blend)  # too small a gain
             + (10 if estimator.method == "direct" else 1 / estimator.rank)
             - estimator.weight_exponent * (column == 3)  # a gain for one injection alone
         )
@@ -123,7 +124,34 @@ def test_the_search_steps_along_each_setting_while_that_gains_clearly(small, tmp
     tuner, folds = search.Search(small, {"model": "extended"}), splits(TRAIN, 2, "")
     found = list(tuner.selections(Invented(tmp_path, error), folds))[-1].settings
     assert (found["smoothing"], found["dose_exponent"], found["local"]) == (2.5, 0.55, [])
-    assert (found["gains"], found["weight_exponent"], found["rank"]) == (0, 0.5, 16)
+    assert (found["blend"], found["weight_exponent"], found["rank"]) == (0.25, 0.5, 16)
+
+
+def test_a_step_that_gains_nothing_at_first_is_not_tried_on_the_other_folds(tmp_path):
+    problem = imported(tmp_path / "p", **random_arrays(2, (5, 4, 3), (5, 4, 4), k=60))
+    scored = Counter()
+
+    def error(estimator, column):
+        scored[estimator.weight_exponent] += 1
+        return 2 - estimator.weight_exponent
+
+    given = {"model": "extended", "rank": 4, "smoothing": 1, "source_smoothing": 1}
+    tuner = search.Search(problem, given | {"local": [], "dose_exponent": 1})
+    folds = search.folds_of(problem, list(range(60)))
+    *_, found = tuner.selections(Invented(tmp_path, error), folds)
+    assert found.settings["weight_exponent"] == 2
+    assert scored[0] == 12 and scored[1] >= 60
+
+
+def test_the_order_of_the_injections_changes_no_choice(small, tmp_path):
+    order = np.random.default_rng(0).permutation(12)
+    columns = {name: ARRAYS[name][:, order] for name in ("X", "Y", "missing")}
+    first, second = (
+        bigconn.fit(problem, tmp_path / name, method="direct", dtype="float64")
+        for name, problem in (("a", small), ("b", imported(tmp_path / "p", **columns)))
+    )
+    assert first.choice["voxel_mse_rel"] == pytest.approx(second.choice["voxel_mse_rel"])
+    assert_allclose(connectome(first), connectome(second), atol=1e-3 * connectome(first).max())
 
 
 def test_a_step_may_not_trade_one_measure_away():

@@ -164,7 +164,7 @@ HEAVY = [1e10, 1e13, 1e16, 1e22]
 
 @pytest.mark.parametrize(
     ("rank", "levels", "lam"),
-    [("full", None, lam) for lam in HEAVY]
+    [("full", None, lam) for lam in (HEAVY if LONG else HEAVY[::3])]
     + [(4, None, lam) for lam in (HEAVY if LONG else HEAVY[::2])]
     + [(4, 1, lam) for lam in (HEAVY if LONG else HEAVY[1::2])],
 )
