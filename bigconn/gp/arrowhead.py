@@ -1,7 +1,7 @@
 """Multiplying by S⁻¹ with less work, where most sites are linked only within their own group.
 
 Those inside one division make a group, and those that cross a border link the groups. S is then
-block diagonal but for the linking sites' rows and columns, and only their Schur complement is dense.
+block diagonal but for the linking sites, and only their Schur complement is dense.
 """
 
 from collections.abc import Callable

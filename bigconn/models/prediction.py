@@ -57,8 +57,7 @@ class Prediction:
         columns: Sequence[int],
         classes: Sequence[ClassFactors | None] | None = None,
     ) -> None:
-        """`near` gives K X. `classes` has an entry for each of the `columns`, or None for the common
-        connectome."""
+        """`near` gives K X. `classes` has each column's, or None for the common connectome."""
         self._U, self._count, self._dtype = factors.U, len(columns), dtype
         self._near = near
         classes = classes or [None] * len(columns)

@@ -48,7 +48,7 @@ class Validation:
     losses: np.ndarray  # (measures, held-out injections): the part of each in each measure's loss
 
     def gains_over(self, other: "Validation") -> np.ndarray:
-        """As shares of each measure's loss, so that all count alike. `other` may have more folds."""
+        """As shares of each measure's loss, so that all count alike. `other` may go further."""
         sizes = np.maximum(other.losses.mean(axis=1, keepdims=True), _SMALL_LOSS)
         return (other.losses[:, : self.losses.shape[1]] - self.losses) / sizes
 

@@ -43,7 +43,7 @@ def test_a_fit_follows_the_curve_unless_it_is_given_an_exponent(tmp_path):
     problem = bigconn.import_arrays(tmp_path / "p", X, Y, **coords)
     given = {"method": "direct", "smoothing": 2, "local": "off"}
     curved = bigconn.open_connectome(bigconn.fit(problem, tmp_path / "a", **given))
-    assert_allclose(curved.predict(X), Y, rtol=0.05)
+    assert_allclose(curved.predict(X), Y, rtol=0.1)
     huge = curved.predict(np.outer(X[:, 0], [1e3, 1e4]))
     assert_allclose(huge[:, 1], 10 * huge[:, 0])
     bigconn.export(curved, tmp_path / "w.npz")

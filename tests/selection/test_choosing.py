@@ -128,7 +128,7 @@ def test_the_search_steps_along_each_setting_while_that_gains_clearly(small, tmp
 
 
 def test_a_step_that_gains_nothing_at_first_is_not_tried_on_the_other_folds(tmp_path):
-    problem = imported(tmp_path / "p", **random_arrays(2, (5, 4, 3), (5, 4, 4), k=60))
+    problem = bigconn.synth(tmp_path / "p", voxels=200, injections=60)
     scored = Counter()
 
     def error(estimator, column):
@@ -145,7 +145,7 @@ def test_a_step_that_gains_nothing_at_first_is_not_tried_on_the_other_folds(tmp_
 
 def test_the_order_of_the_injections_changes_no_choice(small, tmp_path):
     order = np.random.default_rng(0).permutation(12)
-    columns = {name: ARRAYS[name][:, order] for name in ("X", "Y", "missing")}
+    columns = {name: each[:, order] for name, each in ARRAYS.items() if each.shape[1:] == (12,)}
     first, second = (
         bigconn.fit(problem, tmp_path / name, method="direct", dtype="float64")
         for name, problem in (("a", small), ("b", imported(tmp_path / "p", **columns)))

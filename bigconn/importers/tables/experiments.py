@@ -10,7 +10,7 @@ from bigconn.importers.request import Notes, Options
 from bigconn.importers.stray import Shares
 from bigconn.importers.tables.points import Injection, PointFrame
 from bigconn.importers.tables.regions import Region, chosen_regions, filled_levels, region_set
-from bigconn.importers.tables.sites import TableSite, SiteBuilder
+from bigconn.importers.tables.sites import SiteBuilder, TableSite
 from bigconn.importers.tracing.brain import Brain, note_ontology, note_place
 from bigconn.importers.tracing.records import reasons
 from bigconn.importers.writer import InjectionData, write_problem
