@@ -33,10 +33,15 @@ def wild_type(context: Context) -> Problem:
     return open_problem(context.problem("wild-type", "import", "--atlas", atlas, table))
 
 
+def measured_sites_table(context: Context) -> pd.DataFrame:
+    rows, sites = (
+        pd.read_csv(context.data / f"tables/wild_type{e}.csv") for e in ("", "_injected")
+    )
+    return rows.merge(sites, "left", "id")
+
+
 def with_measured_sites(context: Context) -> Problem:
-    tables, table = context.data / "tables", context.work / "wild_type_measured.csv"
-    rows, sites = (pd.read_csv(tables / f"wild_type{end}.csv") for end in ("", "_injected"))
-    rows.merge(sites, "left", "id").to_csv(table, index=False)
+    measured_sites_table(context).to_csv(table := context.work / "measured.csv", index=False)
     atlas = context.data / "allen_cache"
     return open_problem(context.problem("measured-sites", "import", "--atlas", atlas, table))
 
@@ -101,7 +106,7 @@ def whole_brain_cv(context: Context) -> dict[str, Any]:
     }
 
 
-def _neurons(context: Context, problem: Problem) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def neurons(context: Context, problem: Problem) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each one's source voxel, its axon in each of the table's regions, and its soma's region."""
     atlas, regions = problem.atlas, np.unique(problem.target.labels).tolist()
     column = {}
@@ -138,7 +143,7 @@ def _to_isocortex(problem: Problem, U: np.ndarray, V: np.ndarray, name: str) -> 
 def single_neurons(context: Context) -> dict[str, Any]:
     """The overlap of each MouseLight axon with W's column at its soma. It chooses nothing."""
     problem = with_measured_sites(context)
-    somata, axons, homes = _neurons(context, problem)
+    somata, axons, homes = neurons(context, problem)
     region = np.unique(problem.target.labels, return_inverse=True)[1]
     divisions = problem.atlas.divisions
     division = division_of(problem.atlas, problem.source.labels[somata], [d.id for d in divisions])

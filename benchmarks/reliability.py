@@ -3,6 +3,7 @@
 import json
 import time
 from dataclasses import dataclass
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -114,7 +115,7 @@ class Trial:
             "covered": inside.mean(),
             "below": np.mean(measured < low),
             "above": np.mean(measured > high),
-            "widened": np.mean((values > 0) & ((values == low) | (values == high))),
+            "value_outside": np.mean((values < low) | (values > high)),
             "by_band": [inside[own].mean() for own in bands],
             "below_by_band": [np.mean((measured < low)[own]) for own in bands],
             "median_ends_over_value": [
@@ -138,28 +139,28 @@ def _try_ranges(
     names, region = np.unique(source.regions, return_inverse=True)
     for j in held:
         x, y = arrays["X"][:, j], arrays["Y"][:, j]
-        seen, whole = (np.bincount(group, each) for each in (y * arrays["observed"][:, j], y))
+        seen = np.bincount(group, y * arrays["observed"][:, j])
         table = connectome.anterograde(weights=x).by_region().rows
         found = np.array([(row.total, row.low_90, row.high_90) for row in table]).T
         order = [keys[row.structure.acronym, row.hemisphere] for row in table]
         trials["site"].add(*found, seen[order])
-        trials["site_with_its_own_signal"].add(*found, whole[order])
         row = rows[names[np.bincount(region, x).argmax()]]
         trials["region"].add(*(x.sum() * each[row] for each in ends), seen[columns])
 
 
-def _held_out_ranges(context: Context, problem: Problem, **options: Any) -> dict[str, Any]:
+def _held_out_ranges(
+    context: Context, problem: Problem, splits: int = 1, **options: Any
+) -> dict[str, Any]:
     arrays = problem.arrays()
-    trials = {name: Trial([]) for name in ("site", "site_with_its_own_signal", "region")}
-    for fold in range(FOLDS):
-        train, held = split(problem.k, fold)
+    trials = {name: Trial([]) for name in ("site", "region")}
+    orders = [np.random.default_rng(seed).permutation(problem.k) for seed in range(1, splits)]
+    for order, fold in product([np.arange(problem.k), *orders], range(FOLDS)):
+        train, held = (sorted(order[each].tolist()) for each in split(problem.k, fold))
         result = fit(problem, context.fresh("fit"), injections=train, **options)
         for name in result.classes or [None]:
             lines = problem.injection_labels["line"] if name else None
             if own := [j for j in held if lines is None or lines[j] == name]:
                 _try_ranges(open_connectome(open_fit(result, cell_class=name)), arrays, own, trials)
-    if problem.target.are_regions:
-        del trials["site_with_its_own_signal"]
     return {name: trial.figures(not problem.target.are_regions) for name, trial in trials.items()}
 
 
@@ -168,11 +169,9 @@ def ranges(context: Context) -> dict[str, Any]:
     wild, visual = _table(context, "wild_type"), open_problem(context.visual34())
     fits = {
         "wild_type": (wild, DIRECT),
-        "wild_type_kernel": (wild, {"sigma": "400um"}),
-        "visual34": (visual, {"model": "extended", "rank": 32, "smoothing": 0.5}),
-        "visual34_direct": (visual, {"method": "direct", "smoothing": 4}),
-        "visual34_spline": (visual, {"model": "spline", "rank": 20, "lam": 1e5}),
-        "visual34_kernel": (visual, {"sigma": 3}),
+        "visual34": (visual, {"model": "extended", "rank": 32, "smoothing": 0.5, "tol": 0.01}),
+        "visual34_direct": (visual, {"method": "direct", "smoothing": 4, "splits": 4}),
+        "visual34_kernel": (visual, {"sigma": 3, "splits": 4}),
         "cre_lines_by_class": (_table(context, "cre_lines"), DIRECT | {"classes": "line"}),
     }
     return {name: _held_out_ranges(context, p, **options) for name, (p, options) in fits.items()}

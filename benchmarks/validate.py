@@ -9,6 +9,7 @@ from typing import Any
 import brain
 import classes
 import contrasts
+import evidence
 import models
 import numpy as np
 import reliability
@@ -148,6 +149,8 @@ if __name__ == "__main__":
         totals.held_out_totals,
         reliability.bad_experiments,
         reliability.ranges,
+        evidence.intervals,
+        evidence.support,
         reliability.advice,
         classes.classes_cv,
         classes.known_classes,

@@ -5,6 +5,9 @@ from .analysis.advice import Site as Site
 from .analysis.advice import advise as advise
 from .analysis.answers.block import Block as Block
 from .analysis.answers.components import Component as Component
+from .analysis.answers.evidence import Connection as Connection
+from .analysis.answers.evidence import EvidenceTable as EvidenceTable
+from .analysis.answers.evidence import ExperimentEvidence as ExperimentEvidence
 from .analysis.answers.network import Network as Network
 from .analysis.answers.region_table import RegionSum as RegionSum
 from .analysis.answers.region_table import RegionTable as RegionTable
@@ -25,6 +28,7 @@ from .analysis.export import export as export
 from .analysis.pictures import write_animation as write_animation
 from .analysis.pictures import write_picture as write_picture
 from .analysis.support.coverage import Coverage as Coverage
+from .analysis.support.mask import Mask as Mask
 from .datasets.synth import synth as synth
 from .datasets.synth import true_factors as true_factors
 from .datasets.toy import toy_problem as toy_problem

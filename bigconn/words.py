@@ -21,6 +21,11 @@ def number_text(value: float | None, form: str = ",", unknown: str = "-") -> str
     return unknown if value is None or math.isnan(value) else format(value, form)
 
 
+def interval_text(low: float | None, high: float | None, digits: int) -> str:
+    ends = [number_text(end and float(f"{end:.{digits}g}"), ".5g") for end in (low, high)]
+    return "-" if "-" in ends else " to ".join(ends)
+
+
 def aligned(rows: list[dict[str, str]], left: Container[str], empty: bool = False) -> list[str]:
     """The lines of a table, with the keys as its header. A column of nothing needs `empty`."""
     names = [name for name in rows[0] if empty or any(row[name] for row in rows)]

@@ -1,9 +1,8 @@
 """A fit as a matrix W, target × source, that is read only as far as a question needs."""
 
-from collections.abc import Callable
 from copy import copy
 from dataclasses import replace
-from functools import cached_property
+from functools import cache, cached_property, partial
 from typing import TYPE_CHECKING, Unpack
 
 import numpy as np
@@ -12,6 +11,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from bigconn.analysis.answers.block import Block, check_size
 from bigconn.analysis.answers.components import Component, components_of
+from bigconn.analysis.answers.evidence import EvidenceTable
 from bigconn.analysis.answers.network import (
     Network,
     check_mirrorable,
@@ -20,26 +20,26 @@ from bigconn.analysis.answers.network import (
 )
 from bigconn.analysis.answers.regional_matrix import RegionalMatrix, regional_matrix, warn_of_rows
 from bigconn.analysis.answers.voxel_map import ANTEROGRADE_UNIT, RETROGRADE_UNIT, VoxelMap
-from bigconn.analysis.reliability.ranges import Ranges
+from bigconn.analysis.evidence import SourceMap, evidence_table
+from bigconn.analysis.reliability.intervals import Inference
 from bigconn.analysis.support import caveats
 from bigconn.analysis.support.cell_classes import coverage_of, population_of
 from bigconn.analysis.support.coverage import FAR, STATUSES, Coverage, joint_status, reach_of
-from bigconn.analysis.support.intervals import SeedRanges
-from bigconn.analysis.support.replicates import Ensemble
+from bigconn.analysis.support.mask import Gaps, Mask, gaps_of
 from bigconn.analysis.support.resolution import warn_if_thin
+from bigconn.analysis.support.seed_intervals import SeedIntervals
 from bigconn.analysis.weights import Weights
 from bigconn.errors import InputError
 from bigconn.flags import get_logger
 from bigconn.geometry.atlas import Atlas
 from bigconn.markup import fact_sheet
 from bigconn.results.fit import Fit, FitLike, includes_local, open_fit, stored_fit
-from bigconn.results.replicates import Replicates
 from bigconn.space.atlas import attached_atlas
 from bigconn.space.region_choice import Parcels, RegionChoice
 from bigconn.space.regions import Names, Parcellation
 from bigconn.space.seeds import Seed, checked_injections, seed_weights
 from bigconn.space.voxels import SeedVoxels, Voxels, VoxelSpace, space_of
-from bigconn.store.folder import Folder, PathLike
+from bigconn.store.folder import PathLike
 from bigconn.words import with_commas
 
 if TYPE_CHECKING:
@@ -47,13 +47,15 @@ if TYPE_CHECKING:
 
 log = get_logger(__name__)
 
+_ATTRIBUTE = "`Connectome.mask` marks them."
+
 
 class Connectome:
     """A fitted connectome. Get one from `open_connectome`. Voxels are in the user's order.
 
     Parameters
     ----------
-    fit, atlas, max_distance, local, cell_class
+    fit, atlas, max_distance, local, cell_class, borrow
         As for `open_connectome`.
     """
 
@@ -65,12 +67,17 @@ class Connectome:
         max_distance: float | None = None,
         local: bool | None = None,
         cell_class: str | None = None,
+        borrow: bool | None = None,
     ) -> None:
         #: Whether answers include the extended model's local term, if the fit has one.
         self.local: bool = includes_local(fit) if local is None else bool(local)
         self.fit: Fit = open_fit(fit, cell_class=cell_class)
         #: The class that the answers are for, or None.
         self.cell_class: str | None = self.fit.cell_class
+        #: Whether other classes' values stand in where this one has no measurement.
+        self.borrow: bool = bool(getattr(fit, "borrow", False) if borrow is None else borrow)
+        if self.borrow and not self.fit.classes:
+            raise InputError(f"{self.fit.path} has no classes to borrow from. Drop --borrow.")
         self.atlas: Atlas = self.fit.atlas
         self._notices: caveats.Notices = caveats.Notices(self.fit)
         annotation = None
@@ -141,23 +148,23 @@ class Connectome:
         used = np.flatnonzero(x)
         codes = self._checked_sources("seed", used, x[used])
         status = joint_status(codes, x[used])
-        sources, targets = blanks_of(self)
-        caveats.warn_of_lost(sources[used], x[used])
-        blank = targets | sources[used].all()
-        values, others = self._map(lambda weights: weights.times(x, rounded=True), blank)
+        caveats.warn_of_lost(self._gaps.blank[used], x[used])
+        values, unmeasured = self._times(x, rounded=True), self._own_gaps.lacking(x)
+        if not unmeasured.all():
+            count, noun = (unmeasured & ~self._empty).sum(), space_of(self.target).noun
+            caveats.warn_of_unmeasured(self.fit, count, noun, self.borrow)
         warn_if_thin(placed := SeedVoxels(space_of(self.source), used), seed, self.fit)
         code = np.full(len(values), STATUSES.index(status))
         return VoxelMap(
             values,
             self.target,
             titled(self, f"Anterograde from {name}", status),
-            blank | (code >= FAR),
+            np.isnan(values) | (code >= FAR),
             ANTEROGRADE_UNIT,
             placed,
-            others,
-            borrowed=reach_of(self.coverage).borrowed(code),
-            _ranges=SeedRanges(self._ranges, self._W.K, x, False, values),
-            population=self.population,
+            self._borrowed(code, unmeasured, values),
+            self.population,
+            SeedIntervals(self._inference, self._W.K, x, False, values, unmeasured),
         )
 
     def retrograde(self, **seed: Unpack[Seed]) -> VoxelMap:
@@ -173,31 +180,63 @@ class Connectome:
         if (region := seed.get("region")) is not None and seed.get("hemisphere") is None:
             seed["hemisphere"] = self._near_side(region)
         y, name = seed_weights(self.target, seed)
-        sources, targets = blanks_of(self)
-        if targets[y > 0].any():
-            empty = self.target.describe(int((targets & (y > 0)).argmax()))
-            raise InputError(f"The seed includes {empty}, which no experiment measured. Drop it.")
-        values, others = self._map(lambda weights: weights.T.times(y, rounded=True), sources)
+        if (empty := self._empty & (y > 0)).any():
+            first = self.target.describe(int(empty.argmax()))
+            raise InputError(f"The seed includes {first}, which no experiment measured. Drop it.")
+        values, unmeasured = self._times(y, True, backwards=True), self._own_gaps.T.lacking(y)
         codes = self._checked_sources("source")
         warn_if_thin(placed := SeedVoxels(space_of(self.target), np.flatnonzero(y)), seed, self.fit)
         return VoxelMap(
             values,
             self.source,
             titled(self, f"Retrograde to {name}"),
-            codes >= FAR,
+            np.isnan(values) | (codes >= FAR),
             RETROGRADE_UNIT,
             placed,
-            others,
-            borrowed=reach_of(self.coverage).borrowed(codes),
-            _ranges=SeedRanges(self._ranges, self._W.K, y, True, values),
-            population=self.population,
+            self._borrowed(codes, unmeasured, values),
+            self.population,
+            SeedIntervals(self._inference, self._W.K, y, True, values, unmeasured),
         )
+
+    def evidence(
+        self,
+        source: Names,
+        targets: Names,
+        *,
+        source_hemisphere: str | None = None,
+        target_hemisphere: str | None = None,
+    ) -> EvidenceTable:
+        """The experiments behind a connection, beside its estimate. It needs only the fit.
+
+        Parameters
+        ----------
+        source : str, int or sequence of them
+            An acronym or id, or several that make one source.
+        targets : str, int or sequence of them
+            One target region, or two to compare.
+        source_hemisphere, target_hemisphere : {"left", "right", "both"}, optional
+            As for `block`.
+        """
+        spaces = space_of(self.source), space_of(self.target)
+        seed = spaces[0].selection(source, source_hemisphere, "--source-hemisphere")
+        self._checked_sources("source", np.flatnonzero(seed[0]))
+        chosen = [
+            spaces[1].selection(
+                name, target_hemisphere or self._near_side(name), "--target-hemisphere"
+            )
+            for name in spaces[1].listed(targets)
+        ]
+        x = seed[0].astype(float)
+        found = SourceMap(
+            seed, spaces[0].regions, self._times(x), self._own_gaps.lacking(x), self.population
+        )
+        return evidence_table(found, chosen, self._inference)
 
     def predict(self, X: ArrayLike) -> np.ndarray:
         """What new injections are expected to show: (ny, m), or (ny,) for one.
 
         This is W X, times the extended model's dose law. `anterograde` leaves that law out, so
-        that its maps add up.
+        that its maps add up. What is unmeasured is NaN.
 
         Parameters
         ----------
@@ -205,8 +244,8 @@ class Connectome:
             The injections, (nx, m), or one of them, (nx,).
         """
         X = checked_injections(X, len(self.source))
-        caveats.warn_of_injections(reach_of(self.coverage), X, blanks_of(self)[1])
-        return self._weights.times(X) * stored_fit(self.fit).terms.dose_law(X.sum(axis=0))
+        caveats.warn_of_injections(reach_of(self.coverage), X)
+        return self._times(X) * stored_fit(self.fit).terms.dose_law(X.sum(axis=0))
 
     def regional(
         self,
@@ -285,8 +324,11 @@ class Connectome:
         check_size("The block", (len(rows), len(columns)), self._W, max_bytes, "smaller regions")
         codes = self._checked_sources("block", columns)
         values, sides = self._weights.block(rows, columns), (self.source, self.target)
-        borrowed = reach_of(self.coverage).borrowed(codes)
-        return Block(values, columns, rows, codes >= FAR, sides, borrowed, self.population)
+        values[lacking := self._gaps.at(rows, columns)] = np.nan
+        if (borrowed := reach_of(self.coverage).borrowed(codes)) is not None:
+            borrowed |= (self._own_gaps.at(rows, columns) & ~lacking).any(axis=0)
+        flagged = lacking.all(axis=0) | (codes >= FAR)
+        return Block(values, columns, rows, flagged, sides, borrowed, self.population)
 
     def components(self, count: int = 10) -> list[Component]:
         """The terms of U Vᵀ with the largest sums, largest first.
@@ -300,21 +342,24 @@ class Connectome:
         return components_of(self._weights, count, sides, blanks_of(self), flagged, self.population)
 
     def operator(self) -> LinearOperator:
-        """W for SciPy. Each product reads U and V at most once, and sums in float64."""
-        weights = whole_weights(self)
-        forward, backward = weights.times, weights.T.times
+        """W for SciPy, with zeros where the `mask` is. Products sum in float64."""
+        weights, gaps = whole_weights(self, _ATTRIBUTE), self._gaps
+        forward, backward = (
+            partial(gaps.times, weights.times),
+            partial(gaps.T.times, weights.T.times),
+        )
         return LinearOperator(
             self.shape, forward, backward, matmat=forward, rmatmat=backward, dtype=float
         )
 
     def factors(self) -> tuple["dask.array.Array", "dask.array.Array"]:
-        """U (ny, r) and V (nx, r) as Dask arrays."""
-        if whole_weights(self).K:
+        """U (ny, r) and V (nx, r) as Dask arrays. Where the `mask` is, U Vᵀ means nothing."""
+        if whole_weights(self, _ATTRIBUTE).K:
             log.warning("U Vᵀ is not all of this W, which has a local term. `operator` has both.")
         return self._W.U.to_dask(self.cell_class), self._W.V.to_dask(self.cell_class)
 
     def dense(self, max_bytes: int = 2**30) -> np.ndarray:
-        """W itself, (ny, nx).
+        """W itself, (ny, nx), with NaN for what is unmeasured.
 
         Parameters
         ----------
@@ -322,7 +367,14 @@ class Connectome:
             A larger W is refused.
         """
         check_size("A dense W", self.shape, self._W, max_bytes, "anterograde, regional or operator")
-        return whole_weights(self).block(*map(np.arange, self.shape))
+        W = whole_weights(self, None).block(*map(np.arange, self.shape))
+        W[self._gaps.at(slice(None), slice(None))] = np.nan
+        return W
+
+    @property
+    def mask(self) -> Mask:
+        """The entries of W that no experiment of the source's division and class has measured."""
+        return self._gaps.mask
 
     @property
     def _weights(self) -> Weights:
@@ -344,28 +396,57 @@ class Connectome:
         sides = space_of(self.source), space_of(self.target)
         reach = reach_of(self.coverage)
         matrix = regional_matrix(
-            self._weights, *sides, reach, sources, targets, self._ensemble, self._ranges
+            self._weights,
+            *sides,
+            reach,
+            sources,
+            targets,
+            self._gaps,
+            self._own_gaps,
+            self._inference,
         )
         if not self._notices.silent:
             warn_of_rows(matrix.sources)
         return replace(matrix, population=self.population)
 
     @cached_property
-    def _ranges(self) -> Ranges:
-        is_whole = self.local or not stored_fit(self.fit).terms.local
-        return Ranges(self.fit, space_of(self.target), reach_of(self.coverage).blank, is_whole)
+    def _inference(self) -> Inference:
+        weights, is_whole = self._W, self.local or not stored_fit(self.fit).terms.local
+        outputs = cache(lambda: weights.T.times(np.ones(len(weights.U.voxels)), rounded=True))
+        return Inference(
+            self.fit, space_of(self.target), self._gaps.blank, outputs if is_whole else None
+        )
 
     @cached_property
-    def _ensemble(self) -> Ensemble | None:
-        found = Replicates.of(Folder(self.fit.path))
-        return Ensemble(self.fit, found, self.local) if found else None
+    def _empty(self) -> np.ndarray:
+        """The target regions that no experiment at all has measured."""
+        regions = space_of(self.target).whole_regions
+        return ~regions.measured if regions else np.zeros(self.shape[0], bool)
 
-    def _map(
-        self, ask: Callable[[Weights], np.ndarray], blank: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray | None]:
-        """The fit's answer, and its replicates' if it has any, with NaN where it is `blank`."""
-        others = np.where(blank, np.nan, self._ensemble.answers(ask)) if self._ensemble else None
-        return np.where(blank, np.nan, ask(self._weights)), others
+    @cached_property
+    def _own_gaps(self) -> Gaps:
+        return gaps_of(self.fit, reach_of(self.coverage), self._empty, of_its_class=True)
+
+    @cached_property
+    def _gaps(self) -> Gaps:
+        """Where answers have no value."""
+        if not self.borrow:
+            return self._own_gaps
+        return gaps_of(self.fit, reach_of(self.coverage), self._empty, of_its_class=False)
+
+    def _times(self, x: np.ndarray, rounded: bool = False, backwards: bool = False) -> np.ndarray:
+        weights, gaps = (
+            (self._weights.T, self._gaps.T) if backwards else (self._weights, self._gaps)
+        )
+        found = gaps.times(partial(weights.times, rounded=rounded), x)
+        return np.where(gaps.lacking(x), np.nan, found) if gaps else found
+
+    def _borrowed(
+        self, codes: np.ndarray, unmeasured: np.ndarray, values: np.ndarray
+    ) -> np.ndarray | None:
+        """Which `values` of a class are those of others, by their sources' `codes` or for a gap."""
+        far = reach_of(self.coverage).borrowed(codes)
+        return None if far is None else (far | unmeasured) & ~np.isnan(values)
 
     def _near_side(self, region: Names) -> str | None:
         """The hemisphere of the sources, if they have only one and a target region has two."""
@@ -384,13 +465,14 @@ def open_connectome(
     max_distance: float | None = None,
     local: bool | None = None,
     cell_class: str | None = None,
+    borrow: bool | None = None,
 ) -> Connectome:
     """Open a fit for questions, reading neither factor yet.
 
     Parameters
     ----------
     fit : path, Fit or Connectome
-        A Connectome passes on its atlas, `max_distance`, `local` and class, unless they are given.
+        A Connectome passes on the parameters that it was opened with, unless they are given.
     atlas : path, optional
         An Allen cache, for a fit whose coordinates are CCF indices but which was imported
         without one.
@@ -403,9 +485,16 @@ def open_connectome(
     cell_class : str, optional
         One of the `classes` of a fit that has them. Without it, the answers are those of the
         connectome that they have in common.
+    borrow : bool, optional
+        Where the class has no measurement, give the values of the other classes and not NaN.
     """
     return Connectome(
-        fit, atlas=atlas, max_distance=max_distance, local=local, cell_class=cell_class
+        fit,
+        atlas=atlas,
+        max_distance=max_distance,
+        local=local,
+        cell_class=cell_class,
+        borrow=borrow,
     )
 
 
@@ -417,10 +506,12 @@ def silenced(connectome: Connectome) -> Connectome:
 
 
 def blanks_of(connectome: Connectome) -> tuple[np.ndarray, np.ndarray]:
-    """True for the sources, and for the targets, that have no value. W's zeros there are false."""
-    regions = space_of(connectome.target).whole_regions
-    targets = ~regions.measured if regions else np.zeros(connectome.shape[0], bool)
-    return reach_of(connectome.coverage).blank, targets
+    """True for the sources, and for the targets, that have no value at all."""
+    return connectome._gaps.blank, connectome._gaps.T.blank
+
+
+def gaps_in(connectome: Connectome) -> Gaps:
+    return connectome._gaps
 
 
 def titled(connectome: Connectome, question: str, status: str = "") -> str:
@@ -430,10 +521,11 @@ def titled(connectome: Connectome, question: str, status: str = "") -> str:
     return with_commas(question, cells, "without the local term" if left_out else "")
 
 
-def whole_weights(connectome: Connectome) -> Weights:
-    """For an answer that is all of W as it is stored, after warning of what that hides."""
+def whole_weights(connectome: Connectome, mask: str | None) -> Weights:
+    """For an answer that is all of W. If that cannot hold NaN, `mask` says where its mask is."""
     weights = weights_of(connectome)
-    caveats.warn_of_zeros(*blanks_of(connectome))
+    if mask:
+        caveats.warn_of_mask(connectome._gaps, mask)
     if (reach := reach_of(connectome.coverage)).own is not None:
         caveats.warn_of_sources("source", reach, reach.codes)
     return weights

@@ -10,7 +10,14 @@ from typing import IO
 import numpy as np
 
 from bigconn.analysis.answers.network import TVB
-from bigconn.analysis.connectome import Connectome, blanks_of, open_connectome, whole_weights
+from bigconn.analysis.connectome import (
+    Connectome,
+    blanks_of,
+    gaps_in,
+    open_connectome,
+    whole_weights,
+)
+from bigconn.analysis.support.mask import mask_tables
 from bigconn.errors import InputError
 from bigconn.flags import get_logger
 from bigconn.geometry.local import LocalTerm
@@ -27,7 +34,9 @@ log = get_logger(__name__)
 
 ENDINGS = (".npz", ".mat", ".mcmodels", TVB)
 _DOSE_LAW = ("typical_dose", "dose_exponent", "dose_curvature")
-_NOTES = ["population.txt", "source_status.npy"]
+_NOTES = ["population.txt", "source_status.npy", "unmeasured.npy"]
+_NOTES += [f"{side}_groups.npy" for side in SIDES]
+_MASK = "The export's `unmeasured` marks them, by `target_groups` and `source_groups`."
 _WINDOW_BYTES = 64 * 2**20
 # SciPy writes a version 5 file from memory, so larger factors go to version 7.3.
 _MAT5_BYTES = 256 * 2**20
@@ -78,7 +87,7 @@ def export(
         )
     fit = connectome.fit
     U, V = stored_fit(fit).factors()
-    K, terms = whole_weights(connectome).K, stored_fit(fit).terms
+    K, terms = whole_weights(connectome, _MASK).K, stored_fit(fit).terms
     blanks = {s: b for s, b in zip(SIDES, blanks_of(connectome), strict=True) if b.any()}
     if kind == ".mcmodels":
         space_of(connectome.target).need_voxels("a .mcmodels folder")
@@ -94,6 +103,7 @@ def export(
     factors = {"U": _Reordered(U, fit.target.order), "V": _Reordered(V, fit.source.order)}
     tables = voxel_tables(connectome.source) | voxel_tables(connectome.target)
     tables |= {f"{side}_no_data": blank.astype(np.uint8) for side, blank in blanks.items()}
+    tables |= mask_tables(gaps_in(connectome))
     if connectome.population:
         tables["population"] = np.array(connectome.population)
     if has_coverage(connectome, kind):
@@ -219,6 +229,8 @@ def _write_mcmodels(connectome: Connectome, folder: Folder, force: bool) -> None
     U, V = stored_fit(fit).factors()
     names = ["weights.npy", "nodes.npy", "source_coords.npy", "target_coords.npy"]
     with published_files(folder, names + _NOTES, force) as scratch:
+        if mask := mask_tables(gaps_in(connectome)):
+            np.save(scratch / "unmeasured.npy", mask["unmeasured"])
         for side, array, name in zip(SIDES, (V, U), names, strict=False):
             voxels = getattr(fit, side)
             if voxels.coords is None:
@@ -228,6 +240,8 @@ def _write_mcmodels(connectome: Connectome, folder: Folder, force: bool) -> None
                 )
             c_order = np.lexsort(voxels.coords.T[::-1])
             np.save(scratch / f"{side}_coords.npy", voxels.coords[c_order])
+            if mask:
+                np.save(scratch / f"{side}_groups.npy", mask[f"{side}_groups"][c_order])
             if connectome.population and side == "source":
                 (scratch / _NOTES[0]).write_text(f"{connectome.population}\n", "utf-8")
                 np.save(scratch / _NOTES[1], connectome.coverage.status[c_order])

@@ -8,7 +8,7 @@ import numpy as np
 from PIL import Image
 
 from bigconn.analysis.answers.voxel_map import ANTEROGRADE_UNIT, RETROGRADE_UNIT
-from bigconn.analysis.connectome import blanks_of, open_connectome, titled, weights_of
+from bigconn.analysis.connectome import gaps_in, open_connectome, titled, weights_of
 from bigconn.errors import InputError
 from bigconn.geometry.groups import VoxelGroups
 from bigconn.io.output import checked_output, published_file
@@ -103,7 +103,7 @@ def write_animation(
     check_options(picture := PictureOptions(scale=scale, vmax=vmax, crop=crop, footnote=footnote))
     opened = open_connectome(connectome)
     space_of(opened.target).need_voxels("an animation")
-    blank = blanks_of(opened)[0]
+    gaps = gaps_in(opened).T if retrograde else gaps_in(opened)
     weights = weights_of(opened).T if retrograde else weights_of(opened)
     seeds, voxels = (opened.target, opened.source) if retrograde else (opened.source, opened.target)
     corners = [locate(seeds, stop, "um" if voxel is None else "voxel") for stop in stops]
@@ -115,21 +115,24 @@ def write_animation(
     origins = {index: SeedVoxels(space_of(seeds), np.array([index])) for index in visited.tolist()}
     if is_on(picture, "crop"):
         view.crop(view.seed_pixels(SeedVoxels(space_of(seeds), visited)))
-    known = ~blank[view.voxels] if retrograde else slice(None)
-    pixels, places, counts = np.unique(view.pixels[known], return_inverse=True, return_counts=True)
+    pixels, places = np.unique(view.pixels, return_inverse=True)
     under = np.full(len(voxels), -1)
-    under[view.voxels[known]] = places
-    means = weights.group_sums(VoxelGroups.of(under), VoxelGroups.of(group)) / counts[:, None]
+    under[view.voxels] = places
+    groups = VoxelGroups.of(under), VoxelGroups.of(group)
+    counts = gaps.known(*groups)
+    means = gaps.group_sums(weights.group_sums, *groups) / np.where(counts > 0, counts, np.nan)
     seeded = [
         np.isin(np.arange(len(pixels)), under[o.covers(view.space)]) for o in origins.values()
     ]
-    norm, unmeasured = colour_scale(list(means.T), seeded, picture), opened.coverage.flagged
+    norm, unmeasured = (
+        colour_scale(list(np.nan_to_num(means.T)), seeded, picture),
+        opened.coverage.flagged,
+    )
     film, verb = [], "Retrograde to" if retrograde else "Anterograde from"
     statuses = opened.coverage.status
     for index in indices.tolist():
         image = np.full(view.whole, np.nan)
-        if retrograde or not blank[index]:
-            image.flat[pixels] = means[:, group[index]]
+        image.flat[pixels] = means[:, group[index]]
         status = "" if retrograde else statuses[index]
         subject = Subject(
             titled(opened, f"{verb} {seeds.describe(index)}", status),

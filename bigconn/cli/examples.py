@@ -54,6 +54,10 @@ EXAMPLES = {
         "the mean weight between summary structures": "fit.zarr regions.csv --normalise both",
         "the total between three divisions": "fit.zarr divisions.csv --regions Isocortex,STR,TH",
     },
+    "evidence": {
+        "whether the reticular nucleus reaches the cortex": "fit.zarr --from RT --to Isocortex",
+        "which of two gets more, with a picture": "fit.zarr two.pdf --from VISp --to LGd,CP",
+    },
     "experiments": {"find the experiments that are at odds with the rest": "fit.zarr"},
     "advise": {
         "ten sites, and a picture of what is least known": "fit.zarr unknown.png --count 10",

@@ -29,8 +29,6 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--init", metavar="FIT", help="start from a fit of this problem, of this rank or lower")
     add("--block-rows", type=int, metavar="N", help="voxels in a block (default: the plan's)")
     add("--overwrite", action="store_true", help="start afresh, and then replace the fit at FIT")
-    text = "also keep K fits that each leave out a share of the injections"
-    add("--replicates", type=int, metavar="K", help=text)
     options.add_settings(parser)
     options.add_stopping(parser).add_argument(
         "--max-time", type=float, metavar="SECONDS", help="for this run; the same command goes on"

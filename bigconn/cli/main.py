@@ -30,6 +30,7 @@ _COMMANDS = {
     "compare": ("compare", "distance between two fits, and their singular values"),
     "predict": ("predict", "where a seed projects, as a table, a picture or a volume"),
     "regional": ("regional", "write the region by region matrix as CSV"),
+    "evidence": ("evidence", "list the experiments on which a connection rests"),
     "experiments": ("experiments", "rank the experiments by how badly the others predict them"),
     "advise": ("advise", "list the sites where new injections would teach most"),
     "contrast": ("contrast", "test where two classes, or two groups of animals, differ"),

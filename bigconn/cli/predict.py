@@ -23,7 +23,7 @@ log = logging.getLogger(__name__)
 
 _TOP = 15
 _SEED = ("voxel", "um", "index", "region", "volume", "hemisphere", "radius")
-_OF_A_SEED = ("radius", "hemisphere", "blank_flagged", "bound", "local")
+_OF_A_SEED = ("radius", "hemisphere", "blank_flagged", "local", "borrow")
 _PICTURE = tuple(PictureOptions.__annotations__)
 _SUMS = (*query.GROUPING, "rank_by")
 _FILM = ("frames", "within", "scale", "vmax", "crop", "footnote")
@@ -31,9 +31,9 @@ _FILM = ("frames", "within", "scale", "vmax", "crop", "footnote")
 _TAKES = {
     "the printed table": {*_SUMS, "by_region", "top", "json", "coverage"},
     "a table of regions": {*_SUMS, "by_region", "coverage"},
-    "a picture": {*_PICTURE, "coverage", "blank_flagged", "bound"},
+    "a picture": {*_PICTURE, "coverage", "blank_flagged"},
     "a .gif file": {*_FILM, "to"},
-    "a file of voxels": {"coverage", "labels", "blank_flagged", "bound"},
+    "a file of voxels": {"coverage", "labels", "blank_flagged"},
 }
 
 
@@ -58,7 +58,6 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--hemisphere", choices=("left", "right", "both"), help="of --region")
     add("--radius", type=float, metavar="R", help="make the seed a ball; in its own unit")
     add("--blank-flagged", action="store_true", help="write NaN where a value rests on no data")
-    query.add_bound(parser)
 
     query.add_grouping(parser)
     add = parser.add_argument_group("tables").add_argument
@@ -104,7 +103,6 @@ def run(args: argparse.Namespace) -> None:
             log.info("%s", note)
     else:
         result = _map(connectome, args)
-        result = result.bound(args.bound) if args.bound else result
         if not (args.coverage or args.labels or np.isnan(result.values).all()):
             peak = result.peak
             log.info("%s", result.title)

@@ -6,7 +6,6 @@ from typing import Any
 
 from bigconn.analysis.answers.regional_matrix import NORMALISATIONS
 from bigconn.analysis.connectome import Connectome, open_connectome
-from bigconn.analysis.support.replicates import BOUNDS
 from bigconn.errors import InputError
 
 GROUPING = ("regions", "depth", "parcels")
@@ -29,6 +28,8 @@ def add_arguments(parser: argparse.ArgumentParser, out_help: str, optional: bool
         "if their size is unknown)",
     )
     add_class(parser)
+    text = "where the class has no measurement, give the other classes' values and not none"
+    add("--borrow", action="store_true", help=text)
     add_no_local(parser)
     add_force(parser)
 
@@ -55,11 +56,6 @@ def add_no_local(parser: argparse.ArgumentParser) -> None:
 def add_problem(parser: argparse.ArgumentParser) -> None:
     text = "where the problem is now, for a fit that holds no digest of its experiments"
     parser.add_argument("--problem", metavar="PROBLEM", help=text)
-
-
-def add_bound(parser: argparse.ArgumentParser) -> None:
-    text = "each value's lowest or highest over the fit and its replicates"
-    parser.add_argument("--bound", choices=tuple(BOUNDS), help=text)
 
 
 def add_grouping(parser: argparse.ArgumentParser) -> None:
@@ -104,5 +100,5 @@ def check_force(args: argparse.Namespace) -> None:
 
 
 def opened(args: argparse.Namespace) -> Connectome:
-    choices = picked(args, ("atlas", "max_distance", "local", "cell_class"))
+    choices = picked(args, ("atlas", "max_distance", "local", "cell_class", "borrow"))
     return open_connectome(args.fit, **choices)

@@ -12,19 +12,16 @@ log = logging.getLogger(__name__)
 def configure(parser: argparse.ArgumentParser) -> None:
     query.add_arguments(parser, "a .csv file, with a row for each source region")
     query.add_normalise(parser, "none")
-    query.add_bound(parser)
-    text = "do not write each value's 90%% range to a second file, OUT with the ending .ranges.csv"
+    text = "do not write each value's intervals and support to OUT with the ending .ranges.csv"
     parser.add_argument("--no-ranges", dest="ranges", action="store_false", help=text)
     query.add_grouping(parser)
 
 
 def run(args: argparse.Namespace) -> None:
     checked_output(args.out, [".csv"], args.force)
-    ranges = args.ranges and not args.bound
-    if ranges:
+    if ranges := args.ranges:
         check_vacant(ranges_beside(args.out), args.force)
     matrix = query.opened(args).regional(**query.picked(args, query.GROUPING))
-    matrix = matrix.bound(args.bound) if args.bound else matrix
     matrix.save(args.out, args.normalise, force=args.force, ranges=ranges)
     rows = len(matrix.sources)
     if flagged := sum(row.flagged for row in matrix.sources):

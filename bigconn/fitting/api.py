@@ -9,13 +9,12 @@ from bigconn.checks import checked_limit
 from bigconn.errors import InputError
 from bigconn.fitting.caveats import warn_of_idle_flags, warn_of_no_data, warn_of_the_solver
 from bigconn.fitting.keywords import FitKeywords, request_of
-from bigconn.fitting.replicates import check_replicates, replicate
 from bigconn.flags import get_logger
 from bigconn.jobs.controls import FINISHED, checked_controls
 from bigconn.jobs.deployment import TASK_TIMEOUT, WORKER_TIMEOUT, Deployment
 from bigconn.jobs.destination import REPLACEMENTS, holds_a_fit
 from bigconn.jobs.display import in_notebook, progress_display
-from bigconn.jobs.job import job_in
+from bigconn.jobs.job import Job, job_in
 from bigconn.jobs.lifecycle import Facts, LifeCycle
 from bigconn.jobs.progress import Callback
 from bigconn.jobs.resuming import resumed_search
@@ -40,7 +39,6 @@ def fit(
     path: PathLike,
     *,
     init: PathLike | Fit | None = None,
-    replicates: int | None = None,
     overwrite: bool = False,
     tol: float = DEFAULT_TOL,
     max_iter: int | None = None,
@@ -114,8 +112,6 @@ def fit(
         Extended model: how much the classes have in common, from 0 to 1.
     sigma : length, optional
         Kernel model: the width of its Gaussian.
-    replicates : int, optional
-        Also keep so many fits that each leave out a share of the injections.
     tol : float
         Stop when about this share of the objective is left to gain. 0 never stops.
     max_iter : int, optional
@@ -180,12 +176,8 @@ def fit(
     deployment = Deployment(
         workers, threads, memory_limit, scheduler, client, worker_timeout, task_timeout, scratch
     )
-    is_resumed = holds_a_fit(folder) and not overwrite
-    if is_resumed and folder.exists(REPLACEMENTS):
+    if holds_a_fit(folder) and not overwrite and folder.exists(REPLACEMENTS):
         log.warning("%s also holds an unfinished replacement. --overwrite goes on with it.", folder)
-    if replicates is not None:
-        count = len(request.get("injections", range(problem.k)))
-        check_replicates(replicates, count, folder if is_resumed else None)
     with ExitStack() as stack:
         callbacks = [callback] if callback else []
         if in_notebook() if progress is None else progress:
@@ -193,7 +185,7 @@ def fit(
         seconds = checked_limit(max_time, "--max-time")
         job = stack.enter_context(job_in(folder, problem, deployment, seconds))
         plain = LifeCycle(job, request, controls, init, block_rows, callbacks)
-        choose, finish = partial(_chosen, plain, overwrite), partial(_finished, plain, replicates)
+        choose, finish = partial(_chosen, plain, overwrite), partial(_finished, job)
         return replace(plain, choose=choose, finish=finish).run(folder, overwrite)
 
 
@@ -226,15 +218,11 @@ def _chosen(
     return request, facts
 
 
-def _finished(life_cycle: LifeCycle, replicates: int | None, result: Fit) -> bool:
-    """Add the digest and the replicates to a fit that has stopped."""
-    job = life_cycle.job
+def _finished(job: Job, result: Fit) -> None:
+    """Add the digest to a fit that has stopped."""
     warn_of_no_data(result)
     if result.stop_reason in (*FINISHED, "stalled"):
         from bigconn.analysis.reliability.digest import keep_digest
 
-        if replicates is None:
-            job.release()
-        job.forget()
+        job.release()
         keep_digest(result, job.problem, job.signals)
-    return replicates is None or replicate(life_cycle, result, replicates)

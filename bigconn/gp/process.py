@@ -104,6 +104,39 @@ class GaussianProcess:
             filled[:, block.sites] = np.where(counts > 0, known, np.nan)
         return predicted, filled
 
+    def left_out_errors(self, gaps: np.ndarray) -> np.ndarray:
+        """The variance, noise included, of each entry about what `left_out` predicts for it."""
+        found = np.empty(gaps.shape)
+        for block in self._blocks:
+            found[:, block.sites] = 1 / block.diagonals(gaps[:, block.sites])
+        return found
+
+    def lost_to(self, gaps: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """(targets, places) the variance that each row's gaps add. `weights` is (sites, places)."""
+        found = np.zeros((len(gaps), weights.shape[1]))
+        for block in self._blocks:
+            patterns, of_row = np.unique(gaps[:, block.sites], axis=0, return_inverse=True)
+            for number in np.flatnonzero(patterns.any(axis=1)).tolist():
+                hidden = np.flatnonzero(patterns[number])
+                own, among = weights[block.sites[hidden]], block.precision[np.ix_(hidden, hidden)]
+                found[of_row.ravel() == number] += (own * np.linalg.solve(among, own)).sum(axis=0)
+        return found
+
+    def passed_on(self, gaps: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """One place's `weights` for one target, with those of its `gaps` handed to other sites."""
+        found = weights.copy()
+        for block in self._blocks:
+            hidden = np.flatnonzero(gaps[block.sites])
+            among = block.precision[np.ix_(hidden, hidden)]
+            found[block.sites] -= block.precision[:, hidden] @ np.linalg.solve(
+                among, weights[block.sites[hidden]]
+            )
+        return np.where(gaps, 0, found)
+
+    def precisions(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Each block's sites, and its S⁻¹."""
+        return ((block.sites, block.precision) for block in self._blocks)
+
 
 def dose_noise(variance: float, doses: np.ndarray, typical: float, power: float) -> np.ndarray:
     """Each site's noise, if that of the typical dose has this variance."""

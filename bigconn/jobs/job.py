@@ -27,7 +27,7 @@ class OutOfTime(Exception):
 
 
 class Job:
-    """It may make several fits in its folder: a search's trials, the fit, and its replicates."""
+    """It may make several fits in its folder: a search's trials, and the fit itself."""
 
     def __init__(
         self,

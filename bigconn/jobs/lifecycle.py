@@ -54,8 +54,8 @@ class LifeCycle:
     log_level: int = logging.INFO
     #: Settles what a new fit's request leaves open. It may keep its work in the folder.
     choose: Callable[[Folder, Request], tuple[Request, Facts]] = lambda _, request: (request, None)
-    #: Adds whatever else belongs to a fit that has stopped, and tells whether all of that is there.
-    finish: Callable[[Fit], bool] = lambda _: True
+    #: Adds whatever else belongs to a fit that has stopped.
+    finish: Callable[[Fit], None] = lambda _: None
 
     def run(self, folder: Folder, overwrite: bool = False) -> Fit:
         """Make the fit, go on with it, or mend it. An old fit stays until a new one is complete."""
@@ -101,7 +101,8 @@ class LifeCycle:
             self._begin(folder, lost, is_vacant=manifest is None)
         if not _is_paused((fit := Fit(folder)).choice):
             folder.remove(destination.TRIALS)
-        return fit, self.finish(fit) and fit.stop_reason in FINISHED
+        self.finish(fit)
+        return fit, fit.stop_reason in FINISHED
 
     def _resume(self, manifest: Manifest) -> None:
         problem, folder, began = self.job.problem, manifest.folder, time.monotonic()

@@ -6,12 +6,15 @@ from typing import Any
 import numpy as np
 
 from bigconn.analysis.answers.regional_matrix import RegionalMatrix
-from bigconn.analysis.connectome import Connectome, open_connectome, silenced
+from bigconn.analysis.connectome import Connectome, gaps_in, open_connectome, silenced
+from bigconn.analysis.reliability.intervals import SUPPORTS
 from bigconn.analysis.support.coverage import reach_of
+from bigconn.analysis.support.mask import Gaps
 from bigconn.report.packing import FLOAT_BITS, packed, size_of
 from bigconn.words import listed
 
 _MAX_CLASSES = 30
+_ALWAYS = ("strength", "support")
 _CLASS_TABLE_BYTES = 7_000_000  # for all the classes' matrices, out of the factors' share
 _CLASS_BITS, _RANGE_BITS = 15, 9  # enough for the four digits and the two that are shown
 
@@ -25,6 +28,7 @@ class Choice:
     experiments: int
     codes: np.ndarray  # (nx,) of its coverage
     distance: np.ndarray  # (nx,)
+    gaps: Gaps
     table: dict[str, Any] | None  # its regional matrix, for the page
 
     @classmethod
@@ -37,17 +41,18 @@ class Choice:
             len(own if fit.cell_class is None else fit.classes[fit.cell_class]),
             reach.codes,
             reach.distance.astype(np.float32),
+            gaps_in(connectome),
             _table(matrix, bits) if matrix else None,
         )
 
     def size(self, ranged: bool = True) -> int:
-        """The bytes of its table, with or without the ranges and the local term's shares."""
+        """The bytes of its table, with or without the intervals and the local shares."""
         arrays = self.table["arrays"] if self.table else {}
-        return size_of(*(each for name, each in arrays.items() if ranged or name == "strength"))
+        return size_of(*(each for name, each in arrays.items() if ranged or name in _ALWAYS))
 
     def unranged(self) -> "Choice":
         assert self.table
-        arrays = {"strength": self.table["arrays"]["strength"]}
+        arrays = {name: self.table["arrays"][name] for name in _ALWAYS}
         return replace(self, table=self.table | {"arrays": arrays, "notes": []})
 
 
@@ -74,15 +79,17 @@ def choices_of(
     found = [kept[name] for name in classes if name in kept]
     if sum(choice.size() for choice in found) > _CLASS_TABLE_BYTES:
         found = [choice.unranged() for choice in found]
-        notes.append("There is no room for the classes' ranges.")
+        notes.append("There is no room for the classes' intervals.")
     if left_out := [name for name in classes if name not in kept]:
         notes.append(f"There is no room for {listed(left_out)}.")
     return [first, *found], notes
 
 
 def _table(matrix: RegionalMatrix, bits: int) -> dict[str, Any]:
-    arrays = {"strength": packed(matrix.values(), "f4", bits)}
-    more = dict(zip(("low", "high"), matrix.ranges(), strict=True))
+    support = np.argmax(matrix.support()[..., None] == SUPPORTS, axis=2)
+    arrays = {"strength": packed(matrix.values(), "f4", bits), "support": packed(support, "i2")}
+    names = ("low", "high", "meanLow", "meanHigh")
+    more = dict(zip(names, (*matrix.ranges(), *matrix.intervals()), strict=True))
     for name, values in (more | {"local": matrix.local_shares()}).items():
         if values is not None and np.nan_to_num(values).any():
             arrays[name] = packed(values, "f4", _RANGE_BITS)

@@ -3,6 +3,7 @@
 const byId = (id) => document.getElementById(id);
 const DATA = JSON.parse(byId("data").textContent);
 const COLOURS = DATA.palette.map((rgb) => `rgb(${rgb})`);
+const SUPPORTS = ["supported", "uncertain", "absent", "unmeasured"];
 const DECADES = 4; // the range of a logarithmic scale
 
 // From a share of the largest value to a place on the colour bar, both 0 to 1.

@@ -33,11 +33,11 @@ class Explorer {
 
   // Take another class's factors, with the same seed and slices.
   adopt(choice) {
-    const { source, target, gains, widths, heights, note } = (this.choice = choice).drawn;
+    const { source, target, gains, mask, widths, heights, note } = (this.choice = choice).drawn;
     Object.assign(this.source, source);
     Object.assign(this.target, target);
     if (this.local) Object.assign(this.local, { widths, heights });
-    this.gains = gains;
+    Object.assign(this, { gains, mask });
     byId("rank-note").textContent = note;
     if (this.seed) this.sow(this.seed, true);
   }
@@ -114,7 +114,7 @@ class Explorer {
     this.inSeed = (cell) => (seed.point ? cell === own : from.area[cell] === seed.area);
     const cells = [];
     for (let cell = 0; cell < from.counts.length; cell++) if (this.inSeed(cell)) cells.push(cell);
-    const weight = (cell) => (seed.point ? 1 : from.counts[cell]);
+    const weight = (cell) => (from.blank?.[cell] === from.counts[cell] ? 0 : seed.point ? 1 : from.counts[cell]);
     this.values = to.spread(from.gather(cells, weight));
     if (this.gains) this.amplify(from.area[cells[0]]);
     this.local?.add(from, cells, weight, to, this.values);
@@ -122,10 +122,12 @@ class Explorer {
     const sum = (term) => cells.reduce((total, cell) => total + term(cell), 0);
     const [forward, voxels] = [from === this.source, sum((cell) => from.counts[cell])];
     const unmeasured = forward && sum((cell) => from.flagged[cell]) >= voxels / 2;
-    this.flaggedVoxels = (cell) => (forward ? unmeasured * to.counts[cell] : to.flagged[cell]);
-    // Where no injection reaches, the fit has zeros that stand for no value.
+    // What no experiment has measured has no value, whatever the factors give there.
     const informed = forward ? voxels - sum((cell) => from.blank[cell]) : voxels;
-    const blankVoxels = (cell) => (forward ? !informed * to.counts[cell] : to.blank[cell]);
+    const isLacking = this.lacking(cells, weight);
+    const blankVoxels = (cell) => (isLacking(cell) ? to.counts[cell] : (to.blank?.[cell] ?? 0));
+    this.flaggedVoxels = (cell) =>
+      Math.max(blankVoxels(cell), forward ? unmeasured * to.counts[cell] : to.flagged[cell]);
     to.counts.forEach((count, cell) => blankVoxels(cell) === count && (this.values[cell] = NaN));
     this.peak = to.peak(this.values);
     const lacking = (cell) => from.flagged[cell] + from.borrowed[cell];
@@ -149,6 +151,18 @@ class Explorer {
     else this.lookAtSeed();
   }
 
+  // Whether half of a seed has not measured a cell on the other side.
+  lacking(cells, weight) {
+    const { unmeasured, source, target } = this.mask;
+    const [own, other] = this.from === this.source ? [source, target] : [target, source];
+    const isGap = (a, b) => (own === source ? unmeasured[b][a] : unmeasured[a][b]);
+    const amounts = [];
+    for (const cell of cells) amounts[own[cell]] = (amounts[own[cell]] || 0) + weight(cell);
+    const found = [];
+    const balance = (group) => amounts.reduce((sum, x, a) => sum + (isGap(a, group) ? x : -x), 0);
+    return (cell) => (found[other[cell]] ??= balance(other[cell]) >= 0);
+  }
+
   // A class that is drawn with the common U has a gain for each pair of areas.
   amplify(own) {
     const { to, gains, values } = this;
@@ -168,7 +182,7 @@ class Explorer {
       if (forward) delete row.restsOn;
     }
     showRanking(this.rows, (cell) => this.visit(cell));
-    const instead = choice.table?.low ? ["For ranges, pick a region as the seed."] : [];
+    const instead = choice.table?.low ? ["For intervals and support, pick a region as the seed."] : [];
     byId("table-notes").textContent = (exact ? choice.table.notes : instead).join(" ");
   }
 
@@ -176,19 +190,23 @@ class Explorer {
   entry(source, target) {
     const [{ rows, columns, width }, table] = [this.data.entries, this.choice.table];
     const column = columns[this.source.areas[source].hemisphere][target];
-    const [total, low, high, local] = ["strength", "low", "high", "local"].map(
-      (name) => table[name] && (column < 0 ? NaN : table[name][rows[source] * width + column]),
-    );
-    return { total, low, high, local, restsOn: table.rows[rows[source]].restsOn };
+    const at = (name) => table[name] && (column < 0 ? NaN : table[name][rows[source] * width + column]);
+    const names = ["low", "high", "meanLow", "meanHigh", "local"];
+    return {
+      ...Object.fromEntries(names.map((name) => [name, at(name)])),
+      total: at("strength"),
+      support: SUPPORTS[at("support")] ?? "unmeasured",
+      restsOn: table.rows[rows[source]].restsOn,
+    };
   }
 
   // Sentences on the data behind a seed in the source. `sum` adds a term over its cells.
   remarks(sum, informed, unmeasured, borrowed) {
     const { source, seed, choice, data } = this;
-    if (!informed) return ["No injection reaches it, so its projections are unknown."];
+    const whose = choice.name === null ? "" : " of this class";
+    if (!informed) return [`No injection${whose} reaches it, so its projections are unknown.`];
     const measured = sum((cell) => source.measured[cell]);
     const distance = `${figure(sum((cell) => source.distance[cell]) / measured)} ${data.distanceUnit}`;
-    const whose = choice.name === null ? "" : " of this class";
     const untried = unmeasured && sum((cell) => source.untried[cell]) >= informed / 2;
     const lent = sum((cell) => source.borrowed[cell]) / sum((cell) => source.counts[cell]);
     const restsOn = data.entries && !seed.point && this.entry(seed.area, 0).restsOn;

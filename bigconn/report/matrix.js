@@ -84,10 +84,14 @@ async function startMatrix({ rows, columns, ...data }) {
     const c = Math.floor((event.offsetX - left) / size);
     let text = summary;
     if (rows[r] && columns[c]) {
-      const [i, { low, high }, row] = [r * columns.length + c, choice.table, choice.table.rows[r]];
+      const [i, row] = [r * columns.length + c, choice.table.rows[r]];
+      const { low, high, meanLow, meanHigh, support } = choice.table;
+      const ends = (...pair) => range(...pair.map((end) => divided(end[i], i)));
       const amount = Number.isNaN(values[i]) ? "unknown" : figure(values[i]);
       const remarks = [
-        low?.[i] >= 0 && `90% range ${range(divided(low[i], i), divided(high[i], i))}`,
+        SUPPORTS[support[i]],
+        meanLow?.[i] >= 0 && `90% interval ${ends(meanLow, meanHigh)}`,
+        low?.[i] >= 0 && `90% range ${ends(low, high)}`,
         REMARKS[row.status] || (row.flagged && "rests on no data"),
         row.restsOn && `rests on one experiment, ${row.restsOn}`,
       ].filter(Boolean);

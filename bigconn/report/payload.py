@@ -8,7 +8,7 @@ from matplotlib import colormaps
 
 from bigconn.analysis.answers.regional_matrix import RegionalMatrix, divisors
 from bigconn.analysis.answers.voxel_map import ANTEROGRADE_UNIT, RETROGRADE_UNIT
-from bigconn.analysis.connectome import Connectome, blanks_of, weights_of
+from bigconn.analysis.connectome import Connectome, weights_of
 from bigconn.analysis.support.coverage import BORROWED, FAR, UNTRIED
 from bigconn.analysis.weights import Weights
 from bigconn.geometry.local import TissueVoxels
@@ -67,7 +67,9 @@ def explorer_data(
             weights = Weights.of(fit, connectome.local)
         data = factors.data(fit, weights)
         data["source"]["arrays"] |= _coverage(source, choice)
-        K = weights.K
+        K, gaps = weights.K, choice.gaps
+        groups = {"source": _groups(source, gaps.columns), "target": _groups(target, gaps.rows)}
+        data["mask"] = {"unmeasured": gaps.table.tolist(), "arrays": groups}
         return data | {"widths": K.widths if K else [], "heights": K.heights if K else []}
 
     injected = connectome.fit.injected
@@ -81,7 +83,7 @@ def explorer_data(
         "first": {"area": int(source.by_area.sums(injected > 0).argmax())}
         if source.named
         else {"cell": int(source.by_cell.sums(injected).argmax())},
-        "source": _side(source, blank=packed(source.by_cell.sums(blanks_of(connectome)[0]), "i4")),
+        "source": _side(source),
         "target": _side(target) | {"whole": bool(target.space.whole_regions)},
     }
     return data, notes
@@ -129,12 +131,20 @@ def _coverage(source: ExplorerCells, choice: Choice) -> dict[str, list[str]]:
     """Sums over each cell's voxels."""
     sums = source.by_cell.sums
     return {
+        "blank": packed(sums(choice.gaps.blank), "i4"),
         "flagged": packed(sums(choice.codes >= FAR), "i4"),
         "borrowed": packed(sums(choice.codes == BORROWED), "i4"),
         "untried": packed(sums(choice.codes == UNTRIED), "i4"),
         "measured": packed(sums(np.isfinite(choice.distance)), "i4"),
         "distance": packed(sums(np.nan_to_num(choice.distance)), "f4", 12),
     }
+
+
+def _groups(cells: ExplorerCells, groups: np.ndarray) -> list[str]:
+    """In the mask. A cell has that of one of its voxels."""
+    found = np.zeros(len(cells) + 1, int)
+    found[cells.by_cell.index] = groups
+    return packed(found[:-1], "i4")
 
 
 def _cell_notes(cells: ExplorerCells) -> list[str]:
@@ -154,14 +164,14 @@ def _cell_notes(cells: ExplorerCells) -> list[str]:
     return list(filter(notes.get, notes))
 
 
-def _side(cells: ExplorerCells, **more: list[str]) -> dict[str, Any]:
+def _side(cells: ExplorerCells) -> dict[str, Any]:
     arrays = {
         "grid": packed(cells.grid(), "i4"),
         "counts": packed(cells.counts, "i4"),
         "area": packed(cells.area, "i2"),
         "home": packed(cells.homes(), "i4"),
     }
-    return cells.geometry() | {"areas": cells.areas(), "arrays": arrays | more}
+    return cells.geometry() | {"areas": cells.areas(), "arrays": arrays}
 
 
 def _tissues(cells: ExplorerCells, points: TissueVoxels) -> list[str]:

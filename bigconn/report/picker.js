@@ -21,12 +21,13 @@ const picker = {
 
   // A class without a U of its own is drawn with the first choice's.
   async factors(index) {
-    const { source, target, gains, ...facts } = DATA.explorer.choices[index];
+    const { source, target, gains, mask, ...facts } = DATA.explorer.choices[index];
     const common = () => (this.common ??= unpacked(DATA.explorer.choices[0].target));
     return {
       ...facts,
       source: await unpacked(source),
       target: await (index && target ? unpacked(target) : common()),
+      mask: await unpacked(mask),
       gains: gains && (await unpack(gains)),
     };
   },

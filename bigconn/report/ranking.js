@@ -40,6 +40,8 @@ const percent = (share, digits = 0) => (share >= 0 ? `${(100 * share).toFixed(di
 // Each column's heading, the key that some row must have for it to be shown, and its text.
 const COLUMNS = [
   ["total", "total", (row) => figure(row.total, 4)],
+  ["90% interval", "meanLow", (row) => range(row.meanLow, row.meanHigh)],
+  ["support", "support", (row) => row.support],
   ["90% range", "low", (row) => range(row.low, row.high)],
   ["share", "share", (row) => percent(row.share, 1)],
   ["mean", "mean", (row) => figure(row.mean)],
@@ -85,6 +87,9 @@ function rankingAsCsv(rows, population) {
   const more = present(rows, [
     ["low_90", "low", (row) => number(row.low, 2)],
     ["high_90", "high", (row) => number(row.high, 2)],
+    ["mean_low_90", "meanLow", (row) => number(row.meanLow, 2)],
+    ["mean_high_90", "meanHigh", (row) => number(row.meanHigh, 2)],
+    ["support", "support", (row) => row.support],
     ["local_share", "local", (row) => number(row.local, 2)],
     ["borrowed_share", "borrowed", (row) => row.borrowed / row.voxels],
     ["rests_on", "restsOn", (row) => text(row.restsOn ?? "")],

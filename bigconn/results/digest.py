@@ -1,6 +1,6 @@
 """A fit's experiments in brief: where each was injected, and its signal summed over parcels.
 
-It is all that ranges, the ranking of experiments and advice need, so they work without the problem.
+With it, intervals, evidence, the ranking of experiments and advice need no problem.
 It depends on the data alone, and not on how far the fit has come.
 docs/reference/storage.md gives the layout.
 """
@@ -9,6 +9,7 @@ from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from bigconn.errors import DamagedStoreError, InputError
 from bigconn.store.chunks import ChunkedArray, damaged
@@ -17,7 +18,8 @@ from bigconn.store.manifest import read_manifest, write_manifest
 
 NAME = "experiments"
 _KIND = "digest of experiments"
-_ARRAYS = ("sums", "parcels", "positions")
+_ARRAYS = ("sums", "parcels", "positions", "cells")
+_MATRICES, _PARTS = ("sites", "operator"), ("data", "indices", "indptr")
 _CHUNK_ENTRIES = 2**22
 
 
@@ -41,18 +43,26 @@ class Digest:
     homes: list[int]  # a source voxel in the middle of each site
     radii: list[float]  # each site's root mean square distance from its centre
     covariances: dict[str, dict[str, float]]  # "pooled" ignores the classes, and "own" does not
+    # The rest is the direct method's process. Before format 4 it was not kept.
+    sites: sparse.csc_array | None = None  # (nx, k) X
+    cells: np.ndarray | None = None  # (nx,) each source's cell, or -1
+    operator: sparse.csc_array | None = None  # `PooledCells.operator`, on all the cells
+    noise: list[float] | None = None
 
     def write(self, fit: Folder) -> None:
         """The manifest comes last, and until then the fit counts as having no digest."""
-        folder, values = fit / NAME, {item.name: getattr(self, item.name) for item in fields(self)}
+        folder, values = fit / NAME, {k: v for k, v in vars(self).items() if v is not None}
+        values["classes"] = self.classes
         # The mark tells a write that was cut off from a manifest that was lost.
         folder.make().write(UNFINISHED, [b"bigconn has not finished writing this folder.\n"])
-        for name in ("zarr.json", *_ARRAYS):
+        for name in ("zarr.json", *_ARRAYS, *_MATRICES):
             folder.remove(name)
         values["sums"] = self.sums.reshape(-1, len(self.columns))
-        arrays = {}
-        for name in _ARRAYS:
-            array = values.pop(name)
+        tables, arrays = {name: values.pop(name) for name in _ARRAYS if name in values}, {}
+        for name in sorted(values.keys() & _MATRICES):
+            tables |= {f"{name}/{part}": getattr(values[name], part) for part in _PARTS}
+            values[name] = values[name].shape
+        for name, array in tables.items():
             rows = min(len(array), max(1, _CHUNK_ENTRIES * len(array) // array.size))
             empty = ChunkedArray(folder / name, array.shape, array.dtype.name, rows, True)
             arrays[name] = empty.filled(array)
@@ -66,7 +76,15 @@ class Digest:
         manifest = read_manifest(fit / NAME, _KIND)
         values: dict[str, Any] = manifest.fields | {n: a.read() for n, a in manifest.arrays.items()}
         values["sums"] = values["sums"].reshape(4, -1, len(values["columns"]))
-        return cls(**{item.name: values[item.name] for item in fields(cls)})
+        for name in values.keys() & _MATRICES:
+            parts = tuple(values[f"{name}/{part}"] for part in _PARTS)
+            values[name] = sparse.csc_array(parts, tuple(values[name]))
+        return cls(**{item.name: values[item.name] for item in fields(cls) if item.name in values})
+
+
+def has_sites(fit: Folder) -> bool:
+    """For a fit whose digest is whole."""
+    return "sites" in read_manifest(fit / NAME, _KIND).fields
 
 
 def has_digest(fit: Folder) -> bool:

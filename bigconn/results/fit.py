@@ -12,10 +12,11 @@ import numpy as np
 from bigconn._version import __version__
 from bigconn.errors import InputError
 from bigconn.geometry.atlas import Atlas
+from bigconn.geometry.groups import VoxelGroups
 from bigconn.geometry.local import LocalTerm
 from bigconn.markup import fact_sheet
 from bigconn.models import estimator_of, terms_of
-from bigconn.models.anatomy import GROUPS, NO_DATA
+from bigconn.models.anatomy import GROUPS, NO_DATA, Divisions
 from bigconn.models.classes import class_named
 from bigconn.models.direct.class_sites import INJECTED, TRIED
 from bigconn.models.request import described
@@ -23,6 +24,8 @@ from bigconn.models.settings import Settings, extension_of, stored_settings, to_
 from bigconn.models.terms.class_factors import ClassFactors
 from bigconn.models.terms.fitted import Terms
 from bigconn.models.terms.local import HasVoxels
+from bigconn.results.digest import Digest
+from bigconn.results.unmeasured import UNMEASURED, unmeasured_targets
 from bigconn.store.checkpoints import HISTORY_COLUMNS, Checkpoint, Checkpoints, Evidence
 from bigconn.store.chunks import ChunkedArray
 from bigconn.store.folder import Folder, PathLike
@@ -121,6 +124,21 @@ class StoredFit:
         """
         source = StoredVoxels(self.manifest.arrays, "source")
         return None if self._groups is None else source.to_user(self._groups)
+
+    def unmeasured(self) -> np.ndarray:
+        """As `unmeasured_targets`. Before format 4 only the digest tells, for whole parcels."""
+        if "unmeasured" in self.manifest.fields:
+            table = self.manifest.arrays.get(UNMEASURED)
+            return table.read() if table else np.zeros((0, 3), int)
+        if (digest := Digest.read(self.manifest.folder)) is None:
+            return np.zeros((0, 3), int)
+        groups, imaged = self.reach_groups(), digest.sums[3] > 0
+        homes = np.zeros(len(digest.homes), int) if groups is None else groups[digest.homes]
+        members = [np.isin(digest.columns, own) for own in self.classes.values()]
+        gaps = unmeasured_targets([(np.arange(len(imaged)), imaged)], homes, members)
+        targets = VoxelGroups.of(digest.parcels).members(gaps[:, 2])
+        rows = np.repeat(gaps[:, :2], list(map(len, targets)), axis=0)
+        return np.c_[rows, np.concatenate([np.zeros(0, int), *targets])]
 
     @cached_property
     def _groups(self) -> np.ndarray | None:
@@ -328,7 +346,24 @@ def write_fit(
         "atlas": stored_problem(problem).manifest.fields["atlas"],
     }
     more = estimator_of(settings).arrays(problem, settings, folder)
-    write_manifest(folder, "fit", fields, {**arrays, **more})
+    groups = more[GROUPS].read() if GROUPS in more else np.zeros(problem.nx, int)
+    if len(gaps := _unmeasured(problem, settings, groups)):
+        table = ChunkedArray(folder / UNMEASURED, gaps.shape, "int32", len(gaps), True)
+        arrays[UNMEASURED] = table.filled(gaps)
+    write_manifest(folder, "fit", fields | {"unmeasured": len(gaps)}, {**arrays, **more})
+
+
+def _unmeasured(problem: Problem, settings: Settings, groups: np.ndarray) -> np.ndarray:
+    """`groups` has that of each stored source."""
+    columns, classes = settings.injections or list(range(problem.k)), terms_of(settings).classes
+    members = classes.members(columns).values() if classes else []
+    imaged = (
+        (problem.target.order[rows], valid[:, columns] > 0)
+        for rows, valid in stored_problem(problem).valid.chunks()
+        if not (rows.start and valid.all())
+    )
+    homes = Divisions(problem, columns, groups).homes
+    return unmeasured_targets(imaged, homes, [np.isin(columns, own) for own in members])
 
 
 def _class_table(

@@ -93,7 +93,7 @@ class VoxelSpace:
         self, regions: Names, hemisphere: str | None, flag: str = "--hemisphere"
     ) -> np.ndarray:
         """`Voxels.select`, whose messages name the hemisphere's `flag`."""
-        names = self._listed(regions)
+        names = self.listed(regions)
         inside = np.logical_or.reduce([self._select(name, hemisphere, flag) for name in names])
         if hemisphere is None and self.right is not None and not self.hemisphere_of(inside):
             raise InputError(
@@ -102,7 +102,7 @@ class VoxelSpace:
             )
         return inside
 
-    def _listed(self, regions: Names) -> list[str | int]:
+    def listed(self, regions: Names) -> list[str | int]:
         if isinstance(regions, str) and "," in regions:
             with suppress(InputError):
                 named(self.atlas, regions)
@@ -150,7 +150,7 @@ class VoxelSpace:
     ) -> tuple[np.ndarray, str]:
         """What `select` gives, and that in words. It warns of a region that is not all there."""
         inside, headings = self.select(regions, hemisphere, flag), []
-        for name in self._listed(regions):
+        for name in self.listed(regions):
             structure = named(self.atlas, name)
             if self.whole_regions:
                 own = self._select(name, hemisphere, flag)

@@ -21,6 +21,7 @@ _DIMENSIONS = {
     "sums": ("parcel_sum", "fitted_injection"),
     "parcels": ("target_as_imported", ""),
     "positions": ("source_as_imported", "axis"),
+    "unmeasured": ("gap", "gap_field"),
     "history": ("step", "quantity"),
     "sketches": ("sketch", "number"),
 }

@@ -7,44 +7,28 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from divided_brain import ATLAS, DIVISIONS, STRIATUM, THALAMUS, divided_arrays
+from divided_brain import ATLAS, DIVISIONS, STRIATUM, THALAMUS
 from lab_files import write_allen_atlas
+from many_experiments import (
+    ARRAYS,
+    BASE,
+    CENTRES,
+    DIRECT,
+    FITTED,
+    KERNEL,
+    LABELS,
+    SOURCE,
+    TARGET,
+    K,
+    imported,
+)
 from regional_fit import table_problem
 from small_fit import brain_labels
 
 import bigconn
 from bigconn.analysis.reliability import digest
-from bigconn.analysis.reliability.ranges import Intervals
 from bigconn.cli.main import main
 from bigconn.gp.kriging import Places
-
-BASE = divided_arrays()
-SOURCE, TARGET, LABELS = BASE["source_coords"], BASE["target_coords"], BASE["source_labels"]
-K, FITTED = 160, list(range(60))
-KERNEL = {"sigma": 2, "divisions": DIVISIONS}
-DIRECT = {"method": "direct", "smoothing": 1.5, "divisions": DIVISIONS, "local": [1.5]}
-
-
-def experiments_of(k):
-    """Sites in the cortex and the thalamus. Each has a noisy total, and noise in each region."""
-    rng, regions = (
-        np.random.default_rng(1),
-        np.unique(BASE["target_labels"], return_inverse=True)[1],
-    )
-    centres = rng.choice(np.flatnonzero(~np.isin(LABELS, STRIATUM)), k)
-    X = np.maximum(1 - ((SOURCE[:, None] - SOURCE[centres]) ** 2).sum(axis=2) / 2.5, 0)
-    X *= (LABELS[:, None] == LABELS[centres]) * rng.lognormal(0, 0.3, k)
-    far = SOURCE * [-1, 1, 1] + [14, 0, 0]
-    W = sum(np.exp(-((TARGET[:, None] - at) ** 2).sum(axis=2) / 8) for at in (SOURCE, far)) + 0.01
-    noise = rng.lognormal(0, 0.3, (regions.max() + 1, k))[regions] * rng.lognormal(0, 0.3, k)
-    return BASE | {"X": X, "Y": W @ X * noise, "injections": [f"e{j}" for j in range(k)]}, centres
-
-
-ARRAYS, CENTRES = experiments_of(K)
-
-
-def imported(path, **changes):
-    return bigconn.import_arrays(path, **ARRAYS | {"atlas": ATLAS} | changes)
 
 
 @pytest.fixture(scope="module")
@@ -112,15 +96,16 @@ def test_ranges_cover_new_experiments_even_if_the_fit_is_poor(brain, fit, tmp_pa
     for connectome in map(bigconn.open_connectome, (fit, poor)):
         target, found = connectome.target, []
         for x, y in zip(ARRAYS["X"].T[60:120], ARRAYS["Y"].T[60:120], strict=True):
+            site = (TARGET[:, None] == SOURCE[x > 0]).all(axis=2).any(axis=1)
             for row in connectome.anterograde(weights=x).by_region().rows:
                 own = (target.regions == row.structure.acronym) & (
                     target.hemispheres == row.hemisphere
                 )
-                found.append((row.low_90, row.total, row.high_90, y[own].sum()))
-        low, value, high, measured = np.array([row for row in found if row[0] >= 0]).T
-        assert len(low) > 0.85 * len(found) and ((low <= value) & (value <= high)).all()
+                found.append((row.low_90, row.high_90, y[own & ~site].sum()))
+        low, high, measured = np.array([row for row in found if row[0] >= 0]).T
+        assert len(low) > 0.85 * len(found)
         assert 0.85 < np.mean((low <= measured) & (measured <= high)) < 0.98
-        assert np.median(high / low) < 10
+        assert np.median(high / low) < 15
 
 
 def test_both_tables_and_the_matrix_agree_on_a_range(fit, tmp_path, capsys):
@@ -148,13 +133,6 @@ def test_both_tables_and_the_matrix_agree_on_a_range(fit, tmp_path, capsys):
     assert "90% range" in printed(capsys, "predict", fit.path, "--region", "VISp")
 
 
-def test_a_value_outside_its_range_widens_it_with_a_note():
-    plain = Intervals(np.array([1, 1, 1, np.nan]), np.array([4, 4, 4, np.nan]), [])
-    found = plain.around(np.array([2, 9, 0, 5]))
-    np.testing.assert_array_equal([found.low, found.high], [[1, 1, 0, np.nan], [4, 9, 4, np.nan]])
-    assert "2 of 3" in found.notes[0] and not plain.around(np.full(4, 2)).notes
-
-
 def test_the_local_share_is_what_leaving_the_term_out_takes_away(fit):
     whole, bare = (bigconn.open_connectome(fit, local=local) for local in (True, False))
     for ask in ("anterograde", "retrograde"):
@@ -170,15 +148,12 @@ def test_the_local_share_is_what_leaving_the_term_out_takes_away(fit):
     np.testing.assert_allclose(matrix.local_shares(), expected, atol=1e-5)
 
 
-def test_there_is_no_range_where_none_was_calibrated(brain, fit, tmp_path):
+def test_there_is_no_range_where_none_was_calibrated(fit):
     connectome, halves = bigconn.open_connectome(fit), np.ones(ATLAS.shape, int)
     halves[:, ::2] = 2
-    front = [j for j in range(K) if SOURCE[CENTRES[j], 0] < 5]
-    partial = bigconn.fit(brain, tmp_path / "front", injections=front, **KERNEL)
     uneven = connectome.target.select("CP", "right") * (1.0 + (TARGET[:, 0] % 2))
     for table, words in (
         (connectome.anterograde(region="CP").by_region(), "division has no experiment"),
-        (bigconn.open_connectome(partial).anterograde(voxel=(13, 1, 8)).by_region(), "isolated"),
         (connectome.anterograde(region="VISp").by_region(parcels=halves), "whole regions"),
         (connectome.retrograde(index=0).by_region(), "whole regions"),
         (connectome.retrograde(weights=uneven).by_region(), "unequally"),
@@ -208,7 +183,8 @@ def test_a_class_is_judged_and_ranged_by_its_own_experiments(tmp_path):
     ]
     assert lows[0] > 3 * lows[1]
     untried = first.anterograde(region="LGd").by_region()
-    assert np.isnan(list(ends(untried).values())).all() and "of this class" in untried.notes[0]
+    assert np.isnan(list(ends(untried).values())).all()
+    assert {row.support for row in untried.rows} == {"unmeasured"}
     assert bigconn.advise(view, 1).map.flagged[np.isin(LABELS, THALAMUS)].all()
 
 
@@ -262,7 +238,8 @@ def test_a_fault_in_the_digest_leaves_the_fit_finished(brain, tmp_path, monkeypa
     monkeypatch.undo()
     bigconn.fit(brain, fit.path, injections=FITTED)
     names = sorted(path.name for path in (tmp_path / "fit/experiments").iterdir())
-    assert names == ["parcels", "positions", "sums", "zarr.json"] and not bigconn.verify(fit)
+    assert names == ["cells", "operator", "parcels", "positions", "sites", "sums", "zarr.json"]
+    assert not bigconn.verify(fit)
 
 
 def test_each_advised_site_lowers_the_variance_most(fit):

@@ -37,7 +37,7 @@ def voxel_problem(path):
 
 def voxel_fit(folder):
     problem = voxel_problem(folder / "problem.zarr")
-    fit = bigconn.fit(problem, folder / "fit.zarr", replicates=2, **SETTINGS)
+    fit = bigconn.fit(problem, folder / "fit.zarr", **SETTINGS)
     return with_dense(problem, fit, LINES)
 
 

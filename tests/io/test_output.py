@@ -30,7 +30,6 @@ def contents(folder):
     "words",
     [
         ["regional", "--no-ranges"],
-        ["regional", "--bound", "low"],
         ["predict", "--index", 0],
         ["predict", "--index", 0, "--by-region"],
         ["advise", "--count", 1],

@@ -128,17 +128,15 @@ def test_it_resumes_after_a_signal_and_is_the_same_on_workers(brain, tmp_path, m
         bigconn.fit(brain, tmp_path / "f", injections=TRAIN, roots=False)
 
 
-def test_no_held_out_injection_reaches_a_direct_fit_or_its_replicates(brain, tmp_path):
+def test_no_held_out_injection_reaches_a_direct_fit(brain, tmp_path):
     arrays = divided_arrays()
     arrays["X"][:, 4], arrays["Y"][:, 4] = 9 * np.roll(arrays["X"][:, 4], 5), 7
     changed = divided_problem(tmp_path / "p", X=arrays["X"], Y=arrays["Y"])
     first, second = (
-        bigconn.open_connectome(bigconn.fit(p, tmp_path / str(i), **OPTIONS, replicates=2))
+        bigconn.open_connectome(bigconn.fit(p, tmp_path / str(i), **OPTIONS))
         for i, p in enumerate((brain, changed))
     )
-    assert_allclose(first.dense(), second.dense(), atol=1e-5 * first.dense().max())
-    answers = [each.anterograde(region="VISp").replicates for each in (first, second)]
-    assert_allclose(*answers, atol=1e-5 * answers[0].max())
+    assert_allclose(first.dense(), second.dense(), atol=1e-5 * np.nanmax(first.dense()))
 
 
 def test_the_measures_equal_their_definitions(brain, tmp_path):

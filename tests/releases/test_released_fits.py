@@ -148,17 +148,6 @@ def test_an_unfinished_fit_goes_on_as_its_release_would_have(release, tmp_path, 
     assert_holds(answers(path, problem), expected[name]["resumed"])
 
 
-@pytest.mark.parametrize("model", ["extended", "kernel"])
-def test_new_replicates_of_a_released_fit_follow_its_rules(release, tmp_path, model):
-    folder, path = release[0] / "divisions", tmp_path / "fit.zarr"
-    shutil.copytree(folder / f"{model}.zarr", path)
-    own = bigconn.fit(folder / "problem.zarr", path, replicates=2).settings
-    theirs = bigconn.open_fit(path / "replicates/1-of-2").settings
-    assert theirs.parameters.get("divisions", []) == own.parameters.get("divisions", [])
-    for name in ("divisions", "border_weight", "local_reach") if own.extension else ():
-        assert getattr(theirs.extension, name) == getattr(own.extension, name)
-
-
 def test_a_released_cross_validation_folder_can_be_used_again(release):
     """Its scores are made anew, and only the solver's can differ."""
     folder, expected = release

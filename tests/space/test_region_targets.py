@@ -20,7 +20,7 @@ MEASURED = [name for name in COLUMNS if name != "LGd_contra"]
 @pytest.fixture(scope="module")
 def own(tmp_path_factory):
     folder = tmp_path_factory.mktemp("table")
-    return table_fit(table_problem(folder), folder / "fit.zarr", replicates=2)
+    return table_fit(table_problem(folder), folder / "fit.zarr")
 
 
 def by_name(table):

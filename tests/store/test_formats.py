@@ -57,7 +57,11 @@ def test_the_other_models_of_format_2_open_whole_and_resume(tmp_path, model):
     assert not bigconn.verify(path)
     stored = bigconn.open_connectome(path)
     assert np.allclose(stored.predict(problem.arrays()["X"]), expected["predicted"], 1e-5, 0)
-    assert np.allclose(stored.anterograde(index=0).replicates, expected["replicates"], 1e-5, 0)
+    assert bigconn.info(path)["replicates"] == 2
+    for number, answer in enumerate(expected["replicates"], 1):
+        replicate = bigconn.open_connectome(path / f"replicates/{number}-of-2")
+        found = replicate.anterograde(index=0).values  # for its own typical dose, and not the fit's
+        assert np.allclose(found / found.sum(), np.divide(answer, sum(answer)), 1e-5, 0)
     resumed = bigconn.fit(problem, path, max_iter=10)
     if model == "extended":
         assert resumed.objective < stored.fit.objective

@@ -21,13 +21,13 @@ class Block:
     Attributes
     ----------
     values : array
-        The entries.
+        The entries, with NaN for those that are unmeasured.
     source_indices, target_indices : array
         The voxels of its columns and its rows, in the user's order.
     flagged : array
         True for each column that rests on no data.
     borrowed : array or None
-        For a cell class, True for each column that is borrowed from other classes.
+        For a cell class, True for each column that is borrowed from other classes, in any entry.
     population : str
         As for `Connectome`.
     """

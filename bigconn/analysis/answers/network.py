@@ -9,7 +9,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from bigconn.analysis.answers.regional_matrix import MEASURES, RegionalMatrix, SourceRegion
+from bigconn.analysis.answers.regional_matrix import (
+    MEASURES,
+    RegionalMatrix,
+    SourceRegion,
+    divisors,
+)
 from bigconn.analysis.optional import library
 from bigconn.analysis.support.coverage import BORROWED, STATUSES, UNTRIED
 from bigconn.errors import InputError
@@ -49,9 +54,9 @@ class Network:
     structures : list of Structure
         The region of each node.
     weights : array
-        (2N, 2N) from the row to the column.
+        (2N, 2N) from the row to the column, or NaN.
     known : array
-        (2N, 2N) False where the fit has no such target or no data, and the weight is 0.
+        (2N, 2N) False where that is NaN, as the fit has no such target or it is unmeasured.
     mirrored : array
         (2N,) True where the row is the other hemisphere's, reflected.
     flagged : array
@@ -131,8 +136,13 @@ class Network:
             labels = [f"{node}_{label}" for node, label in enumerate(labels)]
         centres = zip(labels, _text(self.centres).splitlines(), strict=True)
         direction = "As TVB expects, weights[i, j] is the connection from region j to region i."
+        if not self.known.all():
+            unknown = "TVB takes no NaN, so an unknown weight is 0. known.txt has a 0 for each."
+            log.warning("%s", unknown)
+            direction += f" {unknown}"
         files = {
-            "weights.txt": _text(self.weights.T),
+            "weights.txt": _text(np.nan_to_num(self.weights.T)),
+            "known.txt": _text(self.known.T),
             "tract_lengths.txt": _text(self.distances),
             "centres.txt": "".join(f"{label} {place}\n" for label, place in centres),
             "hemispheres.txt": _text(np.repeat([0, 1], len(labels) // 2)),
@@ -168,7 +178,7 @@ def mirrored_network(
     With `whole` the targets are regions, none of which is the unassigned rest of a structure.
     """
     values = matrix.values(normalise)
-    reached = np.isfinite(values).any(axis=0)
+    reached = (np.isfinite(values) | (divisors(matrix)[1] > 0)).any(axis=0)
     columns = {(c.structure.id, c.side): j for j, c in enumerate(matrix.targets) if reached[j]}
     rows = {(r.structure.id, r.hemisphere): i for i, r in enumerate(matrix.sources) if r.voxels}
     shared = {key for key, _ in rows} & {key for key, _ in columns}
@@ -211,8 +221,8 @@ def mirrored_network(
         "the other hemisphere, which assumes a symmetric brain.": mirrored.any(),
         f"{len(others)} regions are left out, as the fit does not have them as both source and "
         f"target: {acronyms(others)}.": bool(others),
-        f"{(~known).sum():,} of the {known.size:,} weights are unknown and given as 0, as the fit "
-        "has no target voxel on that side, or no data for the source.": not known.all(),
+        f"{(~known).sum():,} of the {known.size:,} weights are unknown, as the fit has no target "
+        "voxel on that side, or no experiment measured them.": not known.all(),
         f"The inputs of {acronyms(parts)} are those of a part of each, as the target regions do "
         "not cover them. Their outputs are those of the whole.": bool(parts),
         f"The outputs of {flagged.sum()} regions rest on no data: in either hemisphere, "
@@ -227,7 +237,7 @@ def mirrored_network(
     return Network(
         [f"{item.acronym}_{hemisphere}" for item, hemisphere in nodes],
         [item for item, _ in nodes],
-        np.where(known, weights, 0),
+        weights,
         known,
         mirrored,
         flagged,

@@ -17,7 +17,7 @@ from bigconn.io.output import ending, write_csv
 from bigconn.markup import cell_output
 from bigconn.space.regions import Areas, acronyms, side_of
 from bigconn.store.folder import PathLike
-from bigconn.words import aligned, number_text
+from bigconn.words import aligned, interval_text, number_text
 
 if TYPE_CHECKING:
     import pandas
@@ -29,9 +29,8 @@ log = get_logger(__name__)
 RANKINGS = ("total", "mean")
 # A row's attributes that become columns only where the first of their set is not None.
 _OPTIONAL = (
-    ("low", "high"),
     ("borrowed_share",),
-    ("low_90", "high_90", "rests_on"),
+    ("low_90", "high_90", "mean_low_90", "mean_high_90", "support", "rests_on"),
     ("local_share",),
 )
 
@@ -56,13 +55,15 @@ class RegionSum:
         Voxels where the fit has no value are left out, and with only those the figures are NaN.
     flagged_share : float
         The share of its voxels that rest on no data.
-    low, high : float or None
-        The least and the greatest total over the fit and its replicates, if it has any.
     borrowed_share : float or None
         For a cell class, the share of its voxels whose values are borrowed from other classes.
     low_90, high_90 : float or None
         The 90% range of the total that a new experiment would show. NaN where there is none, and
         the table's `notes` say why. None if the map is not the answer for a seed.
+    mean_low_90, mean_high_90 : float or None
+        Likewise, the 90% interval for the mean of that total, which is the error bar for a figure.
+    support : str or None
+        "supported", "uncertain", "absent" or "unmeasured". None if the map is not that of a seed.
     local_share : float or None
         The share of the total that is the local term, if W has one.
     rests_on : str or None
@@ -77,11 +78,12 @@ class RegionSum:
     mean: float
     share: float
     flagged_share: float
-    low: float | None = None
-    high: float | None = None
     borrowed_share: float | None = None
     low_90: float | None = None
     high_90: float | None = None
+    mean_low_90: float | None = None
+    mean_high_90: float | None = None
+    support: str | None = None
     local_share: float | None = None
     rests_on: str | None = None
 
@@ -105,7 +107,7 @@ class RegionTable:
     population : str
         As for `Connectome`.
     notes : list of str
-        What the ranges mean or why some are missing, and whether the seed rests on one experiment.
+        What the intervals mean or why some are missing, and if the seed rests on one experiment.
     """
 
     title: str
@@ -135,7 +137,11 @@ class RegionTable:
         """
         lines = [self.title, f"Regions ranked by the {self.rank_by} of {self.unit}"]
         for heading, rows in self._sections(top):
-            lines += ["", heading, *aligned(self._cells(rows), ("region", "name"), empty=True)]
+            lines += [
+                "",
+                heading,
+                *aligned(self._cells(rows), ("region", "support", "name"), empty=True),
+            ]
         if self.notes:
             lines += ["", *(textwrap.fill(n, 100, break_long_words=False) for n in self.notes)]
         return "\n".join(lines)
@@ -194,8 +200,9 @@ class RegionTable:
 
     def _cells(self, rows: list[RegionSum]) -> list[dict[str, str]]:
         """Without the columns that would say nothing in any row, or that a note stands for."""
+        has_none = not any(row.high_90 is not None and row.high_90 >= 0 for row in self.rows)
         idle = {
-            "90% range": not any(row.high_90 is not None and row.high_90 >= 0 for row in self.rows),
+            **dict.fromkeys(("90% interval", "90% range"), has_none),
             "rests on": len({row.rests_on for row in self.rows}) == 1
             and (len(self.rows) > 1 or not self.rows[0].rests_on),
         }
@@ -275,14 +282,14 @@ def _cells(row: RegionSum) -> dict[str, str]:
         return None if value is None else number_text(value, form)
 
     acronym, name = row.structure.acronym, row.structure.name
-    # Two digits are as many as a range deserves.
-    low, high = (shown(end and float(f"{end:.2g}"), ".5g") for end in (row.low_90, row.high_90))
     cells = {
         "region": acronym,
         "total": shown(row.total, ".5g"),
-        "90% range": low if low in (None, "-") else f"{low} to {high}",
-        "low": shown(row.low, ".5g"),
-        "high": shown(row.high, ".5g"),
+        "90% interval": None
+        if row.support is None
+        else interval_text(row.mean_low_90, row.mean_high_90, 3),
+        "support": row.support,
+        "90% range": None if row.support is None else interval_text(row.low_90, row.high_90, 2),
         "share": shown(row.share, ".1%"),
         "mean": shown(row.mean, ".4g"),
         "voxels": f"{row.voxels:,}",

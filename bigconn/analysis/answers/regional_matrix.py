@@ -1,23 +1,25 @@
 """The connectome summed over regions, with the hemispheres kept apart."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
+from functools import cache
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from bigconn.analysis.reliability.ranges import KrigingWeights, Ranges
+from bigconn.analysis.reliability.intervals import ENDS, SUPPORTS, UNMEASURED, Inference, Intervals
 from bigconn.analysis.support.coverage import (
     BORROWED,
     FAR,
     INJECTED,
+    NEAR,
     STATUSES,
     UNTRIED,
     Reach,
     joint_status,
 )
-from bigconn.analysis.support.intervals import MatrixRanges, local_shares
-from bigconn.analysis.support.replicates import Ensemble, bound_of
+from bigconn.analysis.support.mask import Gaps
+from bigconn.analysis.support.seed_intervals import local_shares
 from bigconn.analysis.weights import Weights
 from bigconn.errors import InputError
 from bigconn.flags import get_logger
@@ -70,13 +72,12 @@ class SourceRegion:
     voxels : int
         How many source voxels it has.
     status : str
-        That of its `Coverage`, or "absent" for a region that was asked for and has no voxel.
+        That of its `Coverage`, or "absent" for a region that was asked for and has no voxel. It
+        is "injected" only if it is the main region of some site.
     injected_share, flagged_share : float
         The shares of its voxels that were injected, and that rest on no data.
     mean_distance : float
         From the nearest injection, in the coverage's unit.
-    effective_injections : float or None
-        How many equal injections would spread its dose as evenly. Known if the fit has replicates.
     borrowed_share : float or None
         For a cell class, the share of its voxels that are borrowed from other classes.
     rests_on : str or None
@@ -90,7 +91,6 @@ class SourceRegion:
     injected_share: float
     flagged_share: float
     mean_distance: float
-    effective_injections: float | None = None
     borrowed_share: float | None = None
     rests_on: str | None = None
 
@@ -150,9 +150,10 @@ class RegionalMatrix:
     _source_voxels: np.ndarray = field(repr=False)  # (rows, 1) those that have values
     _target_voxels: np.ndarray = field(repr=False)  # an entry each, as rows differ in hemisphere
     _unit: str = field(repr=False)
-    _replicates: np.ndarray | None = field(default=None, repr=False)  # of `_strength`
+    _intervals: Callable[[], Intervals] = field(repr=False)  # they wait to be asked for
+    _present: np.ndarray = field(repr=False)  # False where a region has no voxel on that side
+    _borrowed: np.ndarray | None = field(repr=False)
     population: str = ""
-    _ranges: MatrixRanges | None = field(default=None, repr=False)
     _local: np.ndarray | None = field(default=None, repr=False)  # K's part of `_strength`
 
     def __repr__(self) -> str:
@@ -177,8 +178,8 @@ class RegionalMatrix:
     def values(self, normalise: str = "none") -> np.ndarray:
         """W summed over each pair of regions.
 
-        NaN stands where the source region has no voxel or no data, or the target region is not
-        on that side. A target region that the atlas's grid misses has no size to divide by.
+        NaN stands where the source region has no voxel, the pair is unmeasured, or the target
+        region is not on that side. One that the atlas's grid misses has no size to divide by.
 
         Parameters
         ----------
@@ -197,30 +198,36 @@ class RegionalMatrix:
         normalise : str
             As for `values`.
         """
-        if self._ranges is None:
-            raise InputError("A bound over the replicates has no ranges. Ask the matrix itself.")
-        found = self._ranges.intervals.around(self._strength)
-        return self._normalised(found.low, normalise), self._normalised(found.high, normalise)
+        low, high = (self._normalised(end, normalise) for end in self._intervals().ends[:2])
+        return low, high
+
+    def intervals(self, normalise: str = "none") -> tuple[np.ndarray, np.ndarray]:
+        """Likewise for the 90% interval of each mean, which is the error bar for a figure.
+
+        Parameters
+        ----------
+        normalise : str
+            As for `values`.
+        """
+        low, high = (self._normalised(end, normalise) for end in self._intervals().ends[2:])
+        return low, high
+
+    def support(self) -> np.ndarray:
+        """For each value, "supported", "uncertain", "absent" or "unmeasured"."""
+        return np.array(SUPPORTS)[self._intervals().support]
+
+    def borrowed(self) -> np.ndarray | None:
+        """For a cell class, True for each value that is borrowed from other classes."""
+        return self._borrowed
 
     @property
     def notes(self) -> list[str]:
-        """What the `ranges` mean, or why some are missing."""
-        return self._ranges.intervals.around(self._strength).notes if self._ranges else []
+        """What the `intervals` and the `ranges` mean, or why some are missing."""
+        return self._intervals().notes
 
     def local_shares(self) -> np.ndarray | None:
         """The share of each value that is the local term, if W has one."""
         return None if self._local is None else local_shares(self._local, self._strength)
-
-    def bound(self, which: str) -> "RegionalMatrix":
-        """Each entry's lowest or highest value over the fit and its replicates.
-
-        Parameters
-        ----------
-        which : {"low", "high"}
-            The end of the range.
-        """
-        strength = bound_of(self._strength, self._replicates, which)
-        return replace(self, _strength=strength, _replicates=None, _ranges=None, _local=None)
 
     def to_pandas(self, normalise: str = "none") -> "pandas.DataFrame":
         """The values, with rows such as `VISp_right` and columns such as `CP_ipsi`.
@@ -281,14 +288,14 @@ class RegionalMatrix:
         """
         ending(path, [".csv"])
         if ranges is None:
-            ranges = self._ranges is not None and has_ranges(path)
+            ranges = has_ranges(path)
         with published_file(path, force, ranges) as scratch:
             write_csv(scratch, self._table(self.values(normalise)), force)
             if ranges:
                 self.save_ranges(ranges_beside(scratch), normalise)
 
     def save_ranges(self, path: PathLike, normalise: str = "none", *, force: bool = False) -> None:
-        """Write CSV: a row for each pair of regions that has a value, with its range.
+        """Write CSV: a row for each pair of regions, with its intervals and its support.
 
         Parameters
         ----------
@@ -296,21 +303,27 @@ class RegionalMatrix:
             As for `save`.
         """
         ending(path, [".csv"])
-        heading, columns = [*RANGES_COLUMNS], [self.values(normalise), *self.ranges(normalise)]
+        ends = (self._normalised(end, normalise) for end in self._intervals().ends)
+        columns = dict(zip(("value", *ENDS), (self.values(normalise), *ends), strict=True))
+        columns["support"] = self.support()
         if (shares := self.local_shares()) is not None:
-            heading.append("local_share")
-            columns.append(shares)
+            columns["local_share"] = shares
+        if self._borrowed is not None:
+            columns["borrowed"] = self._borrowed.astype(int)
         about = {"population": self.population} if self.population else {}
-        names = [column.name for column in self.targets]
+        names = np.array([column.name for column in self.targets])
 
         def lines() -> Iterator[list[Any]]:
-            yield [*heading, "status", "rests_on", *about]
-            for row, entries in zip(self.sources, np.dstack(columns), strict=True):
+            yield [*RANGES_COLUMNS[:3], *columns, "status", "rests_on", *about]
+            for index, (row, present) in enumerate(zip(self.sources, self._present, strict=True)):
                 first = row.structure.acronym, row.hemisphere
                 last = row.status, row.rests_on, *about.values()
-                for name, cells in zip(names, entries.tolist(), strict=True):
-                    if cells[0] == cells[0]:
-                        yield [*first, name, *("" if x != x else x for x in cells), *last]
+                own = (
+                    each[present].tolist()
+                    for each in (names, *(c[index] for c in columns.values()))
+                )
+                for cells in zip(*own, strict=True):
+                    yield [*first, *("" if x != x else x for x in cells), *last]
 
         write_csv(path, lines(), force)
 
@@ -326,9 +339,8 @@ class RegionalMatrix:
     def _table(self, values: np.ndarray) -> Iterator[list[Any]]:
         distance = "mean_distance_" + self._unit.replace("µ", "u")
         facts = ["hemisphere", "voxels", "status", "injected_share", "flagged_share"]
-        for name in ("effective_injections", "borrowed_share"):
-            if any(getattr(row, name) is not None for row in self.sources):
-                facts.append(name)
+        if any(row.borrowed_share is not None for row in self.sources):
+            facts.append("borrowed_share")
         about = {"population": self.population} if self.population else {}
         yield ["source", *about, *facts, distance, *(column.name for column in self.targets)]
         for row, entries in zip(self.sources, values.tolist(), strict=True):
@@ -363,9 +375,11 @@ def regional_matrix(
     reach: Reach,
     sources: Parcellation,
     targets: Parcellation,
-    ensemble: Ensemble | None,
-    ranges: Ranges,
+    gaps: Gaps,
+    own_gaps: Gaps,
+    inference: Inference,
 ) -> RegionalMatrix:
+    """`own_gaps` are those of the class, which `gaps` are too unless it borrows."""
     sided = source.right is not None and target.right is not None
     if 4 * len(sources.structures) * len(targets.structures) > _MAX_ENTRIES:
         raise InputError(
@@ -376,14 +390,13 @@ def regional_matrix(
     target_areas = targets.by_side(target.right if sided else None)
     _warn_of_absent(sources, source, "rows")
     _warn_of_absent(targets, target, "columns")
-    effective = ensemble.effective_injections(source_areas) if ensemble else None
 
     rows = source_areas.rows()
     # The target area behind each entry: the row's own hemisphere first, then the other.
     every, right = np.arange(len(targets.structures)), group_and_side(rows[:, None])[1]
     entries = np.hstack([half(every, right), half(every, ~right)])
     present = (target_areas.sums()[entries] > 0) & (source_areas.sums()[rows, None] > 0)
-    known = source_areas.voxels(~reach.blank)[rows, None]
+    known = source_areas.voxels(~gaps.blank)[rows, None]
     # An absent region has a column on each side where any region has one.
     filled, absent = present.any(axis=0).reshape(2, -1), ~np.isin(every, targets.index)
     kept = np.flatnonzero(filled | np.outer(filled.any(axis=1), absent))
@@ -392,43 +405,59 @@ def regional_matrix(
     columns = [TargetRegion(item, side) for side in sides for item in targets.structures]
 
     members = source_areas.members(rows)
-    predictors = list(map(ranges.kriging_weights, members))
+    seeds = inference.sources([(own, None) for own in members])
+    has_value = gaps.known(target_areas, source_areas)[:, rows].T > 0
+    is_own = own_gaps.known(target_areas, source_areas)[:, rows].T > 0
 
-    def strength(weights: Weights | LocalTerm) -> np.ndarray:
-        sums = weights.group_sums(target_areas, source_areas)[entries, rows[:, None]]
-        return np.where(present & (known > 0), sums, np.nan)
+    def by_entry(by_area: np.ndarray) -> np.ndarray:
+        return np.take_along_axis(by_area, entries, axis=1)
 
-    def described(row: int, inside: np.ndarray, predictor: KrigingWeights) -> SourceRegion:
+    def summed(weights: Weights | LocalTerm) -> np.ndarray:
+        sums = gaps.group_sums(weights.group_sums, target_areas, source_areas)
+        return np.where(has_value, sums[:, rows].T, np.nan)
+
+    @cache
+    def intervals() -> Intervals:
+        found = inference.intervals(seeds, target_areas, strength)
+        support = by_entry(np.where(is_own, found.support, UNMEASURED))
+        return Intervals(np.array(list(map(by_entry, found.ends))), support, found.notes)
+
+    def described(row: int, inside: np.ndarray, rests_on: str | None) -> SourceRegion:
         structure = source_areas.structure(row)
-        count = None if effective is None else float(effective[row])
         if not len(codes := reach.codes[inside]):
-            return SourceRegion(structure, None, 0, ABSENT, np.nan, np.nan, np.nan, count)
-        distances = reach.distance[inside[reach.tried[inside]]]
+            return SourceRegion(structure, None, 0, ABSENT, np.nan, np.nan, np.nan)
+        distances, status = reach.distance[inside[reach.tried[inside]]], joint_status(codes)
+        if status in STATUSES[: NEAR + 1] and inference.at_home is not None:
+            status = STATUSES[INJECTED if inference.at_home[inside].any() else NEAR]
         borrowed = reach.borrowed(codes)
         return SourceRegion(
             structure,
             source_areas.hemisphere(row),
             len(codes),
-            joint_status(codes),
+            status,
             float(np.mean(codes == INJECTED)),
             float(np.mean(codes >= FAR)),
             float(distances.mean()) if len(distances) else np.nan,
-            count,
-            borrowed_share=None if borrowed is None else float(borrowed.mean()),
-            rests_on=predictor.rests_on,
+            None if borrowed is None else float(borrowed.mean()),
+            rests_on,
         )
 
-    local = strength(weights.K) if weights.K else None
+    local = summed(weights.K) if weights.K else None
+    strength = summed(replace(weights, K=None)) + (0 if local is None else local)
+    lines = list(map(described, rows.tolist(), members, seeds.rests_on))
+    is_lent = np.array([[row.status == STATUSES[BORROWED]] for row in lines]) | ~is_own
+    sizes = gaps.known(target_areas, source_areas, targets.sizes)[:, rows].T
     return RegionalMatrix(
-        list(map(described, rows.tolist(), members, predictors)),
+        lines,
         [columns[index] for index in kept],
-        strength(replace(weights, K=None)) + (0 if local is None else local),
+        by_entry(strength),
         known,
-        target_areas.voxels()[entries] * present,
+        by_entry(np.where(has_value, sizes, target_areas.voxels())).astype(np.int64) * present,
         reach.unit,
-        ensemble.answers(strength) if ensemble else None,
-        _ranges=MatrixRanges(ranges, predictors, target_areas, entries),
-        _local=local,
+        intervals,
+        present,
+        None if reach.own is None else by_entry(is_lent & has_value),
+        _local=None if local is None else by_entry(local),
     )
 
 

@@ -1,7 +1,7 @@
 """A value for each source or target voxel, which knows where its voxels are."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
@@ -13,8 +13,7 @@ from bigconn.analysis.answers.region_table import (
     summed_columns,
 )
 from bigconn.analysis.optional import library
-from bigconn.analysis.support.intervals import SeedRanges
-from bigconn.analysis.support.replicates import BOUNDS, bound_of
+from bigconn.analysis.support.seed_intervals import SeedIntervals
 from bigconn.errors import InputError
 from bigconn.flags import get_logger
 from bigconn.io.output import (
@@ -60,8 +59,6 @@ class VoxelMap:
         The question, and what the values are, in words.
     flagged : array
         (n,) True where the value rests on no data.
-    replicates : array or None
-        (K, n) the same map from each of the fit's replicates, if it has any.
     borrowed : array or None
         For a cell class, (n,) True where the value is borrowed from other classes.
     population : str
@@ -74,10 +71,9 @@ class VoxelMap:
     flagged: np.ndarray
     unit: str = "value"
     _seed: SeedVoxels | None = None
-    replicates: np.ndarray | None = None
     borrowed: np.ndarray | None = None
     population: str = ""
-    _ranges: SeedRanges | None = None
+    _intervals: SeedIntervals | None = None
 
     def __repr__(self) -> str:
         over = f"{len(self.voxels):,} {self.voxels.side} {space_of(self.voxels).noun}s"
@@ -107,18 +103,6 @@ class VoxelMap:
         if np.isnan(self.values).all():
             raise InputError("This map has no values, so no peak. Choose a seed that has data.")
         return int(np.nanargmax(self.values))
-
-    def bound(self, which: str) -> "VoxelMap":
-        """Each voxel's lowest or highest value over the fit and its replicates.
-
-        Parameters
-        ----------
-        which : {"low", "high"}
-            The end of the range.
-        """
-        values = bound_of(self.values, self.replicates, which)
-        title = f"{self.title}: the {BOUNDS[which]} over the replicates"
-        return replace(self, values=values, title=title, replicates=None)
 
     def volume(self, fill: float = 0) -> np.ndarray:
         """The values on the atlas's grid.
@@ -169,14 +153,11 @@ class VoxelMap:
         columns = summed_columns(self.values, self.flagged, areas)
         if self.borrowed is not None:
             columns["borrowed_share"] = share_of(self.borrowed, areas)
-        if self.replicates is not None:
-            totals = areas.sums(np.nan_to_num(self.replicates).T).T
-            columns |= {end: bound_of(columns["total"], totals, end) for end in BOUNDS}
         shown, notes = areas.rows(), list[str]()
         columns = {name: column[shown] for name, column in columns.items()}
-        if self._ranges and self._ranges.answer is self.values:
-            ranges, notes = self._ranges.columns(areas, shown, columns["total"])
-            columns |= ranges
+        if self._intervals and self._intervals.answer is self.values:
+            more, notes = self._intervals.columns(areas, shown, columns["total"])
+            columns |= more
         ipsi = seed.space.hemisphere_of(seed.indices) if seed else None
         rows = ranked_rows(areas, columns, ipsi, rank_by)
         return RegionTable(self.title, self.unit, rank_by, rows, self.population, notes)
@@ -292,7 +273,6 @@ class VoxelMap:
             "hemisphere": self.voxels.hemispheres,
             "voxels": self.voxels.sizes,
             "value": self.values,
-            **{each: self.bound(each).values for each in BOUNDS if self.replicates is not None},
             "flagged": self.flagged.astype(int),
             "borrowed": None if self.borrowed is None else self.borrowed.astype(int),
             "population": [self.population] * len(self.values) if self.population else None,

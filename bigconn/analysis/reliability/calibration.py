@@ -1,116 +1,143 @@
-"""How far experiments fall from what the others predict, as quantiles for a new one."""
+"""How far experiments fall from what the others predict, which gives the posterior its scale.
+
+The covariance says where a mean is well known, and not in what unit. That differs from one target
+and one part of the source to the next. docs/explanation/statistics.md has the method.
+"""
+
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bigconn.gp.kriging import Kriging
+from bigconn.gp.process import GaussianProcess
 
+ROOT = 3  # the degree of the root in which shares are near to Gaussian
 #: Of n results, a further one falls outside their extremes with chance 2 / (n + 1).
 LEAST_EXPERIMENTS = 19
-# The quantiles that are kept. They stand for equal shares of all outcomes.
-_LEVELS = (np.arange(50) + 0.5) / 50
-_LOW, _HIGH = 0.05, 0.95
-_LEAST_PAIRS = 60  # in a band of strength
+_PRIOR_EXPERIMENTS = 2  # the weight of the usual variance, beside that of the experiments nearby
+_LEAST_PAIRS = 40  # in a band of strength
 _BAND = np.log(10) / 3
-_FLOOR = 1e-6  # of an experiment's usual total. Weaker signals are not told from zero
-_POWERS = (0.0, 0.25, 0.5)
+_FLOOR = 1e-6  # of an experiment's total. Weaker shares are not told from zero
+_LEAST_VARIANCE = 1e-12
 
 
 class TooFewExperiments(Exception):
     """There are not enough experiments that others predict."""
 
 
+@dataclass(frozen=True)
+class Residuals:
+    """Of some rows of values, with a column for each experiment."""
+
+    predicted: np.ndarray  # by the other experiments, or NaN
+    filled: np.ndarray  # the values, with predictions in their gaps
+    smoothed: np.ndarray  # by all the experiments
+    gaps: np.ndarray
+    standard: np.ndarray  # each miss over its deviation in the process, and else 0
+    judged: np.ndarray  # True where there is such a miss
+
+    @classmethod
+    def of(cls, process: GaussianProcess, values: np.ndarray, alone: np.ndarray) -> "Residuals":
+        """An experiment that is `alone` in its division has none to be judged by."""
+        (predicted, filled), gaps = process.left_out(values), np.isnan(values)
+        standard = (
+            np.where(alone, np.nan, values - predicted) / process.left_out_errors(gaps) ** 0.5
+        )
+        filled, judged = np.nan_to_num(filled), ~np.isnan(standard)
+        smoothed = filled - process.noise * process.coefficients(filled, np.zeros_like(gaps))
+        return cls(predicted, filled, smoothed, gaps, np.nan_to_num(standard), judged)
+
+    def variances(self, weights: np.ndarray, usual: np.ndarray | float) -> np.ndarray:
+        """(rows, places) the mean square of the misses of the experiments that predict each."""
+        sizes = np.abs(weights)
+        return self._shrunk(np.square(self.standard) @ sizes, sizes, usual)
+
+    def left_out_variances(self, process: GaussianProcess, usual: np.ndarray | float) -> np.ndarray:
+        """The same at each experiment, whose own value has no part in the others' misses."""
+        found = np.empty(self.standard.shape)
+        for sites, precision in process.precisions():
+            linked = precision / np.sqrt(np.outer(*[precision.diagonal()] * 2))
+            np.fill_diagonal(linked, 0)
+            sizes = np.abs(linked) * np.sqrt(precision.diagonal()[:, None] / precision.diagonal())
+            misses, judged = self.standard[:, sites], self.judged[:, sites]
+            weights = sizes / (1 - linked**2)
+            squares = misses**2 @ weights - 2 * misses * (misses @ (weights := weights * linked))
+            squares += misses**2 * (judged @ (weights * linked))
+            own = replace(self, judged=judged)
+            found[:, sites] = own._shrunk(
+                squares, sizes, np.broadcast_to(usual, found.shape)[:, sites]
+            )
+        return found
+
+    def _shrunk(
+        self, squares: np.ndarray, sizes: np.ndarray, usual: np.ndarray | float
+    ) -> np.ndarray:
+        judged = self.judged.astype(float)
+        total = judged @ sizes + 1e-30
+        count = total**2 / (judged @ sizes**2 + 1e-30)
+        pooled = count * squares / total + _PRIOR_EXPERIMENTS * usual
+        return np.maximum(pooled / (count + _PRIOR_EXPERIMENTS), _LEAST_VARIANCE)
+
+
 class Calibration:
-    """The log ratios of measured to predicted totals, in bands of the prediction.
+    """Variances and quantiles of the misses on the default regions, by the predicted share."""
 
-    They are stretched by a power of the variance, as isolated sites are predicted less well. The
-    power is the one that gives the best ends.
-    """
-
-    def __init__(self, kriging: Kriging, totals: np.ndarray, is_low: bool) -> None:
-        """`totals` is (regions, k), with NaN for gaps.
-
-        For the low end logarithms are smoothed, as they heed a neighbour that shows nothing. For
-        the high end it is square roots.
-        """
-        self._kriging, self._is_low = kriging, is_low
-        sums = np.nansum(totals, axis=0)
-        self._floor = _FLOOR * float(np.median(sums[sums > 0])) if sums.any() else 1.0
-        strengths = self._strengths(kriging.left_out(self._transformed(totals))[0])
-        known = ~np.isnan(totals + strengths)
+    def __init__(
+        self, process: GaussianProcess, shares: Residuals, strengths: Residuals, factors: np.ndarray
+    ) -> None:
+        """`shares` has roots, and `strengths` one row of logarithms. `factors` are the dose law."""
+        known = shares.judged & strengths.judged
         if (count := known.any(axis=0).sum()) < LEAST_EXPERIMENTS:
             raise TooFewExperiments(count)
-        self._median_variance = float(np.nanmedian(kriging.left_out_variance))
-        order = np.argsort(strengths[known])
-        parts = strengths, np.log1p(totals / self._floor), self._relative(kriging.left_out_variance)
-        strengths, truth, relative = (x[known][order] for x in np.broadcast_arrays(*parts))
-        bands = _bands(strengths)
-        self._centres = np.array([np.median(strengths[band]) for band in bands])
-        # Errors go together within an experiment, so it is their number that limits the tails.
-        levels = np.clip((_LEVELS * (count + 1) - 0.5) / count, 0, 1)
-        level, options = _LOW if is_low else _HIGH, []
-        for power in _POWERS:
-            errors = (truth - strengths) / (stretch := relative**power)
-            table = np.array([_quantiles(errors[band], levels) for band in bands], np.float32)
-            ends = np.interp(strengths, self._centres, table[:, _quantile_index(level, 1)])
-            missed = truth - np.maximum(strengths + ends * stretch, 0)
-            options.append((np.maximum(level * missed, (level - 1) * missed).sum(), power, table))
-        _, self._power, self._table = min(options, key=lambda option: option[0])
+        self.experiments, self.noise = int(count), float(np.median(process.noise))
+        order = np.argsort(levels := _level(shares.predicted[known]))
+        bands = [order[band] for band in _bands(levels[order])]
+        self._centres = np.array([np.median(levels[band]) for band in bands])
+        self._usual = np.array([np.mean(shares.standard[known][band] ** 2) for band in bands])
+        self.strength_variance = float(np.mean(strengths.standard[strengths.judged] ** 2))
+        of_share = shares.left_out_variances(process, self.usual(shares.predicted))
+        of_strength = strengths.left_out_variances(process, self.strength_variance)
+        lost = process.left_out_errors(shares.gaps) - process.noise + self.noise
+        deviation = np.sqrt(lost * total_variance(shares.predicted, of_share, of_strength))
+        ratio = np.exp((strengths.filled - strengths.predicted) / ROOT) * factors ** (1 / ROOT)
+        with np.errstate(invalid="ignore"):  # in the gaps
+            totals = ((shares.filled * ratio - shares.predicted) / deviation)[known]
+        misses = np.abs(shares.standard / np.sqrt(of_share))[known]
+        self._ends = np.transpose([_quantiles(totals[band], [0.05, 0.95]) for band in bands])
+        self._widths = np.array([_quantiles(misses[band], [0.9])[0] for band in bands])
 
-    def prepared(self, totals: np.ndarray) -> np.ndarray:
-        """Any regions' totals, in the form that the process's weights apply to."""
-        return self._kriging.left_out(self._transformed(totals))[1]
+    def usual(self, roots: np.ndarray) -> np.ndarray:
+        """The variance of a miss, where the root of the share is predicted to be so."""
+        return np.interp(_level(roots), self._centres, self._usual)
 
-    def ends(self, smoothed: np.ndarray, variances: np.ndarray) -> np.ndarray:
-        """For a site drawn from some. `smoothed` is (regions, sites), from `prepared` totals.
+    def width(self, roots: np.ndarray) -> np.ndarray:
+        """So many deviations to either side hold nine in ten shares."""
+        return np.interp(_level(roots), self._centres, self._widths)
 
-        The low end is (1, regions). The high end has a second row, for a range that starts at
-        zero: nothing falls below that, so a whole tenth is left above it.
-        """
-        strengths = self._strengths(smoothed)
-        place = np.interp(strengths, self._centres, np.arange(len(self._centres)))
-        below = np.nan_to_num(place).astype(int)
-        logs = np.diff(self._table, axis=0, append=self._table[-1:])[below]
-        logs *= (place - below).astype(np.float32)[..., None]
-        logs += self._table[below]
-        logs *= (self._relative(variances) ** self._power).astype(np.float32)[:, None]
-        logs += strengths.astype(np.float32)[..., None]
-        levels = [_LOW] if self._is_low else [_HIGH, _HIGH - _LOW]
-        found = np.sort(logs.reshape(len(logs), -1))[
-            :, [_quantile_index(x, len(variances)) for x in levels]
-        ]
-        ends = np.expm1(found.T.astype(float))
-        ends = np.where(ends < 1, 0.0 if self._is_low else 1.0, ends)
-        return np.where(np.isnan(smoothed).any(axis=1), np.nan, self._floor * ends)
-
-    def _transformed(self, totals: np.ndarray) -> np.ndarray:
-        return (np.log1p if self._is_low else np.sqrt)(totals / self._floor)
-
-    def _strengths(self, smoothed: np.ndarray) -> np.ndarray:
-        """The logarithm of 1 plus the prediction over the floor."""
-        smoothed = np.maximum(smoothed, 0)
-        return smoothed if self._is_low else np.log1p(np.square(smoothed))
-
-    def _relative(self, variances: np.ndarray) -> np.ndarray:
-        noise = self._kriging.kernel.noise
-        return (variances + noise) / (self._median_variance + noise)
+    def ends(self, roots: np.ndarray) -> list[np.ndarray]:
+        """One in twenty totals lies below the first number of deviations, and above the second."""
+        return [np.interp(_level(roots), self._centres, each) for each in self._ends]
 
 
-def _quantiles(values: np.ndarray, levels: np.ndarray) -> np.ndarray:
-    """As NumPy's, which takes several times as long for so many levels."""
-    return np.interp(levels * (len(values) - 1), np.arange(len(values)), np.sort(values))
+def total_variance(roots: np.ndarray, of_share: np.ndarray, of_strength: np.ndarray) -> np.ndarray:
+    """Of the root of a total over its expected strength."""
+    return of_share + np.square(np.maximum(roots, 0) / ROOT) * of_strength
 
 
-def _quantile_index(level: float, sites: int) -> int:
-    """Of a quantile among the sorted `_LEVELS` of some sites."""
-    return int(level * len(_LEVELS) * sites + 1e-9)
+def _level(roots: np.ndarray) -> np.ndarray:
+    return np.log(np.maximum(roots, 0) ** ROOT + _FLOOR)
 
 
-def _bands(strengths: np.ndarray) -> list[slice]:
+def _quantiles(values: np.ndarray, levels: list[float]) -> np.ndarray:
+    """For a further value, and not for these."""
+    return np.quantile(values, levels, method="weibull")
+
+
+def _bands(levels: np.ndarray) -> list[slice]:
     """Runs of rising logarithms, each wide enough and full enough. They start from the top."""
-    bands, stop = [], len(strengths)
+    bands, stop = [], len(levels)
     while stop:
-        least = min(strengths[stop - 1] - _BAND, strengths[max(0, stop - _LEAST_PAIRS)])
-        start = int(np.searchsorted(strengths, least))
+        least = min(levels[stop - 1] - _BAND, levels[max(0, stop - _LEAST_PAIRS)])
+        start = int(np.searchsorted(levels, least))
         start = start if start >= _LEAST_PAIRS else 0
         bands.append(slice(start, stop))
         stop = start

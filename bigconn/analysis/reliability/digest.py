@@ -5,6 +5,7 @@ from contextlib import suppress
 from dataclasses import asdict, replace
 
 import numpy as np
+from scipy import sparse
 
 from bigconn.analysis.reliability.observations import Observations, source_places
 from bigconn.errors import BigconnError, DamagedStoreError, InputError, Interrupted
@@ -12,9 +13,15 @@ from bigconn.flags import get_logger
 from bigconn.geometry.groups import VoxelGroups
 from bigconn.geometry.lengths import voxel_microns
 from bigconn.gp.kriging import best_kernel
-from bigconn.models.anatomy import divisions_in
-from bigconn.models.settings import as_request
-from bigconn.results.digest import Digest, digest_faults, has_digest
+from bigconn.models import estimator_of
+from bigconn.models.anatomy import Divisions, divisions_in
+from bigconn.models.direct.covariance import background_noise, site_noise
+from bigconn.models.direct.estimator import GaussianProcessRegression, direct_lengths
+from bigconn.models.direct.prior import PooledCells, Prior, cell_side
+from bigconn.models.extension import responses
+from bigconn.models.options import Request
+from bigconn.models.settings import Settings, as_request, extension_of
+from bigconn.results.digest import Digest, digest_faults, has_digest, has_sites
 from bigconn.results.fit import Fit
 from bigconn.store.folder import Folder, PathLike
 from bigconn.store.problem import Problem, open_problem, stored_problem
@@ -25,38 +32,48 @@ log = get_logger(__name__)
 # Fewer regions than this say too little of a projection's shape, so they are cut into cubes.
 _LEAST_PATCHES = 64
 _MOST_PARCELS = 2048
+_CELLS = 8000  # or so, on which a question solves the direct method's process again
 
 
 def keep_digest(fit: Fit, problem: Problem, should_stop: Callable[[], bool]) -> None:
     """Store one unless a whole one is there. No fault here may cost the user a finished fit."""
     folder = Folder(fit.path)
     try:
-        if not has_digest(folder) or digest_faults(folder):
+        if not has_digest(folder) or digest_faults(folder) or not has_sites(folder):
             made_digest(fit, problem, should_stop).write(folder)
     except Exception as error:
         log.warning(
             "The fit is whole, but its digest of the experiments was not stored (%s). Until the "
-            "same command is run again, ranges need the problem.",
+            "same command is run again, intervals need the problem.",
             str(error).rstrip(".") or type(error).__name__,
         )
 
 
-def observations_of(fit: Fit, problem: PathLike | Problem | None = None) -> Observations:
-    """From the stored digest, or else from the problem. Nothing is written."""
+def observations_of(
+    fit: Fit, problem: PathLike | Problem | None = None, with_sites: bool = False
+) -> Observations:
+    """From the stored digest, or else from the problem. Nothing is written.
+
+    `with_sites` takes a digest of an earlier format only if the problem cannot be found.
+    """
     found = None if problem is None else open_problem(problem)
     if found and found.identity != fit.problem["identity"]:
         raise InputError(
             f"{found.path} is not the problem of {fit.path}. Give that one, or drop --problem."
         )
-    lack = f"{fit.path} holds no digest of its experiments"
+    lack, digest = f"{fit.path} holds no digest of its experiments", None
     try:
         if digest := Digest.read(Folder(fit.path)):
-            return Observations(fit, digest)
+            if digest.sites is not None or not with_sites:
+                return Observations(fit, digest)
+            lack = f"The digest in {fit.path} is of an earlier format"
     except DamagedStoreError:
         lack = f"The digest of the experiments in {fit.path} is damaged"
     with suppress(BigconnError):
         found = found or open_problem(fit.problem["path"])
     if found is None or found.identity != fit.problem["identity"]:
+        if digest:
+            return Observations(fit, digest)
         raise InputError(
             f"{lack}, and its problem is no longer at {fit.problem['path']}. Run the same "
             "`bigconn fit` again with its problem, which adds the digest to a finished fit."
@@ -103,6 +120,10 @@ def made_digest(fit: Fit, problem: Problem, should_stop: Callable[[], bool] = bo
         homes=homes,
         radii=radii,
         covariances={},
+        sites=sparse.csc_array(
+            (sites.data, problem.source.order[sites.indices].astype(np.int32), sites.indptr),
+            sites.shape,
+        ),
     )
     observations = Observations(fit, digest, sources)
     roots, covariances = np.sqrt(observations.patterns), {}
@@ -113,7 +134,31 @@ def made_digest(fit: Fit, problem: Problem, should_stop: Callable[[], bool] = bo
             observations.sites(name == "own"), observations.doses, roots, observations.reach
         )
         covariances[name] = asdict(best)
-    return replace(digest, covariances=covariances)
+    return _with_process(replace(digest, covariances=covariances), problem, settings, observations)
+
+
+def _with_process(
+    digest: Digest, problem: Problem, settings: Settings, observations: Observations
+) -> Digest:
+    """That of a direct fit. Any other fit gets that of the direct method's defaults."""
+    if estimator_of(settings).method != GaussianProcessRegression.method:
+        given: Request = {"injections": digest.columns, "divisions": digest.divisions, "local": []}
+        given |= {"smoothing": direct_lengths(problem, {}).first, "dose_curve": False}
+        settings = GaussianProcessRegression.of(problem, given).calibrated(problem)
+    extension, noise = extension_of(settings), site_noise(settings, problem.nx)
+    if extension.shapes:
+        totals = np.nansum(observations.patterns, axis=0) / responses(extension)
+        noise *= background_noise(extension, totals)
+    groups, operators = Divisions.of(problem, digest.divisions, digest.columns), []
+    prior, cells = Prior(groups, extension), np.full(problem.nx, -1, np.int32)
+    for division in groups.injected:
+        own = PooledCells(prior, division, cell_side(problem, _CELLS))
+        cells[own.voxels] = cells.max() + 1 + own.merge.indices
+        operators.append(own.operator(prior.reach))
+    operator = sparse.csc_array(sparse.block_diag(operators))
+    return replace(
+        digest, cells=problem.source.to_user(cells), operator=operator, noise=noise.tolist()
+    )
 
 
 def _sums(

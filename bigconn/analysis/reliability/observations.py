@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from bigconn.geometry.atlas import Atlas
 from bigconn.geometry.groups import VoxelGroups, half
@@ -92,8 +93,27 @@ class Observations:
 
     def places(self, voxels: np.ndarray, cell_class: str | None) -> Places:
         """For new injections of one class at these source voxels."""
-        number = 0 if cell_class is None else self._classes.index(cell_class)
+        number = 0 if cell_class is None else self.number_of(cell_class)
         return replace(self.sources[voxels], classes=np.full(len(voxels), number))
+
+    def number_of(self, cell_class: str) -> int:
+        return self._classes.index(cell_class)
+
+    def is_like_a_site(self, voxels: np.ndarray, amounts: np.ndarray) -> bool:
+        """Whether one injection could fill this seed."""
+        return self.sources.middle(voxels, amounts)[2] <= self._usual_radius
+
+    @cached_property
+    def _usual_radius(self) -> float:
+        return float(np.quantile(self.digest.radii, 0.9)) * (1 + 1e-6)
+
+    @cached_property
+    def X(self) -> sparse.csc_array:
+        """The sites. A digest that did not keep them has each wholly in one voxel."""
+        if self.digest.sites is not None:
+            return self.digest.sites
+        entries = self.doses, (self.digest.homes, np.arange(len(self.doses)))
+        return sparse.csc_array(entries, (len(self.sources), len(self.doses)))
 
     @cached_property
     def patterns(self) -> np.ndarray:

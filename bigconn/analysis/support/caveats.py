@@ -4,8 +4,10 @@ import numpy as np
 
 from bigconn.analysis.support.cell_classes import notice_of
 from bigconn.analysis.support.coverage import BORROWED, FAR, STATUSES, UNREACHED, UNTRIED, Reach
+from bigconn.analysis.support.mask import Gaps
 from bigconn.flags import get_logger
 from bigconn.results.fit import Fit
+from bigconn.words import listed
 
 log = get_logger(__name__)
 
@@ -49,7 +51,7 @@ def _shortfalls(reach: Reach, codes: np.ndarray) -> dict[str, np.ndarray]:
         f"rests on no data: it is over {limit} from every injection, or cut off from all of "
         "them.": np.isin(codes, (FAR, UNREACHED)),
         "is flagged: it lies in a division where this class was never injected. The class may "
-        "have no cells there, and its values are those of other classes.": codes == UNTRIED,
+        "have no cells there.": codes == UNTRIED,
         f"is borrowed from other classes: it is over {limit} from every injection of this "
         "one.": codes == BORROWED,
     }
@@ -74,22 +76,40 @@ def warn_of_lost(blank: np.ndarray, weights: np.ndarray) -> None:
         )
 
 
-def warn_of_injections(reach: Reach, X: np.ndarray, blank_targets: np.ndarray) -> None:
+def warn_of_injections(reach: Reach, X: np.ndarray) -> None:
     """For a prediction of the new injections X."""
     for words, which in _shortfalls(reach, reach.codes).items():
         if count := np.count_nonzero(X[which].sum(axis=0) > X.sum(axis=0) / 2):
             log.warning("Most of %d of the injections %s", count, words)
-    if count := blank_targets.sum():
-        log.warning("No experiment measured %d of the targets. Ignore their values.", count)
 
 
-def warn_of_zeros(sources: np.ndarray, targets: np.ndarray) -> None:
-    """For an answer that gives W as it is stored. The arrays mark what has no value."""
-    for side, blank in (("source", sources), ("target", targets)):
-        if blank.any():
-            log.warning(
-                "%d of the %ss have no data, so their weights mean nothing: they are unknown, not "
-                "zero.",
-                blank.sum(),
-                side,
-            )
+def warn_of_mask(gaps: Gaps, where: str) -> None:
+    """For all of W, in a form that cannot hold NaN. `where` says how to find the mask."""
+    blanks = {"sources": gaps.blank, "targets": gaps.T.blank}
+    parts = [f"{own.sum()} of the {side} have no data" for side, own in blanks.items() if own.any()]
+    some = gaps.table[gaps.rows][:, ~gaps.table.all(axis=0)].any(axis=1) & ~gaps.T.blank
+    if some.any():
+        parts.append(f"{some.sum()} of the targets were not measured from every division")
+    if parts:
+        log.warning(
+            "%s. Those weights are unknown, whatever number they have. %s", listed(parts), where
+        )
+
+
+def warn_of_unmeasured(fit: Fit, count: int, noun: str, is_borrowed: bool) -> None:
+    """Some targets of a seed that has data. `is_borrowed` if they have other classes' values."""
+    whose = f" of class {fit.cell_class}" if fit.cell_class else ""
+    remedy = " --borrow gives those of other classes." if fit.cell_class else ""
+    outcome = (
+        "Their values are those of other classes."
+        if is_borrowed
+        else f"They have no value.{remedy}"
+    )
+    if count:
+        log.warning(
+            "No experiment%s in the seed's division measured %s target %ss. %s",
+            whose,
+            f"{count:,}",
+            noun,
+            outcome,
+        )

@@ -42,9 +42,9 @@ class Reach:
         if max_distance is not None and not max_distance >= 0:
             raise InputError(f"--max-distance is {max_distance}. Give a length of zero or more.")
         self._source, self._injected = source, injected > 0
-        self._groups = np.zeros(len(injected), np.int64) if groups is None else groups
+        self.groups = np.zeros(len(injected), np.int64) if groups is None else groups
         #: (n,) True where the fit has no value at all: W's column is zero for want of data.
-        self.blank = (self._groups < 0) | ~np.isin(self._groups, self._groups[self._injected])
+        self.blank = (self.groups < 0) | ~np.isin(self.groups, self.groups[self._injected])
         #: Set if the answers are one class's, whose own injections are then the ones that count.
         self.own = own
         self._sites = self._injected if own is None else (own.injected > 0) & own.tried
@@ -58,8 +58,8 @@ class Reach:
         if self._places is None:
             return np.where(self._sites, 0.0, np.nan)
         distance = np.full(len(self._places), np.nan)
-        for group in np.unique(self._groups[self._sites & self.tried]).tolist():
-            inside = self._groups == group
+        for group in np.unique(self.groups[self._sites & self.tried]).tolist():
+            inside = self.groups == group
             distance[inside] = _distances(self._places[inside & self._sites], self._places[inside])
         return distance
 
@@ -95,7 +95,7 @@ class Reach:
     def _codes_from(self, injected: np.ndarray, indices: np.ndarray) -> np.ndarray:
         # Smoothing carries data along the Laplacian, and so never into another component or group.
         component = self._source.stored.component.astype(np.int64)
-        piece = self._groups.astype(np.int64) * (component.max() + 1) + component
+        piece = self.groups.astype(np.int64) * (component.max() + 1) + component
         injected = injected & ~self.blank
         codes = np.where(injected[indices], INJECTED, UNREACHED).astype(np.uint8)
         for number in np.unique(piece[injected]).tolist():

@@ -4,14 +4,31 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from bigconn.gp.process import CrossCovariance
+from bigconn.gp.process import CrossCovariance, dose_noise
 from bigconn.models.anatomy import Divisions
 from bigconn.models.direct.prior import Prior
-from bigconn.models.extension import Extension
+from bigconn.models.extension import Extension, responses
+from bigconn.models.settings import Settings, extension_of
 
 # That of a division's mean, over that of a site. It is large, so that far from every injection a
 # source projects as its division does on the whole, even if that has few injections.
-_MEAN_VARIANCE = 10.0
+MEAN_VARIANCE = 10.0
+_BACKGROUND = 0.02  # of the median experiment's signal
+
+
+def site_noise(settings: Settings, nx: int) -> np.ndarray:
+    """Of each fitted injection."""
+    extension = extension_of(settings)
+    length, doses = (settings.smoothing or 0) * extension.alpha**0.5, np.array(extension.doses)
+    variance = length**4 * len(doses) / nx
+    return dose_noise(variance, doses, extension.typical_dose, extension.weight_exponent - 2)
+
+
+def background_noise(extension: Extension, totals: np.ndarray) -> np.ndarray:
+    """The factor on each shape's noise, by its total per unit. Every brain has some background."""
+    signals = totals * responses(extension) * extension.doses
+    background = _BACKGROUND * np.median(signals[signals > 0]) if signals.any() else 1
+    return 1 + (background / np.maximum(signals, 1e-4 * background)) ** 2
 
 
 class SplineCovariance:
@@ -30,7 +47,7 @@ class SplineCovariance:
         for division in groups.injected:
             own, sites = self._touching(division)
             variances[sites] += self.prior.block(division).covariance.diagonal()[own]
-        self._mean_variance = _MEAN_VARIANCE * float(np.median(variances))
+        self._mean_variance = MEAN_VARIANCE * float(np.median(variances))
 
     def blocks(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """There is one, as a site can lie in several divisions."""

@@ -11,10 +11,10 @@ from functools import partial
 
 import numpy as np
 
-from bigconn.gp.process import CrossCovariance, GaussianProcess, dose_noise
+from bigconn.gp.process import CrossCovariance, GaussianProcess
 from bigconn.models.anatomy import Divisions
 from bigconn.models.base import Part
-from bigconn.models.direct.covariance import SplineCovariance
+from bigconn.models.direct.covariance import SplineCovariance, background_noise, site_noise
 from bigconn.models.direct.prior import draft_side
 from bigconn.models.direct.strength import Strength, filled_totals
 from bigconn.models.direct.totals import totals_ratio
@@ -30,7 +30,6 @@ from bigconn.store.problem import Problem, stored_problem
 from bigconn.store.thinned import thinned
 
 _FIELD_ENTRIES = 2**19
-_BACKGROUND = 0.02  # of the median experiment's signal
 
 Gains = Callable[[slice], np.ndarray | float]
 Summed = Callable[["TargetRows"], np.ndarray]
@@ -82,15 +81,13 @@ class PosteriorMean:
         self._dtype, self._mask = settings.dtype, settings.mask
         self._covariance = SplineCovariance(groups, extension)
         self.prior = self._covariance.prior
-        length, doses = (settings.smoothing or 0) * extension.alpha**0.5, np.array(extension.doses)
-        variance = length**4 * len(doses) / groups.problem.nx
-        noise = dose_noise(variance, doses, extension.typical_dose, extension.weight_exponent - 2)
+        noise = site_noise(settings, groups.problem.nx)
         self._kernel = WeightedMean(groups, extension.blend_width) if extension.blend else None
         self._degree, sample = root_degree(extension), thinned(groups.problem)
         # The sample's own targets are the most that a draft needs, and they give the scale.
         units, seen, plain = self._reader(sample, groups.columns)(slice(0, sample.ny))
         self._strength: Strength | None = None
-        self._totals = np.ones(len(doses), self._dtype)
+        self._totals = np.ones(len(noise), self._dtype)
         fitted = self._fit_shapes if extension.shapes else self._fit_whole
         smoothed, ratio = fitted(units, seen, noise)
         self._scale = (1 - extension.blend) * ratio
@@ -238,7 +235,7 @@ class PosteriorMean:
     ) -> tuple[np.ndarray, float]:
         groups, covariance, extension = self.groups, self._covariance, self._extension
         signals = np.maximum(units, 0).sum(axis=0) / seen.mean(axis=0).clip(1e-3)
-        weak = _with_background(signals * responses(extension) * extension.doses)
+        weak = background_noise(extension, signals)
         self._process = GaussianProcess(covariance, noise * weak, self._dtype)
         totals = filled_totals(self._process, units, seen, self._degree)
         self._strength = Strength(groups, covariance, noise, totals.astype(float))
@@ -270,12 +267,6 @@ class PosteriorMean:
         for _ in range({2: 1, 4: 2}.get(int(self._degree), 0)):  # far quicker than a power
             np.square(field, out=field)
         return field
-
-
-def _with_background(signals: np.ndarray) -> np.ndarray:
-    """The factor on each shape's noise. Every brain has some background, whatever its signal."""
-    background = _BACKGROUND * np.median(signals[signals > 0]) if signals.any() else 1
-    return 1 + (background / np.maximum(signals, 1e-4 * background)) ** 2
 
 
 def _normal(weights: np.ndarray, dtype: str) -> np.ndarray:

@@ -7,7 +7,7 @@ border, and then spread smoothly over the voxels. docs/explanation/method.md has
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import sparse
@@ -44,9 +44,22 @@ class PooledCells:
         self.merge = _merged(laplacian, [*(places // side).T, *regions])
         self.mass = self.merge.sum(axis=0)
         self.places = self.merge.T @ places / self.mass[:, None]
-        #: (voxels, cells): each voxel as a mean of the cells around it.
-        self.spread = _smoothed(self.merge, laplacian, 2 * (side - 1))
         self.laplacian = self.merge.T @ laplacian @ self.merge / side
+        self._of_voxels = prior.laplacian
+
+    @cached_property
+    def spread(self) -> sparse.csr_array:
+        """(voxels, cells): each voxel as a mean of the cells around it."""
+        return _smoothed(
+            self.merge, self._of_voxels[self.voxels][:, self.voxels], 2 * (self.side - 1)
+        )
+
+    def operator(self, reach: float) -> sparse.csc_array:
+        """A: the covariance of the cells is A⁻¹ times their masses times A⁻¹."""
+        island = csgraph.connected_components(self.laplacian, directed=False)[1]
+        size = np.bincount(island, self.mass)[island]
+        kappa = np.maximum(reach**-2, (_ISLAND_VARIANCE * reach * size) ** -0.5)
+        return sparse.csc_array(self.laplacian + sparse.diags_array(kappa * self.mass))
 
     def nearest_to(self, finer: "PooledCells", values: np.ndarray) -> np.ndarray:
         """The values of these cells that spread much as some `values` of finer ones do.
@@ -122,7 +135,7 @@ class Prior:
 
     def _solved(self, division: int) -> tuple[DivisionCovariance, np.ndarray]:
         def make() -> tuple[DivisionCovariance, np.ndarray]:
-            shares, solve = self.shares(division), self._solver(division)
+            shares, solve = self.shares(division), solver(self.cells(division).operator(self.reach))
             sites = shares[:, touching := np.flatnonzero(shares.sum(axis=0))]
             mass, found = self.cells(division).mass[:, None], np.empty(sites.shape, "float32")
             among = np.empty((len(touching),) * 2)
@@ -135,17 +148,15 @@ class Prior:
 
         return derived(self.problem, f"{self.name} block {division}", make, self.reach)
 
-    def _solver(self, division: int) -> Callable[[np.ndarray], np.ndarray]:
-        cells = self.cells(division)
-        island = csgraph.connected_components(cells.laplacian, directed=False)[1]
-        size = np.bincount(island, cells.mass)[island]
-        kappa = np.maximum(self.reach**-2, (_ISLAND_VARIANCE * self.reach * size) ** -0.5)
-        matrix = sparse.csc_array(cells.laplacian + sparse.diags_array(kappa * cells.mass))
-        return splu(matrix, "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True}).solve
+
+def solver(operator: sparse.csc_array) -> Callable[[np.ndarray], np.ndarray]:
+    return splu(operator, "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True}).solve
 
 
-def cell_side(problem: Problem) -> int:
-    return math.ceil((problem.nx / _CELLS) ** (1 / stored_problem(problem).positions.shape[1]))
+def cell_side(problem: Problem, cells: int | None = None) -> int:
+    return math.ceil(
+        (problem.nx / (cells or _CELLS)) ** (1 / stored_problem(problem).positions.shape[1])
+    )
 
 
 def draft_side(problem: Problem) -> int:

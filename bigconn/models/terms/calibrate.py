@@ -28,6 +28,8 @@ def calibrated(groups: Divisions, bare: Extension, mask: bool) -> Extension:
 
     A large problem is judged by a sample of its targets.
     """
+    if not (bare.dose_curve or bare.gain_share or bare.classes or bare.local_widths):
+        return bare
     groups = replace(groups, problem=thinned(groups.problem))
     problem, stored, columns = groups.problem, stored_problem(groups.problem), groups.columns
     M = stored.levels[0].M if mask else stored.valid

@@ -220,7 +220,7 @@ def test_a_network_keeps_fitted_rows_and_marks_what_is_unknown(small, tmp_path, 
     assert weights.loc["VISl_left", "VISp_right"] == matrix.loc["VISl_left", "VISp_contra"]
     assert not network.known[0, network.names.index(f"{FORMULA}_right")]
     assert network.flagged.tolist() == [name.startswith(FORMULA) for name in network.names]
-    assert "unknown and given as 0" in caplog.text and f"{MARKUP}_left" in network.names
+    assert "weights are unknown" in caplog.text and f"{MARKUP}_left" in network.names
     network.save(tmp_path / "n.tvb.zip")
     with zipfile.ZipFile(tmp_path / "n.tvb.zip") as archive:
         assert {len(line.split()) for line in archive.read("centres.txt").splitlines()} == {4}

@@ -11,7 +11,7 @@ import nibabel
 import nrrd
 import numpy as np
 import pytest
-from class_fits import dense, voxel_problem
+from class_fits import voxel_problem
 from divided_brain import CORTEX, THALAMUS
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.io import loadmat
@@ -42,13 +42,13 @@ def assert_known_equal(found, expected):
 
 @pytest.mark.parametrize("name", NAMES, ids=IDS)
 def test_each_query_equals_the_dense_matrix(own, name, tmp_path):
-    connectome, W = open_connectome(own.path, cell_class=name), own.W[name]
+    connectome, W = open_connectome(own.path, cell_class=name, borrow=True), own.W[name]
     assert not any(np.allclose(W, other) for key, other in own.W.items() if key != name)
     source, target = connectome.source, connectome.target
     x, y = source.select("VISp"), target.select("CP", "right")
     assert_known_equal(connectome.anterograde(region="VISp").values, W @ x)
     assert_known_equal(connectome.retrograde(region="CP").values, y @ W)
-    assert_allclose(connectome.dense(), W, atol=1e-12)
+    assert_known_equal(connectome.dense(), W)
     assert_allclose(connectome.operator() @ x, W @ x)
     assert_allclose(connectome.operator().T @ y, y @ W)
     assert_allclose(connectome.block("VISp", "CP").values, W[np.ix_(y, x)], atol=1e-12)
@@ -89,7 +89,7 @@ def test_each_query_equals_the_dense_matrix(own, name, tmp_path):
         assert file["population"] == (f"class {name}" if name else "common to 3 classes")
 
 
-def test_predictions_errors_and_bounds_are_the_classes_own(voxel_classes):
+def test_predictions_and_errors_are_the_classes_own(voxel_classes):
     own, arrays = voxel_classes, voxel_classes.problem.arrays()
     connectome = open_connectome(open_connectome(own.path, cell_class="Rbp4"), max_distance=1)
     X = arrays["X"][:, own.lines == "Rbp4"]
@@ -100,13 +100,6 @@ def test_predictions_errors_and_bounds_are_the_classes_own(voxel_classes):
     errors = [bigconn.mse_rel(each, injections=columns) for each in (connectome, wrong)]
     assert bigconn.mse_rel(connectome) == errors[0]
     assert errors[0]["voxel_mse_rel"] < errors[1]["voxel_mse_rel"]
-
-    result, x = connectome.anterograde(region="MOs"), connectome.source.select("MOs")
-    for index, found in enumerate(result.replicates):
-        path = f"{own.path}/replicates/{index + 1}-of-2"
-        exact = dense(bigconn.open_fit(path, cell_class="Rbp4")) @ x
-        assert_allclose(found / found.sum(), exact / exact.sum(), atol=1e-12)
-    assert "class Rbp4" in result.bound("low").title
 
 
 @pytest.mark.parametrize("name", NAMES[1:], ids=IDS[1:])
@@ -179,7 +172,7 @@ def test_every_file_records_its_class(voxel_classes, tmp_path, capsys, monkeypat
     voxels = rows_of(written("predict", "v.csv", *seed))
     assert [int(row["borrowed"]) for row in voxels] == coverage.borrowed.tolist()
     regions = rows_of(written("predict", "t.csv", *seed, "--by-region"))
-    matrix = rows_of(written("regional", "r.csv", "--bound", "high"))
+    matrix = rows_of(written("regional", "r.csv"))
     assert {row["population"] for row in voxels + regions + matrix} == {cells}
     assert "borrowed_share" in regions[0].keys() & matrix[0].keys()
     assert cells in nrrd.read_header(str(written("predict", "c.nrrd", "--coverage")))["content"]

@@ -29,10 +29,11 @@ def own(tmp_path_factory):
     X = np.column_stack([cortical, np.linalg.norm(coords - (8, 8, 9), axis=1) < 1.5])
     arrays |= {"X": X, "Y": np.column_stack([arrays["Y"], arrays["Y"][::-1, 0]])}
     options = {"model": "extended", "divisions": "Isocortex,TH,CP", "lam": None, "smoothing": 1}
-    own = fitted(tmp_path_factory.mktemp("fit"), arrays, block_rows=None, replicates=2, **options)
+    own = fitted(tmp_path_factory.mktemp("fit"), arrays, block_rows=None, **options)
     connectome = bigconn.open_connectome(own.fit)
-    facts = {"connectome": connectome, "W": connectome.dense(), "blank": labels == CP}
-    assert X[labels == CP].any() and not facts["W"][:, labels == CP].any()
+    W = connectome.dense()
+    assert X[labels == CP].any() and (np.isnan(W) == (labels == CP)).all()
+    facts = {"connectome": connectome, "W": np.nan_to_num(W), "blank": labels == CP}
     return SimpleNamespace(**vars(own) | facts)
 
 
@@ -54,14 +55,14 @@ def test_a_retrograde_map_and_its_table_leave_it_out(own):
     result = own.connectome.retrograde(region="VISp")
     exact = own.W[(own.target_labels == 385) & (own.target_coords[:, 2] >= 6)].sum(axis=0)
     assert_allclose(result.values, np.where(own.blank, np.nan, exact))
-    assert_array_equal(np.isnan(result.bound("low").values), own.blank)
     last = result.by_region().rows[-1]
     assert (last.structure.acronym, last.flagged_share, last.voxels) == ("CP", 1, own.blank.sum())
-    assert np.isnan([last.total, last.mean, last.share, last.low, last.high]).all()
+    assert np.isnan([last.total, last.mean, last.share, last.low_90, last.mean_low_90]).all()
+    assert last.support == "unmeasured"
     assert result.by_region().plot().axes[0].get_yticklabels()[-1].get_text() == "CP (unknown)"
     root = result.by_region("root").rows[0]
     assert_allclose([root.total, root.mean], [exact.sum(), exact[~own.blank].mean()])
-    assert root.low < root.high and root.flagged_share >= own.blank.mean()
+    assert root.flagged_share >= own.blank.mean()
 
 
 def test_a_seed_there_has_no_values_and_one_that_reaches_into_it_says_so(own, caplog):
@@ -76,14 +77,14 @@ def test_its_row_of_the_matrix_and_of_a_network_is_unknown(own):
     matrix = own.connectome.regional()
     row = matrix.sources[-1]
     assert (row.name, row.status, row.injected_share) == ("CP_right", "unreached", 0)
-    for each in (matrix, matrix.bound("high")):
-        assert np.isnan(each.values()[-1]).all() and np.isfinite(each.values()[:-1]).all()
+    assert np.isnan(matrix.values()[-1]).all() and np.isfinite(matrix.values()[:-1]).all()
+    assert_array_equal(matrix.support() == "unmeasured", np.isnan(matrix.values()))
     mean = own.W[own.target_coords[:, 2] >= 6][:, ~own.blank].mean()
     assert_allclose(own.connectome.regional("root").values("both")[0, 0], mean)
     network = own.connectome.network()
     unknown = [name.startswith("CP") for name in network.names]
     assert_array_equal(~network.known.any(axis=1), unknown)
-    assert network.flagged[unknown].all()
+    assert network.flagged[unknown].all() and np.isnan(network.weights[unknown]).all()
 
 
 def test_the_commands_write_no_zeros_for_it(own, tmp_path, capsys):
@@ -147,7 +148,7 @@ def test_the_report_lowers_the_rank_only_if_the_zeros_leave_no_room(own, tmp_pat
         assert data["choices"][0]["source"]["rank"] == rank
 
 
-@pytest.mark.parametrize("whole", ["dense", "operator", "factors"])
+@pytest.mark.parametrize("whole", ["operator", "factors"])
 def test_all_of_w_comes_with_a_warning_of_its_false_zeros(own, caplog, whole):
     getattr(own.connectome, whole)()
     assert f"{own.blank.sum()} of the sources have no data" in caplog.text

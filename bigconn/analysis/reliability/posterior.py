@@ -1,0 +1,175 @@
+"""The posterior of a seed's signal in some targets: its share there, times the seed's strength.
+
+Both are predicted from the fit's experiments with the same weights.
+docs/explanation/statistics.md has the method.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.special import ndtr
+
+from bigconn.analysis.reliability.calibration import ROOT, Calibration, Residuals, total_variance
+from bigconn.analysis.reliability.covariances import (
+    CellCovariance,
+    CentreCovariance,
+    Shares,
+    spread_through,
+)
+from bigconn.analysis.reliability.observations import Observations
+from bigconn.models import estimator_of
+from bigconn.results.fit import Fit, stored_fit
+
+_NORMAL_90 = 1.645
+_PLACES = 8  # at which a new experiment may lie, in a seed that is larger than an injection
+_ASTRAY = 3.0  # robust deviations, beyond which a strength is taken for a fault
+_FILLINGS, _LEAST_SEEN = 2, 0.05
+
+
+@dataclass(frozen=True)
+class SeedWeights:
+    """How the experiments predict some seeds, or some places."""
+
+    weights: np.ndarray  # (k, seeds)
+    variances: np.ndarray  # (seeds,) in the process's own unit
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """(targets, seeds) roots of shares. Their powers times `strengths` are signals per unit."""
+
+    roots: np.ndarray
+    strengths: np.ndarray  # (seeds,)
+    share_width: np.ndarray  # to either side, for 90%
+    width: np.ndarray  # with the doubt in the strength too
+
+
+class Posterior:
+    def __init__(self, fit: Fit, observations: Observations, areas: np.ndarray) -> None:
+        """`areas` has each parcel's default region, or -1."""
+        self.observations, self.areas = observations, areas
+        has_cells = observations.digest.cells is not None
+        #: Whether it is that of the fit itself.
+        self.is_own = has_cells and estimator_of(fit.settings).method == "direct"
+        self._covariance = (
+            CellCovariance(fit, observations, self.is_own)
+            if has_cells
+            else CentreCovariance(fit, observations)
+        )
+        self.process = self._covariance.process
+        #: (k,) by which each experiment shows more per unit than one of the typical dose.
+        self.factors = stored_fit(fit).terms.dose_law(observations.doses)
+        homes = observations.sites(by_class=False).divisions
+        self._alone = np.bincount(homes)[homes] == 1
+
+    def weights(self, seeds: Sequence[Shares]) -> SeedWeights:
+        cross, prior = self._covariance.with_seeds(seeds)
+        weights = self.process.coefficients(cross.T, np.zeros(cross.T.shape, bool)).T
+        return SeedWeights(weights, np.maximum(prior - (weights * cross).sum(axis=0), 0))
+
+    def shares(self, groups: np.ndarray) -> Residuals:
+        """For each parcel's group, from 0, or -1."""
+        return self._residuals(self.observations.totals(groups)[0])
+
+    def mean(self, seeds: SeedWeights, shares: Residuals) -> Estimate:
+        roots, (logs, of_strength) = shares.filled @ seeds.weights, self._strength_at(seeds)
+        of_share = shares.variances(seeds.weights, self.calibration.usual(roots))
+        variances = seeds.variances + self.process.lost_to(shares.gaps, seeds.weights)
+        share_width = self.calibration.width(roots) * np.sqrt(variances * of_share)
+        whole = np.sum(np.maximum(self._patches.filled @ seeds.weights, 0) ** ROOT, axis=0)
+        roots = np.maximum(roots, 0) / np.where(whole > 0, whole, 1) ** (1 / ROOT)
+        widths = share_width**2, _NORMAL_90**2 * seeds.variances * of_strength
+        width = np.sqrt(total_variance(roots, *widths))
+        return Estimate(roots, np.exp(logs) * self._to_the_mean, share_width, width)
+
+    def new_experiment(self, seeds: Sequence[Shares], shares: Residuals) -> np.ndarray:
+        """(2, targets, seeds) the range of the root of its signal per unit, outside its site."""
+        places = [self._places(seed) for seed in seeds]
+        found, counts = (
+            self.weights([each for own in places for each in own]),
+            list(map(len, places)),
+        )
+        seed_of = np.repeat(np.arange(len(seeds)), counts)
+        mean = (seed_of[:, None] == np.arange(len(seeds))) / counts
+        roots, (logs, of_strength) = shares.filled @ found.weights, self._strength_at(found)
+        of_share = shares.variances(found.weights, self.calibration.usual(roots))
+        variances = found.variances + self.process.lost_to(shares.gaps, found.weights)
+        variances = (variances + self.calibration.noise) * total_variance(
+            roots, of_share, of_strength
+        )
+        scale = np.exp(logs / ROOT)
+        # The range of a mixture of the places is wider by the spread of their own predictions.
+        centre = (roots * scale) @ mean
+        spread = _NORMAL_90**2 * np.square(roots * scale - centre[:, seed_of]) @ mean
+        ends = []
+        for deviations in self.calibration.ends(roots):
+            away = deviations * np.sqrt(variances) * scale
+            ends.append(centre + np.sign(away @ mean) * np.sqrt(np.square(away) @ mean + spread))
+        return np.array(ends)
+
+    def chance_of_more(self, seed: SeedWeights, shares: Residuals, roots: np.ndarray) -> float:
+        """That the first of two targets has the larger share. `roots` are the expected ones."""
+        widths = self.mean(seed, shares).share_width[:, 0]
+        misses = shares.standard * np.sqrt(np.abs(seed.weights[:, 0]))
+        (first, across), (_, second) = misses @ misses.T
+        count = np.abs(seed.weights).sum() ** 2 / np.square(seed.weights).sum()
+        correlation = across / (np.sqrt(first * second) or 1) * count / (count + 2)
+        width = np.sqrt(widths @ widths - 2 * correlation * widths.prod())
+        return float(ndtr(_NORMAL_90 * (roots[0] - roots[1]) / width))
+
+    @cached_property
+    def calibration(self) -> Calibration:
+        return Calibration(self.process, self.shares(self.areas), self._strengths, self.factors)
+
+    @cached_property
+    def _totals(self) -> np.ndarray:
+        """(k,) per unit, and NaN for no signal. A gap holds the share that the others expect."""
+        patterns = self.observations.patterns
+        totals = observed = np.where((sums := np.nansum(patterns, axis=0)) > 0, sums, np.nan)
+        for _ in range(_FILLINGS if np.isnan(patterns).any() else 0):
+            expected = self.process.left_out((patterns / totals) ** (1 / ROOT))[0]
+            expected = np.maximum(np.nan_to_num(expected), 0) ** ROOT + 1e-30
+            seen = (expected * ~np.isnan(patterns)).sum(axis=0) / expected.sum(axis=0)
+            totals = observed / np.maximum(seen, _LEAST_SEEN)
+        return totals
+
+    @cached_property
+    def _patches(self) -> Residuals:
+        return self._residuals(self.observations.patterns)
+
+    @cached_property
+    def _level(self) -> float:
+        return float(np.nanmedian(np.log(self._totals / self.factors)))
+
+    @cached_property
+    def _strengths(self) -> Residuals:
+        """One row of logarithms less their `_level`, in which a stray one is drawn in."""
+        logs = np.log(self._totals / self.factors)[None] - self._level
+        for _ in range(2):
+            found = Residuals.of(self.process, logs, self._alone)
+            if found.judged.any():
+                misses = np.where(found.judged, logs - found.predicted, 0)
+                limit = _ASTRAY * 1.48 * np.median(np.abs(misses[found.judged]))
+                logs = logs - misses + misses.clip(-limit, limit)
+        return Residuals.of(self.process, logs, self._alone)
+
+    @cached_property
+    def _to_the_mean(self) -> float:
+        """From a geometric one."""
+        found = self._strengths
+        return float(np.exp(found.filled - found.predicted)[found.judged].mean())
+
+    def _strength_at(self, seeds: SeedWeights) -> tuple[np.ndarray, np.ndarray]:
+        """Its logarithm, and the scale of that one's variance."""
+        variances = self._strengths.variances(seeds.weights, self.calibration.strength_variance)
+        return self._level + self._strengths.filled[0] @ seeds.weights, variances[0]
+
+    def _residuals(self, signals: np.ndarray) -> Residuals:
+        return Residuals.of(self.process, (signals / self._totals) ** (1 / ROOT), self._alone)
+
+    def _places(self, seed: Shares) -> list[Shares]:
+        if self.observations.is_like_a_site(*seed):
+            return [seed]
+        return [(voxel, np.ones(1)) for voxel in spread_through(seed, _PLACES)[:, None]]
