@@ -115,7 +115,7 @@ class _Sites:
             f"Experiments with at least half of their site in the source: {count}.": True,
             f"By weight, {weights @ self._shares:.0%} of the sites lies in the source.": True,
             f"The rest is chiefly in {listed(chief[:4])}.": chief,
-            f"The rest of the sites explains {spilt:.0%} of the estimate.": True,
+            f"Of the signal of the sites that touch it, the rest explains {spilt:.0%}.": True,
             "So it rests on injections in other regions.": spilt >= SPILL_OVER,
         }
         return " ".join(filter(sentences.get, sentences))

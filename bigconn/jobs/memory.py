@@ -26,7 +26,7 @@ USABLE = {True: 0.6, False: 0.8}
 
 _DRIVER = 110_000_000  # with the libraries that it imports for its own steps
 _PREPARING_A_VOXEL = 400  # it works out the borders and the local term whole
-_DIGEST_A_VOXEL = 130
+_DIGEST_A_VOXEL, _DIGEST_A_SOURCE = 130, 250  # the second is for the Laplacian and its cells
 _DIGEST_AN_ENTRY, _DIGEST_A_SUM = 20, 40  # of a chunk of Y; and by region and injection
 _DIGEST_A_PAIR = 48  # of the injections in one division
 _LEAST_SUMS = 128
@@ -55,7 +55,7 @@ def digest_memory(problem: Problem, estimator: Estimator) -> int:
     labels, rows = problem.target.labels, stored_problem(problem).levels[0].Y.chunk_rows
     sums = max(_LEAST_SUMS, 0 if labels is None else 2 * len(np.unique(labels)))
     each = rows * _DIGEST_AN_ENTRY + sums * _DIGEST_A_SUM
-    voxels = (problem.nx + problem.ny) * _DIGEST_A_VOXEL
+    voxels = (problem.nx + problem.ny) * _DIGEST_A_VOXEL + problem.nx * _DIGEST_A_SOURCE
     return _DRIVER + voxels + problem.k * each + pairs * _DIGEST_A_PAIR
 
 

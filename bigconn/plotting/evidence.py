@@ -12,14 +12,14 @@ from bigconn.plotting.figures import NotebookFigure
 _BESIDE = 1.15  # where the estimate stands, on the axis of shares
 
 
-class Panel(NamedTuple):
+class EvidencePanel(NamedTuple):
     title: str
     #: For each experiment: its share in the source, what it measured, its weight, and spill-over.
     points: np.ndarray
     estimate: tuple[float, float, float]  # with the low end before it, and the high end after
 
 
-def evidence_plot(panels: Sequence[Panel], unit: str) -> Figure:
+def evidence_plot(panels: Sequence[EvidencePanel], unit: str) -> Figure:
     figure = NotebookFigure((4.8 * len(panels) + 0.6, 4.4), layout="constrained")
     every = figure.subplots(1, len(panels), sharey=True, squeeze=False)[0]
     for axes, (title, points, (low, value, high)) in zip(every, panels, strict=True):

@@ -12,6 +12,7 @@ LISTS = {
     *("--ids", "--exclude-ids", "--source-regions", "--target-regions", "--cre-lines"),
     *("--products", "--divisions", "--models", "--regions", "--view"),
     *("--local", "predict --region", "predict --within", "contrast --classes"),
+    *("evidence --from", "evidence --to"),
 }
 
 

@@ -39,7 +39,9 @@ def test_the_page_shows_the_fit_and_names_stay_text(small, browser, tmp_path):
         page.hover("#matrix", position={"x": 135, "y": 110})
         pair, value = page.inner_text("#matrix-text").split(": ")
         assert pair == "VISp left → VISp ipsi"
-        assert_allclose(float(value), open_connectome(small.path).regional().values()[0, 0], 1e-2)
+        assert_allclose(
+            float(value.split()[0]), open_connectome(small.path).regional().values()[0, 0], 1e-2
+        )
 
 
 @pytest.mark.parametrize("mask", [True, False])

@@ -6,6 +6,7 @@ import re
 import numpy as np
 import pytest
 from browsing import browser_fixture, choose, column, painted, shown, table, visit
+from class_fits import dense
 from numpy.testing import assert_allclose
 from small_fit import MARKUP, command
 
@@ -25,7 +26,7 @@ def assert_table_agrees(page, exact):
 
 def test_the_picker_switches_the_maps_the_tables_and_the_matrix(voxel_classes, browser, tmp_path):
     own = voxel_classes
-    common = open_connectome(own.path, max_distance=200)
+    common = open_connectome(own.path, max_distance=200, borrow=True)
     write_report(common, tmp_path / "r.html")
     x, y = common.source.select("MOs"), common.target.select("VISp", "right")
     corner = common.target.coords.min(axis=0)
@@ -123,8 +124,8 @@ def test_classes_share_the_room_and_the_page_says_what_that_costs(
         own = open_connectome(connectome, cell_class="Rbp4")
         assert_table_agrees(page, own.anterograde(region="VISp"))
 
-    left = np.linalg.svd(connectome.dense(), full_matrices=False)[0][:, : int(rank)]
-    (U, _), V, W = connectome.fit.factors(), own.fit.factors()[1], own.dense()
+    left = np.linalg.svd(np.nan_to_num(connectome.dense()), full_matrices=False)[0][:, : int(rank)]
+    (U, _), V, W = connectome.fit.factors(), own.fit.factors()[1], dense(own.fit)
     gains = np.divide(W, U @ V.T, out=np.ones_like(W), where=U @ V.T > 0)
     lost = np.linalg.norm(left @ left.T @ U @ V.T * gains - W) / np.linalg.norm(W)
     assert float(error) == pytest.approx(100 * lost, rel=0.1)

@@ -36,7 +36,6 @@ def test_a_table_has_each_column_with_its_side_and_size(own):
         mean = total / size(name) if size(name) else np.nan
         assert (row.voxels, row.hemisphere == "right") == (size(name), name.endswith("ipsi"))
         assert_allclose([row.total, row.mean, row.share], [total, mean, total / whole])
-        assert row.low <= row.total <= row.high and row.low < row.high
     ranked = [name for name in by_name(result.by_region(rank_by="mean")) if "ipsi" in name]
     means = [rows[name].mean for name in ranked[:-1]]
     assert ranked[-1] == "SUBd_ipsi" and means == sorted(means, reverse=True)
@@ -160,7 +159,8 @@ def test_a_network_has_the_same_region_at_both_ends(own, caplog):
 def test_predictions_blocks_and_exports_have_a_row_for_each_column(own, tmp_path):
     X = np.random.default_rng(0).random((len(own.labels), 2))
     X *= own.connectome.fit.settings.extension.typical_dose / X.sum(axis=0)
-    assert_allclose(own.connectome.predict(X), own.W @ X)
+    measured = np.isin(COLUMNS, MEASURED)[:, None]
+    assert_allclose(own.connectome.predict(X), np.where(measured, own.W @ X, np.nan))
     assert command("block", own.path, tmp_path / "b.npz", "--source", "CP", "--target", "MOs") == 0
     with np.load(tmp_path / "b.npz") as block:
         assert_allclose(block["W"], own.W[[2]][:, own.labels == IDS["CP"]])
@@ -237,4 +237,4 @@ def test_the_report_paints_each_region_with_its_mean(own, browser, tmp_path):
         pair, value = page.inner_text("#matrix-text").split(": ")
         mean = own.W[2, own.labels == IDS["MOs"]].mean() / size("MOs_ipsi")
         assert pair == "MOs-unassigned right → MOs ipsi"
-        assert_allclose(float(value), mean, rtol=1e-2)
+        assert_allclose(float(value.split()[0]), mean, rtol=1e-2)

@@ -73,8 +73,8 @@ class Connection:
     support : str
         "supported", "uncertain", "absent" or "unmeasured".
     spill_over : float
-        The share of the estimate that the rest of the sites explains. From a half it is not
-        "supported".
+        The mean of `explained` over the sites that touch the source. From a half, the connection
+        is not "supported".
     experiments : list of ExperimentEvidence
         By weight, those that have 1% of it or more, or 5% of their site in the source.
     summary : str
@@ -162,10 +162,10 @@ class EvidenceTable:
 
     def plot(self) -> "Figure":
         """The experiments as points, beside each estimate and its interval."""
-        from bigconn.plotting.evidence import Panel, evidence_plot
+        from bigconn.plotting.evidence import EvidencePanel, evidence_plot
 
         panels = [
-            Panel(
+            EvidencePanel(
                 with_commas(f"From {each.source}, to {each.target}", self.population, each.support),
                 np.array(
                     [

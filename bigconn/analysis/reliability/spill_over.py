@@ -38,9 +38,11 @@ def explained(
 
 
 def spilt(shares: Residuals, weights: np.ndarray, inside: np.ndarray) -> np.ndarray:
-    """(targets,) the part of the seed's estimate that comes from the rest of the sites."""
-    own = np.flatnonzero(weights >= min(LEAST_WEIGHT, weights.max()))
-    parts = np.maximum(shares.filled[:, own], 0) * ~shares.gaps[:, own] * weights[own]
-    return (parts * explained(shares, weights, inside, own)).sum(axis=1) / (
-        parts.sum(axis=1) + 1e-30
-    )
+    """(targets,) the mean of that over the sites that touch the seed, or 1 if they show nothing.
+
+    The other sites are not mixtures, and the posterior's variance allows for their distance.
+    """
+    own = np.flatnonzero((weights >= min(LEAST_WEIGHT, weights.max())) & (inside > 0))
+    parts = np.maximum(shares.filled[:, own], 0) * ~shares.gaps[:, own] * (weights * inside)[own]
+    rest = parts * explained(shares, weights, inside, own)
+    return (rest.sum(axis=1) + 1e-30) / (parts.sum(axis=1) + 1e-30)
