@@ -5,10 +5,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from bigconn.analysis.answers.evidence import Connection, EvidenceTable, ExperimentEvidence
-from bigconn.analysis.reliability import spill_over
 from bigconn.analysis.reliability.intervals import ENDS, SUPPORTS, UNMEASURED, Inference
 from bigconn.analysis.reliability.observations import Observations
-from bigconn.analysis.reliability.spill_over import LEAST_WEIGHT, SPILL_OVER
+from bigconn.analysis.reliability.spill_over import (
+    LEAST_WEIGHT,
+    SPILL_OVER,
+    SpillOver,
+    explained,
+    shares_inside,
+)
 from bigconn.errors import InputError
 from bigconn.geometry.groups import VoxelGroups
 from bigconn.space.regions import Parcellation
@@ -51,15 +56,10 @@ def evidence_table(source: SourceMap, targets: list[Chosen], inference: Inferenc
     sites, connections = _Sites(posterior.observations, source), []
     measured = posterior.observations.totals(parcels)[0] / posterior.factors
     shares = posterior.shares(parcels)
-    weights, explained, spilt = np.zeros(measured.shape[1]), measured * np.nan, totals * np.nan
-    if seed.weights:
-        weights, own = (
-            seed.weights.weights[:, 0],
-            spill_over.shares_inside(posterior.observations, seed.seeds[0]),
-        )
-        explained = spill_over.explained(shares, weights, own, np.arange(len(own)))
-        explained[~(measured > 0)] = np.nan
-        spilt = spill_over.spilt(shares, weights, own) + 0 * totals
+    weights = seed.weights.weights[:, 0] if seed.weights else np.zeros(measured.shape[1])
+    near = shares_inside(posterior.observations, seed.seeds[0]) if seed.seeds else 0 * weights
+    parts = np.where(measured > 0, explained(shares, weights, near, np.arange(len(near))), np.nan)
+    spill = SpillOver.of(shares, weights, near)
     for row, (_, name) in enumerate(targets):
         own = posterior.process.passed_on(shares.gaps[row], weights * ~np.isnan(totals[row]))
         connections.append(
@@ -68,9 +68,9 @@ def evidence_table(source: SourceMap, targets: list[Chosen], inference: Inferenc
                 target=name,
                 **dict(zip(("estimate", *ENDS[2:]), figures[row].tolist(), strict=True)),
                 support=SUPPORTS[supports[row]],
-                spill_over=float(spilt[row]),
-                experiments=sites.listed(own, measured[row], explained[row]),
-                summary=sites.summary(np.maximum(own, 0), spilt[row]),
+                spill_over=float(spill.share[row] if own.any() else np.nan),
+                experiments=sites.listed(own, measured[row], parts[row]),
+                summary=sites.summary(np.maximum(own, 0), spill, row),
             )
         )
     has_two = len(targets) == 2 and not np.isnan(found.ends).any()
@@ -106,17 +106,18 @@ class _Sites:
             if abs(weights[j]) >= LEAST_WEIGHT or self._shares[j] >= _LEAST_SHARE
         ]
 
-    def summary(self, weights: np.ndarray, spilt: float) -> str:
+    def summary(self, weights: np.ndarray, spill: SpillOver, row: int) -> str:
         if not weights.any():
             return "No experiment of the source's division and class has measured the target."
         weights = weights / weights.sum()
         chief, count = list(self._chief(self._by_region @ weights)), (self._shares >= 0.5).sum()
         sentences = {
-            f"Experiments with at least half of their site in the source: {count}.": True,
             f"By weight, {weights @ self._shares:.0%} of the sites lies in the source.": True,
             f"The rest is chiefly in {listed(chief[:4])}.": chief,
-            f"Of the signal of the sites that touch it, the rest explains {spilt:.0%}.": True,
-            "So it rests on injections in other regions.": spilt >= SPILL_OVER,
+            f"Spill-over explains {spill.share[row]:.0%} of the estimate.": True,
+            f"Experiments with half of their site or more in the source: {count}.": True,
+            f"Those that confirm the estimate: {spill.confirming[row]}.": count,
+            "So it rests on injections in other regions.": spill.prevails[row],
         }
         return " ".join(filter(sentences.get, sentences))
 

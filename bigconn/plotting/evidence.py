@@ -25,7 +25,7 @@ def evidence_plot(panels: Sequence[EvidencePanel], unit: str) -> Figure:
     for axes, (title, points, (low, value, high)) in zip(every, panels, strict=True):
         for spilt, colour, label in ((0, "C0", "experiment"), (1, "C1", "with spill-over")):
             share, measured, weight, _ = points[points[:, 3] == spilt].T
-            faces = [colour if each > 0 else "none" for each in weight]
+            faces = [colour if each > 0 else "white" for each in weight]
             areas = 12 + 500 * np.abs(weight)
             axes.scatter(
                 share,

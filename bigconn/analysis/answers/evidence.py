@@ -73,8 +73,7 @@ class Connection:
     support : str
         "supported", "uncertain", "absent" or "unmeasured".
     spill_over : float
-        The mean of `explained` over the sites that touch the source. From a half, the connection
-        is not "supported".
+        The share of the estimate that the rest of the sites explains.
     experiments : list of ExperimentEvidence
         By weight, those that have 1% of it or more, or 5% of their site in the source.
     summary : str
@@ -144,7 +143,7 @@ class EvidenceTable:
                 lines.append(f"  and {more} more")
             parts.append("\n".join(lines))
         if (chance := self.chance_of_more) is not None:
-            first, second = (each.target.rpartition(",")[0] for each in self.connections)
+            first, second = (each.target.rpartition(", ")[0] for each in self.connections)
             odds = "over 99%" if chance > 0.99 else "under 1%" if chance < 0.01 else f"{chance:.0%}"
             parts.append(f"The probability that {first} gets more than {second} is {odds}.")
         return "\n\n".join([*parts, "\n".join(map(_wrapped, [_LEGEND, *self.notes]))])

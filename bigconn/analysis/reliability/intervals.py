@@ -13,7 +13,7 @@ from bigconn.analysis.reliability.calibration import LEAST_EXPERIMENTS, ROOT, To
 from bigconn.analysis.reliability.covariances import Shares
 from bigconn.analysis.reliability.digest import observations_of
 from bigconn.analysis.reliability.posterior import Estimate, Posterior, SeedWeights
-from bigconn.analysis.reliability.spill_over import SPILL_OVER, shares_inside, spilt
+from bigconn.analysis.reliability.spill_over import SpillOver, shares_inside
 from bigconn.errors import BigconnError, InputError
 from bigconn.geometry.groups import VoxelGroups
 from bigconn.results.fit import Fit
@@ -176,10 +176,10 @@ class Inference:
             high += np.maximum(np.nan_to_num(whole - without) @ sources.weights.weights, 0)
         even = self._even_shares(groups)[:, None]
         inside = (shares_inside(posterior.observations, seed) for seed in sources.seeds)
-        spills = np.transpose(list(map(partial(spilt, shares), sources.weights.weights.T, inside)))
+        spills = map(partial(SpillOver.of, shares), sources.weights.weights.T, inside)
+        is_spilt = np.transpose([each.prevails for each in spills])
         cases = (
-            (roots - mean.share_width > (_SUPPORTED_OVER * even) ** (1 / ROOT))
-            & (spills < SPILL_OVER),
+            (roots - mean.share_width > (_SUPPORTED_OVER * even) ** (1 / ROOT)) & ~is_spilt,
             roots + mean.share_width
             < np.minimum(_ABSENT_UNDER * even, _MOST_IF_ABSENT) ** (1 / ROOT),
         )

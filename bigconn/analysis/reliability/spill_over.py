@@ -1,5 +1,7 @@
 """How much of an estimate comes from the parts of sites that lie outside the source."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from bigconn.analysis.reliability.calibration import ROOT, Residuals
@@ -37,12 +39,24 @@ def explained(
     return np.where(inside == 0, 1, np.minimum(from_rest / np.maximum(whole, 1e-30), 1))
 
 
-def spilt(shares: Residuals, weights: np.ndarray, inside: np.ndarray) -> np.ndarray:
-    """(targets,) the mean of that over the sites that touch the seed, or 1 if they show nothing.
+@dataclass(frozen=True)
+class SpillOver:
+    """Of one seed. Arrays are by target."""
 
-    The other sites are not mixtures, and the posterior's variance allows for their distance.
-    """
-    own = np.flatnonzero((weights >= min(LEAST_WEIGHT, weights.max())) & (inside > 0))
-    parts = np.maximum(shares.filled[:, own], 0) * ~shares.gaps[:, own] * (weights * inside)[own]
-    rest = parts * explained(shares, weights, inside, own)
-    return (rest.sum(axis=1) + 1e-30) / (parts.sum(axis=1) + 1e-30)
+    share: np.ndarray  # of the estimate, which the rest of the sites explains
+    #: How many experiments have half of their site in the seed, and show half of what they should.
+    confirming: np.ndarray
+
+    @classmethod
+    def of(cls, shares: Residuals, weights: np.ndarray, inside: np.ndarray) -> "SpillOver":
+        own = np.flatnonzero(weights >= min(LEAST_WEIGHT, weights.max()))
+        roots = np.maximum(shares.filled[:, own], 0) * ~shares.gaps[:, own]
+        rest = roots * explained(shares, weights, inside, own) @ weights[own]
+        expected = np.outer(np.maximum(shares.filled @ weights, 0) ** ROOT, inside[own])
+        confirms = (roots**ROOT > expected / 2) & (inside[own] >= 0.5)
+        return cls(rest / (roots @ weights[own] + 1e-30), confirms.sum(axis=1))
+
+    @property
+    def prevails(self) -> np.ndarray:
+        """Whether the estimate rests on injections in other regions."""
+        return (self.share >= SPILL_OVER) & (self.confirming == 0)
