@@ -66,8 +66,8 @@ def _covered(connectome: Connectome, W: np.ndarray) -> dict[str, Any]:
 def _halves(context: Context, problem: Problem, seed: int) -> dict[str, Any]:
     """How often two fits of disjoint halves differ by less than their intervals together allow."""
     order, found = np.random.default_rng(seed).permutation(problem.k), []
-    for half in (order[::2], order[1::2]):
-        result = fit(problem, context.fresh("fit"), injections=half.tolist(), smoothing="500um")
+    for name, half in (("first", order[::2]), ("second", order[1::2])):
+        result = fit(problem, context.fresh(name), injections=half.tolist(), smoothing="500um")
         found.append(open_connectome(result).regional())
     roots = [np.cbrt(each.values()) for each in found]
     widths = [np.cbrt(each.intervals()[1]) - own for each, own in zip(found, roots, strict=True)]

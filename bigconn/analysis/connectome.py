@@ -183,6 +183,7 @@ class Connectome:
         if (empty := self._empty & (y > 0)).any():
             first = self.target.describe(int(empty.argmax()))
             raise InputError(f"The seed includes {first}, which no experiment measured. Drop it.")
+        caveats.warn_of_lost(self._gaps.T.blank[y > 0], y[y > 0])
         values, unmeasured = self._times(y, True, backwards=True), self._own_gaps.T.lacking(y)
         codes = self._checked_sources("source")
         warn_if_thin(placed := SeedVoxels(space_of(self.target), np.flatnonzero(y)), seed, self.fit)
@@ -344,10 +345,8 @@ class Connectome:
     def operator(self) -> LinearOperator:
         """W for SciPy, with zeros where the `mask` is. Products sum in float64."""
         weights, gaps = whole_weights(self, _ATTRIBUTE), self._gaps
-        forward, backward = (
-            partial(gaps.times, weights.times),
-            partial(gaps.T.times, weights.T.times),
-        )
+        forward = partial(gaps.times, weights.times)
+        backward = partial(gaps.T.times, weights.T.times)
         return LinearOperator(
             self.shape, forward, backward, matmat=forward, rmatmat=backward, dtype=float
         )
@@ -435,9 +434,8 @@ class Connectome:
         return gaps_of(self.fit, reach_of(self.coverage), self._empty, of_its_class=False)
 
     def _times(self, x: np.ndarray, rounded: bool = False, backwards: bool = False) -> np.ndarray:
-        weights, gaps = (
-            (self._weights.T, self._gaps.T) if backwards else (self._weights, self._gaps)
-        )
+        weights = self._weights.T if backwards else self._weights
+        gaps = self._gaps.T if backwards else self._gaps
         found = gaps.times(partial(weights.times, rounded=rounded), x)
         return np.where(gaps.lacking(x), np.nan, found) if gaps else found
 

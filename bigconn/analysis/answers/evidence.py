@@ -223,4 +223,4 @@ def _shares_text(shares: dict[str, float]) -> str:
 
 
 def _wrapped(text: str) -> str:
-    return textwrap.fill(text, 100, break_long_words=False)
+    return textwrap.fill(text, 100, break_long_words=False, break_on_hyphens=False)

@@ -9,7 +9,12 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from bigconn.analysis.reliability.calibration import LEAST_EXPERIMENTS, ROOT, TooFewExperiments
+from bigconn.analysis.reliability.calibration import (
+    LEAST_EXPERIMENTS,
+    ROOT,
+    Residuals,
+    TooFewExperiments,
+)
 from bigconn.analysis.reliability.covariances import Shares
 from bigconn.analysis.reliability.digest import observations_of
 from bigconn.analysis.reliability.posterior import Estimate, Posterior, SeedWeights
@@ -97,12 +102,10 @@ class Inference:
             amounts[number], own = own.sum(), own * self._is_injected[voxels]
             if own.sum() > amounts[number] / 2:
                 found[number] = voxels[own > 0], own[own > 0] / own.sum()
-        weights = self.posterior.weights(list(found.values())) if found else None
         lone: list[str | None] = [None] * len(seeds)
-        for (number, seed), own in zip(
-            found.items(), weights.weights.T if weights else (), strict=True
-        ):
-            lone[number] = self._dominant(seed, own)
+        if weights := self.posterior.weights(list(found.values())) if found else None:
+            for number, own in zip(found, weights.weights.T, strict=True):
+                lone[number] = self._dominant(found[number], own)
         return Sources(amounts, np.array(list(found), int), list(found.values()), weights, lone)
 
     def intervals(self, sources: Sources, targets: VoxelGroups, values: np.ndarray) -> Intervals:
@@ -134,9 +137,8 @@ class Inference:
         """That one source sends more to the first of two targets, for which it has intervals."""
         assert source.weights
         shares = self.posterior.shares(self.whole_groups(targets.index)[0])
-        roots = self._centres(
-            source, self.posterior.mean(source.weights, shares), values[:, None] / source.amounts
-        )[0]
+        mean = self.posterior.mean(source.weights, shares)
+        roots, _ = self._centres(source, mean, values[:, None] / source.amounts)
         return self.posterior.chance_of_more(source.weights, shares, roots[:, 0])
 
     @cached_property
@@ -165,29 +167,35 @@ class Inference:
         """The ends per unit injected, and the support. Like `values` they are (targets, seeds)."""
         assert sources.weights
         posterior, shares = self.posterior, self.posterior.shares(groups)
-        roots, strengths = self._centres(
-            sources, mean := posterior.mean(sources.weights, shares), values
-        )
-        low, high = (
-            np.maximum(roots + side * mean.width, 0) ** ROOT * strengths for side in (-1, 1)
-        )
+        mean = posterior.mean(sources.weights, shares)
+        roots, strengths = self._centres(sources, mean, values)
+        low, high = np.maximum([roots - mean.width, roots + mean.width], 0) ** ROOT * strengths
         if not posterior.is_own:  # W may hold anything from none to all of what the sites hide
             without, whole = posterior.observations.totals(groups)
             high += np.maximum(np.nan_to_num(whole - without) @ sources.weights.weights, 0)
-        even = self._even_shares(groups)[:, None]
-        inside = (shares_inside(posterior.observations, seed) for seed in sources.seeds)
-        spills = map(partial(SpillOver.of, shares), sources.weights.weights.T, inside)
-        is_spilt = np.transpose([each.prevails for each in spills])
-        cases = (
-            (roots - mean.share_width > (_SUPPORTED_OVER * even) ** (1 / ROOT)) & ~is_spilt,
-            roots + mean.share_width
-            < np.minimum(_ABSENT_UNDER * even, _MOST_IF_ABSENT) ** (1 / ROOT),
-        )
         ranges = posterior.new_experiment(sources.seeds, shares)
         if self._target.whole_regions:  # a sum over voxels also holds what a site would hide
             ranges += roots * strengths ** (1 / ROOT) - mean.roots * mean.strengths ** (1 / ROOT)
         ends = np.array([*np.maximum(ranges, 0) ** ROOT, low, high])
-        return ends, np.select(cases, (SUPPORTED, ABSENT), UNCERTAIN)
+        bounds = np.maximum([roots - mean.share_width, roots + mean.share_width], 0) ** ROOT
+        return ends, self._support(sources, shares, self._even_shares(groups)[:, None], *bounds)
+
+    def _support(
+        self,
+        sources: Sources,
+        shares: Residuals,
+        even: np.ndarray,
+        low: np.ndarray,
+        high: np.ndarray,
+    ) -> np.ndarray:
+        """From the interval of each share."""
+        assert sources.weights
+        inside = (shares_inside(self.posterior.observations, seed) for seed in sources.seeds)
+        spills = map(partial(SpillOver.of, shares), sources.weights.weights.T, inside)
+        is_own = ~np.transpose([each.prevails for each in spills])
+        is_absent = high < np.minimum(_ABSENT_UNDER * even, _MOST_IF_ABSENT)
+        cases = is_own & (low > _SUPPORTED_OVER * even), is_absent
+        return np.select(cases, (SUPPORTED, ABSENT), UNCERTAIN)
 
     def _centres(
         self, sources: Sources, mean: Estimate, values: np.ndarray
@@ -253,16 +261,10 @@ class Inference:
 
     def _dominant(self, seed: Shares, weights: np.ndarray) -> str | None:
         observations, shares = self.posterior.observations, np.maximum(weights, 0)
-        inside, first = (
-            np.isin(observations.digest.homes, seed[0]) & self._of_class,
-            int(shares.argmax()),
-        )
-        is_alone = inside[first] and inside.sum() == 1
-        return (
-            observations.ids[first]
-            if is_alone or shares[first] > _MOST_WEIGHT * shares.sum()
-            else None
-        )
+        inside = np.isin(observations.digest.homes, seed[0]) & self._of_class
+        is_alone = inside[first := int(shares.argmax())] and inside.sum() == 1
+        outweighs = shares[first] > _MOST_WEIGHT * shares.sum()
+        return observations.ids[first] if is_alone or outweighs else None
 
 
 def _whole_groups(parcels: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, bool]:

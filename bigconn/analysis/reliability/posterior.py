@@ -19,6 +19,7 @@ from bigconn.analysis.reliability.covariances import (
     spread_through,
 )
 from bigconn.analysis.reliability.observations import Observations
+from bigconn.geometry.groups import VoxelGroups
 from bigconn.models import estimator_of
 from bigconn.results.fit import Fit, stored_fit
 
@@ -87,18 +88,15 @@ class Posterior:
     def new_experiment(self, seeds: Sequence[Shares], shares: Residuals) -> np.ndarray:
         """(2, targets, seeds) the range of the root of its signal per unit, outside its site."""
         places = [self._places(seed) for seed in seeds]
-        found, counts = (
-            self.weights([each for own in places for each in own]),
-            list(map(len, places)),
-        )
+        found = self.weights([each for own in places for each in own])
+        counts = np.array(list(map(len, places)))
         seed_of = np.repeat(np.arange(len(seeds)), counts)
-        mean = (seed_of[:, None] == np.arange(len(seeds))) / counts
+        mean = (VoxelGroups.of(seed_of).indicator() / counts[:, None]).T
         roots, (logs, of_strength) = shares.filled @ found.weights, self._strength_at(found)
         of_share = shares.variances(found.weights, self.calibration.usual(roots))
         variances = found.variances + self.process.lost_to(shares.gaps, found.weights)
-        variances = (variances + self.calibration.noise) * total_variance(
-            roots, of_share, of_strength
-        )
+        variances += self.calibration.noise
+        variances *= total_variance(roots, of_share, of_strength)
         scale = np.exp(logs / ROOT)
         # The range of a mixture of the places is wider by the spread of their own predictions.
         centre = (roots * scale) @ mean

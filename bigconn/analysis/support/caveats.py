@@ -70,8 +70,7 @@ def warn_of_lost(blank: np.ndarray, weights: np.ndarray) -> None:
     """`blank` marks those of a seed's voxels that have no values."""
     if blank.any():
         log.warning(
-            "%.1f%% of the seed lies where the fit has no values, as no injection reaches it. The "
-            "map leaves that out.",
+            "%.1f%% of the seed lies where the fit has no values. The map leaves that out.",
             100 * np.average(blank, weights=weights),
         )
 
