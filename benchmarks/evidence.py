@@ -100,6 +100,7 @@ def intervals(context: Context) -> dict[str, Any]:
             model: _covered(open_connectome(fit(problem, context.fresh("fit"), **options)), W)
             for model, options in (("direct", {}), ("kernel", {"sigma": "400um"}))
         }
+        found[f"noise {noise}, regions {rough}"]["halves"] = _halves(context, problem, seed)
     return found | {"halves": [_halves(context, real, seed) for seed in range(3)]}
 
 

@@ -61,7 +61,7 @@ class CellCovariance:
             self._divisions.append((own, solve, touching, shares, roots))
             variances[touching] += np.square(roots).sum(axis=0)
         self._usual = float(np.median(variances))
-        processes = (GaussianProcess(self, np.multiply(digest.noise, each)) for each in _NOISES)
+        processes = (GaussianProcess(self, np.array(digest.noise) * each) for each in _NOISES)
         roots = np.cbrt(observations.patterns / (np.nansum(observations.patterns, axis=0) + 1e-30))
         self.process = next(processes) if is_own else min(processes, key=partial(_missed, roots))
 

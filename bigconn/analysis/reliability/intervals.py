@@ -175,7 +175,8 @@ class Inference:
             high += np.maximum(np.nan_to_num(whole - without) @ sources.weights.weights, 0)
         ranges = posterior.new_experiment(sources.seeds, shares)
         if self._target.whole_regions:  # a sum over voxels also holds what a site would hide
-            ranges += roots * strengths ** (1 / ROOT) - mean.roots * mean.strengths ** (1 / ROOT)
+            ranges *= (roots + mean.width) / (mean.roots + mean.width)
+            ranges *= (strengths / mean.strengths) ** (1 / ROOT)
         ends = np.array([*np.maximum(ranges, 0) ** ROOT, low, high])
         bounds = np.maximum([roots - mean.share_width, roots + mean.share_width], 0) ** ROOT
         return ends, self._support(sources, shares, self._even_shares(groups)[:, None], *bounds)

@@ -16,6 +16,7 @@ from bigconn.results.fit import Fit
 from bigconn.space.voxels import VoxelSpace
 
 _REACH_MICRONS = 1000.0
+_BALL = (5 / 3) ** 0.5  # its radius, over the root mean square distance from its centre
 _LEAST_SEEN = 0.5  # of a group's voxels, for it to have a value
 
 
@@ -102,6 +103,17 @@ class Observations:
     def is_like_a_site(self, voxels: np.ndarray, amounts: np.ndarray) -> bool:
         """Whether one injection could fill this seed."""
         return self.sources.middle(voxels, amounts)[2] <= self._usual_radius
+
+    def site_at(self, centre: int, voxels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Those of some voxels that a site of the median size fills, and its share in each."""
+        positions = self.sources.positions
+        distances = np.linalg.norm(positions[voxels] - positions[centre], axis=1)
+        own = voxels[distances <= _BALL * self._median_radius]
+        return own, np.full(len(own), 1 / len(own))
+
+    @cached_property
+    def _median_radius(self) -> float:
+        return float(np.median(self.digest.radii))
 
     @cached_property
     def _usual_radius(self) -> float:

@@ -170,4 +170,6 @@ class Posterior:
     def _places(self, seed: Shares) -> list[Shares]:
         if self.observations.is_like_a_site(*seed):
             return [seed]
-        return [(voxel, np.ones(1)) for voxel in spread_through(seed, _PLACES)[:, None]]
+        return [
+            self.observations.site_at(voxel, seed[0]) for voxel in spread_through(seed, _PLACES)
+        ]
