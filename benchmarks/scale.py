@@ -178,7 +178,7 @@ def _of_the_truth(problem: Path, U: np.ndarray, V: np.ndarray) -> dict[str, floa
 def growth(context: Context) -> dict[str, Any]:
     # A k-d cell of the smallest problem and not of the largest, whose halos are worse for it.
     sizing = ("--rank", 32 if context.quick else 256, "--block-rows", 2816, *_SMALL_WORKERS)
-    sizes = [22_500, 45_000] if context.quick else [45_000, 90_000, 180_000, 450_000]
+    sizes = [6000] if context.quick else [45_000, 90_000, 180_000, 450_000]
     runs = [
         {"voxels": n, **_fit(context, context.synthetic(n, 50), sizing, *_iterations(5))}
         for n in sizes

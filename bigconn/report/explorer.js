@@ -130,7 +130,7 @@ class Explorer {
       Math.max(blankVoxels(cell), forward ? unmeasured * to.counts[cell] : to.flagged[cell]);
     to.counts.forEach((count, cell) => blankVoxels(cell) === count && (this.values[cell] = NaN));
     this.peak = to.peak(this.values);
-    const lacking = (cell) => from.flagged[cell] + from.borrowed[cell];
+    const lacking = (cell) => Math.min(from.flagged[cell] + from.borrowed[cell], from.counts[cell]);
     const borrowed = forward && !unmeasured && sum(lacking) >= voxels / 2;
     const borrowedVoxels = (cell) => (forward ? borrowed * to.counts[cell] : to.borrowed[cell]);
     const counts = { flagged: this.flaggedVoxels, blank: blankVoxels, borrowed: borrowedVoxels };

@@ -133,7 +133,9 @@ def _coverage(source: ExplorerCells, choice: Choice) -> dict[str, list[str]]:
     return {
         "blank": packed(sums(choice.gaps.blank), "i4"),
         "flagged": packed(sums(choice.codes >= FAR), "i4"),
-        "borrowed": packed(sums(choice.codes == BORROWED), "i4"),
+        "borrowed": packed(
+            sums(np.isin(choice.codes, (BORROWED, UNTRIED)) & ~choice.gaps.blank), "i4"
+        ),
         "untried": packed(sums(choice.codes == UNTRIED), "i4"),
         "measured": packed(sums(np.isfinite(choice.distance)), "i4"),
         "distance": packed(sums(np.nan_to_num(choice.distance)), "f4", 12),

@@ -22,6 +22,7 @@ _DIMENSIONS = {
     "parcels": ("target_as_imported", ""),
     "positions": ("source_as_imported", "axis"),
     "unmeasured": ("gap", "gap_field"),
+    **dict.fromkeys(("data", "indices"), ("entry", "")),
     "indptr": ("column_start", ""),
     "history": ("step", "quantity"),
     "sketches": ("sketch", "number"),

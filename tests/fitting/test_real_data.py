@@ -10,9 +10,10 @@ from support import LONG, run
 import bigconn
 
 # visual34's best objectives by λ, from long fits that each started from the one before.
-RANK_40 = {1e3: 641.86, 1e12: 8485.1}
+RANK_40 = {1e3: 641.86}
 if LONG:
     RANK_40 |= {1e1: 123.38, 1e5: 2126.2, 1e7: 5135.5, 1e8: 6833.3, 1e9: 7772.3, 1e10: 8268.5}
+    RANK_40[1e12] = 8485.1
 
 
 def test_the_main_job_on_visual_cortex(data, tmp_path):
@@ -79,7 +80,16 @@ def whole_brain(data, tmp_path_factory):
     return bigconn.open_connectome(bigconn.fit(problem, folder / "f"))
 
 
-def test_the_whole_brain_is_predicted_better_than_by_the_kernel_model(whole_brain):
+def test_the_whole_brain(whole_brain):
+    """One test, as each of pytest's workers would make the fit again."""
+    check_that_it_predicts_better_than_the_kernel_model(whole_brain)
+    check_that_textbook_pathways_are_among_the_strongest(whole_brain)
+    check_that_the_striatum_reaches_the_cortex_far_less_than_its_injections_do(whole_brain)
+    (connection,) = whole_brain.evidence("RT", "Isocortex").connections
+    assert connection.spill_over > 0.5 and "VPL" in connection.summary
+
+
+def check_that_it_predicts_better_than_the_kernel_model(whole_brain):
     choice = whole_brain.fit.choice
     assert choice["held_out"] == 373 and whole_brain.rank > 300
     assert choice["overlap"] > choice["kernel"]["overlap"] + 0.03 > 0.66
@@ -87,17 +97,19 @@ def test_the_whole_brain_is_predicted_better_than_by_the_kernel_model(whole_brai
     assert choice["per_unit_mse_rel"] < choice["kernel"]["per_unit_mse_rel"]
 
 
-@pytest.mark.parametrize(
-    ("source", "targets", "among"),
-    [("CP", {"GPe", "SNr"}, 3), ("LGd", {"VISp"}, 3), ("CA3", {"CA1"}, 1), ("MOB", {"PIR"}, 2)],
-)
-def test_textbook_pathways_are_among_the_strongest(whole_brain, source, targets, among):
-    ranked = [name for name, _ in _ranked(whole_brain, source) if name != source]
-    print(source, ranked[:6])
-    assert targets <= set(ranked[:among])
+def check_that_textbook_pathways_are_among_the_strongest(whole_brain):
+    pathways = (
+        ("CP", {"GPe", "SNr"}, 3),
+        ("LGd", {"VISp"}, 3),
+        ("CA3", {"CA1"}, 1),
+        ("MOB", {"PIR"}, 2),
+    )
+    for source, targets, among in pathways:
+        ranked = [name for name, _ in _ranked(whole_brain, source) if name != source]
+        assert targets <= set(ranked[:among]), source
 
 
-def test_the_striatum_reaches_the_cortex_far_less_than_its_own_injections_do(whole_brain):
+def check_that_the_striatum_reaches_the_cortex_far_less_than_its_injections_do(whole_brain):
     atlas, fit = whole_brain.atlas, whole_brain.fit
     seed = atlas.within(fit.source.labels, atlas.find("CP"))
     cortex = atlas.within(fit.target.labels, atlas.find("Isocortex"))

@@ -69,16 +69,16 @@ def test_a_division_without_an_injection_is_empty_and_says_so(brain, tmp_path, c
     found = bigconn.fit(brain, tmp_path / "f", **options | {"divisions": DIVISIONS})
     empty, W = np.isin(brain.source.labels, STRIATUM), bigconn.open_connectome(found).dense()
     assert np.array_equal(stored_fit(found).reach_groups() == -1, empty)
-    assert not W[:, empty].any() and W[:, ~empty].any(axis=0).all()
+    assert np.isnan(W[:, empty]).all() and W[:, ~empty].any(axis=0).all()
     assert f"{empty.sum()} source voxels" in caplog.text
 
 
 def test_the_local_term_stays_in_its_division_and_goes_beyond_the_sources(brain, fit, tmp_path):
     found = bigconn.open_connectome(fit)
-    K = found.dense() - reference.connectome(fit)
+    K = np.nan_to_num(found.dense()) - reference.connectome(fit)
     assert_allclose(K, reference.local_term(fit), atol=1e-12)
-    assert_allclose(found.operator() @ np.ones(brain.nx), found.dense().sum(axis=1))
-    assert_allclose(found.operator().T @ np.ones(brain.ny), found.dense().sum(axis=0))
+    assert_allclose(found.operator() @ np.ones(brain.nx), np.nansum(found.dense(), axis=1))
+    assert_allclose(found.operator().T @ np.ones(brain.ny), np.nansum(found.dense(), axis=0))
     cortex, back = np.isin(brain.source.labels, CORTEX), brain.target.coords[:, 0] == 15
     assert not reference.local_term(fit)[np.isin(brain.target.labels, THALAMUS)][:, cortex].any()
     assert K[back].sum() > 0.1 * K[brain.target.coords[:, 0] == 14].sum() > 0
@@ -115,7 +115,9 @@ def test_a_blend_is_the_weighted_mean_of_the_two_models(brain, fit, tmp_path):
     U, V = reference.kernel_factors(brain, reference.source_anatomy(brain, fit)[0], 3, TRAIN)
     kernel = U / reference.Extended(brain, fit).response @ V.T
     expected = 0.75 * reference.whole_connectome(fit) + 0.25 * kernel
-    assert_allclose(bigconn.open_connectome(blend).dense(), expected, atol=1e-5 * expected.max())
+    assert_allclose(
+        np.nan_to_num(bigconn.open_connectome(blend).dense()), expected, atol=1e-5 * expected.max()
+    )
     assert blend.factors()[0].shape[1] == 5 + len(TRAIN) and not bigconn.verify(blend)
     again = OPTIONS | {"blend": 0.25, "levels": 1, "max_iter": 0}
     started = bigconn.fit(brain, tmp_path / "g", **again, init=blend)

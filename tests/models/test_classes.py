@@ -108,7 +108,7 @@ def test_each_injection_is_scored_by_its_class_and_the_objective_agrees(brain, f
     guess = np.empty_like(Y)
     for name, own in fitted.classes.items():
         view = bigconn.open_fit(fitted, name)
-        guess[:, own] = bigconn.open_connectome(view).predict(X[:, own])
+        guess[:, own] = bigconn.open_connectome(view, borrow=True).predict(X[:, own])
         expected = reference.mse_rel((M * guess)[:, own], (M * Y)[:, own])
         assert bigconn.mse_rel(view)["voxel_mse_rel"] == pytest.approx(expected, rel=1e-4)
         assert_allclose(view.injected, X[:, own].sum(axis=1), atol=1e-6)

@@ -110,7 +110,9 @@ def test_the_movement_of_w_is_a_share_of_all_of_it(brain, tmp_path, monkeypatch)
 def test_with_every_part_off_it_is_the_papers_model(problem, tmp_path):
     off = {"source_smoothing": 0.6, "local": "off", "dose_exponent": 1, "weight_exponent": 0}
     bare = bigconn.fit(problem, tmp_path / "a", **OPTIONS | off | {"gains": 0})
-    paper = bigconn.fit(problem, tmp_path / "b", **OPTIONS | {"model": None, "gains": None})
+    paper = bigconn.fit(
+        problem, tmp_path / "b", **OPTIONS | dict.fromkeys(("model", "gains", "dose_exponent"))
+    )
     assert paper.settings.model == "spline"
     assert_allclose(connectome(bare), connectome(paper), atol=1e-9)
 

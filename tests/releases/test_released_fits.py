@@ -7,7 +7,6 @@
 import json
 import shutil
 import sys
-import tarfile
 import tempfile
 from dataclasses import asdict
 from pathlib import Path
@@ -117,8 +116,7 @@ def assert_holds(now, then):
 @pytest.fixture(scope="module", params=sorted(STORES.glob("*.tar.xz")), ids=lambda file: file.name)
 def release(request, tmp_path_factory):
     folder = tmp_path_factory.mktemp("release")
-    with tarfile.open(request.param) as archive:
-        archive.extractall(folder, filter="data")
+    shutil.unpack_archive(request.param, folder)
     return folder, json.loads((folder / "expected.json").read_text())
 
 

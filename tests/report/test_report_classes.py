@@ -6,7 +6,6 @@ import re
 import numpy as np
 import pytest
 from browsing import browser_fixture, choose, column, painted, shown, table, visit
-from class_fits import dense
 from numpy.testing import assert_allclose
 from small_fit import MARKUP, command
 
@@ -125,7 +124,11 @@ def test_classes_share_the_room_and_the_page_says_what_that_costs(
         assert_table_agrees(page, own.anterograde(region="VISp"))
 
     left = np.linalg.svd(np.nan_to_num(connectome.dense()), full_matrices=False)[0][:, : int(rank)]
-    (U, _), V, W = connectome.fit.factors(), own.fit.factors()[1], dense(own.fit)
+    (U, _), V, W = (
+        connectome.fit.factors(),
+        own.fit.factors()[1],
+        np.nan_to_num(open_connectome(own, borrow=True).dense()),
+    )
     gains = np.divide(W, U @ V.T, out=np.ones_like(W), where=U @ V.T > 0)
     lost = np.linalg.norm(left @ left.T @ U @ V.T * gains - W) / np.linalg.norm(W)
     assert float(error) == pytest.approx(100 * lost, rel=0.1)

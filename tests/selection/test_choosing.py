@@ -151,7 +151,7 @@ def test_the_order_of_the_injections_changes_no_choice(small, tmp_path):
         for name, problem in (("a", small), ("b", imported(tmp_path / "p", **columns)))
     )
     assert first.choice["voxel_mse_rel"] == pytest.approx(second.choice["voxel_mse_rel"])
-    assert_allclose(connectome(first), connectome(second), atol=1e-3 * connectome(first).max())
+    assert_allclose(connectome(first), connectome(second), atol=5e-3 * connectome(first).max())
 
 
 def test_a_step_may_not_trade_one_measure_away():

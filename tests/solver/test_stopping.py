@@ -171,7 +171,8 @@ HEAVY = [1e10, 1e13, 1e16, 1e22]
 def test_a_fit_short_of_the_best_constant_never_says_converged(
     lifelike, tmp_path, rank, levels, lam
 ):
-    fit = bigconn.fit(lifelike, tmp_path / "f", rank=rank, lam=lam, levels=levels, max_iter=1500)
+    options = {"rank": rank, "lam": lam, "levels": levels, "max_iter": 1500 if LONG else 500}
+    fit = bigconn.fit(lifelike, tmp_path / "f", **options)
     assert fit.stop_reason != "converged" or fit.objective <= 1.01 * best_constant(lifelike)
     # Nor do its steps find a penalty that is only low through rounding.
     dense = Dense.of_problem(lifelike, lam).objective(connectome(fit))
