@@ -122,7 +122,7 @@ def test_workers_disks_and_a_resume_leave_the_factors_the_same(brain, tmp_path, 
     hold_blocks(monkeypatch, "scratch")
     resumed = bigconn.fit(brain.problem, tmp_path / "f", injections=TRAIN, max_iter=8, workers=2)
     assert same_factors(resumed, brain.fit) and not bigconn.verify(resumed)
-    paper = {"model": None, "local": None, "gains": None}
+    paper = dict.fromkeys(("model", "local", "gains", "dose_exponent"))
     for change in ({"gains": 0.2}, {"local": "off"}, paper, {"smoothing": "61um"}):
         with pytest.raises(bigconn.InputError, match="holds another fit"):
             bigconn.fit(brain.problem, tmp_path / "f", **OF_BRAIN | change)
