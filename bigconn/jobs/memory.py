@@ -24,7 +24,7 @@ BARE_PROCESS = 90_000_000
 #: Dask pauses a worker at 80% of its limit, and blocks cannot spill.
 USABLE = {True: 0.6, False: 0.8}
 
-_DRIVER = 110_000_000  # with the libraries that it imports for its own steps
+_DRIVER = 120_000_000  # with the libraries that it imports for its own steps
 _PREPARING_A_VOXEL = 400  # it works out the borders and the local term whole
 _DIGEST_A_VOXEL, _DIGEST_A_SOURCE = 130, 250  # the second is for the Laplacian and its cells
 _DIGEST_AN_ENTRY, _DIGEST_A_SUM = 20, 40  # of a chunk of Y; and by region and injection

@@ -51,10 +51,12 @@ class Cost:
     held: int = 0  # bytes, in each process
     working: int = 0  # bytes, for each task
     own: int = 0  # those of `held` that each draft of a search has for itself
+    searching: int = 0  # bytes that each process holds besides, during a search
     disk: int = 0
 
     def of_drafts(self) -> "Cost":
-        return replace(self, held=self.held - self.own, working=self.working + self.own, own=0)
+        held = self.held + self.searching - self.own
+        return replace(self, held=held, working=self.working + self.own, own=0, searching=0)
 
 
 def setting(option: Option, default: Any = MISSING) -> Any:

@@ -95,8 +95,7 @@ def direct_cost(
     held += stored_problem(problem).sites.nnz * _HELD_A_SITE_VOXEL
     held += has_local * voxels.sum() * _HELD_A_LOCAL_SOURCE + fitted**2 * _PRECISION_A_PAIR
     held += columns.sum() + 4 * cells @ touching + 8 * touching @ touching
-    # While a search moves from one reach to the next, it holds the prior of both.
-    held += has_shapes * (4 * cells @ touching + 16 * touching @ touching)
+    held += has_shapes * 16 * touching @ touching
     field = sample * itemsize * (batch_cells(sample) + anchors.max() + 3 * k)
     working = max(
         nx * _LAPLACIAN_A_SOURCE + cells.max() * _FACTORISING_A_CELL + field,
@@ -113,5 +112,7 @@ def direct_cost(
         held=int(held),
         working=int(working),
         own=int(fitted**2 * _PRECISION_A_PAIR + 2 * thin * k * itemsize),
+        # While a search moves from one reach to the next, it holds the prior of both.
+        searching=int(has_shapes * 4 * cells @ touching),
         disk=int((2 * ny + nx * ranks.max() / width) * width * itemsize + 2 * columns.sum()),
     )

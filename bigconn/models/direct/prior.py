@@ -93,12 +93,14 @@ class Prior:
 
     def __init__(self, groups: Divisions, extension: Extension) -> None:
         self.problem, self.of_source = whole(groups.problem), groups.of_source
-        self.reach, stored = extension.reach, stored_problem(self.problem)
-        laplacian = source_laplacian(self.problem, self.of_source, extension.border_weight)
-        self.laplacian = laplacian / (stored.edge or 1)
-        self.regions = stored_regions(self.problem, self.problem.source)
-        self.side = cell_side(self.problem)
-        self.name = self._name_of(extension)
+        self.reach, self.name = extension.reach, self._name_of(extension)
+        self.side, edge = cell_side(self.problem), stored_problem(self.problem).edge or 1
+
+        def make() -> tuple[sparse.csr_array, np.ndarray | None]:
+            laplacian = source_laplacian(self.problem, self.of_source, extension.border_weight)
+            return laplacian / edge, stored_regions(self.problem, self.problem.source)
+
+        self.laplacian, self.regions = derived(self.problem, f"{self.name} voxels", make)
 
     @classmethod
     def of(cls, groups: Divisions, extension: Extension) -> "Prior":
