@@ -80,6 +80,16 @@ def test_a_table_of_format_4_keeps_its_midline_its_shapes_and_its_answers(tmp_pa
     assert np.allclose(bigconn.open_connectome(fit).regional().values(), expected, 1e-5, 0)
 
 
+def test_a_fit_of_format_4_keeps_its_evidence_without_its_problem(tmp_path):
+    shutil.unpack_archive(Path(__file__).parents[1] / "stores/format-4.zip", tmp_path)
+    expected = json.loads((tmp_path / "expected.json").read_text())["automatic"]
+    assert not bigconn.verify(tmp_path / "automatic.zarr")
+    matrix = bigconn.open_connectome(tmp_path / "automatic.zarr").regional()
+    assert np.allclose(matrix.values(), expected["values"], 1e-5, 0, equal_nan=True)
+    assert np.allclose(matrix.intervals(), expected["intervals"], 1e-4, 0, equal_nan=True)
+    assert matrix.support().tolist() == expected["support"]
+
+
 @pytest.mark.filterwarnings("ignore:Object at")  # the log and the claims are no Zarr arrays
 @pytest.mark.parametrize("rank", [3, "full"])
 def test_xarray_opens_a_problem_and_a_fit(tmp_path, rank):
