@@ -176,8 +176,9 @@ def _of_the_truth(problem: Path, U: np.ndarray, V: np.ndarray) -> dict[str, floa
 
 
 def growth(context: Context) -> dict[str, Any]:
+    common = ("--rank", 32 if context.quick else 256, *_SMALL_WORKERS)
     # A k-d cell of the smallest problem and not of the largest, whose halos are worse for it.
-    sizing = ("--rank", 32 if context.quick else 256, "--block-rows", 2816, *_SMALL_WORKERS)
+    sizing = (*common, "--block-rows", 2816)
     sizes = [6000] if context.quick else [45_000, 90_000, 180_000, 450_000]
     runs = [
         {"voxels": n, **_fit(context, context.synthetic(n, 50), sizing, *_iterations(5))}
@@ -186,7 +187,7 @@ def growth(context: Context) -> dict[str, Any]:
     names = ("peak_memory", "driver_memory", "seconds_per_iteration")
     found = {f"{name}_ratio": runs[-1][name] / runs[0][name] for name in names}
     # The largest again, in blocks that are cells of its own tree, as a plan's always are.
-    cells = (*sizing, "--block-rows", cell_rows(sizes[-1], 4096))
+    cells = (*common, "--block-rows", cell_rows(sizes[-1], 4096))
     aligned = _fit(context, context.synthetic(sizes[-1], 50), cells, *_iterations(5))
     found |= {f"aligned_{name}_ratio": aligned[name] / runs[0][name] for name in names}
     return found | {"series": runs}
