@@ -38,10 +38,11 @@ def _fit(
     plan: dict[str, Any] | None = None,
 ) -> dict[str, Any]:
     """Fit, and set what was measured beside the plan. Peaks above the plan's end the run."""
+    sizing = (*sizing, "--lambda", 1e5)  # without it, the plan is also that of a search
     plan = plan or json.loads(bigconn("plan", problem, *sizing, "--json"))
     rate, fit = sgemm_rate(plan["workers"]), context.fresh("fit")
     scratch = context.fresh("scratch")
-    words = ("fit", problem, fit, *sizing, "--lambda", 1e5, "--scratch", scratch, *flags)
+    words = ("fit", problem, fit, *sizing, "--scratch", scratch, *flags)
     seen = watch(*words, disks=(fit, scratch), sgemm_cores=plan["workers"])
     around, log = (rate + sgemm_rate(plan["workers"])) / 2, iterations(fit)
     times, count = [event["time"] for event in log], log[-1]["iteration"]
