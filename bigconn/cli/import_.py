@@ -16,7 +16,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "source",
         metavar="SOURCE",
         help="an .npz, .mat, .h5 or .vti file, a .csv or .xlsx sheet of volumes or table by "
-        "region, an AllenSDK cache, or a folder of .h5 and .mtx files",
+        "region, an AllenSDK cache, a folder of .h5 and .mtx files, or SWC files in a folder, a "
+        "zip or a sheet",
     )
     add("problem", metavar="PROBLEM", help="the store to create")
     add("--atlas", metavar="DIR", help="the Allen cache or BrainGlobe atlas that the data lie on")
@@ -31,21 +32,22 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--check", metavar="OUT.png", help="draw the sites on the labels, with left and right named"
     )
     add("--stop-at-borders", action="store_true", help="do not smooth across region borders")
-    add("--regional", action="store_true", help="read a cache's tables by region, not its volumes")
+    add("--regional", action="store_true", help="by region: a cache's tables, or neurons' axons")
     add("--json", action="store_true", help="print the summary as JSON, with nothing cut short")
 
     add = parser.add_argument_group("matrices").add_argument
     add("--side", choices=CHOICES["side"], help="which targets of a file with both (default: ipsi)")
 
-    add = parser.add_argument_group("sheets").add_argument
+    add = parser.add_argument_group("sheets and neurons").add_argument
     add("--labels", metavar="VOLUME", help="structure ids, 0 outside the brain")
     add("--mask", metavar="VOLUME", help="1 inside the brain, 0 outside")
     add("--ontology", metavar="FILE", help="the labels' acronyms and parents: a table, or JSON")
     add(
         "--axes",
         metavar="PIR",
-        help="where each axis grows towards: of the labels, or with --atlas of the volumes",
+        help="where each axis grows towards: of the labels, or with --atlas of the data",
     )
+    add("--unit", metavar="UNIT", help="of neurons: um (the default), mm, nm, or such as 25um")
     add(
         "--voxel-size",
         metavar="UM",
@@ -60,7 +62,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     add("--worksheet", metavar="NAME", help="the one to read, if a workbook has several tables")
 
-    group = parser.add_argument_group("Allen caches, sheets and tables")
+    group = parser.add_argument_group("Allen caches, sheets, tables and neurons")
     add = group.add_argument
     add("--source-regions", metavar="A,B", help="acronyms or ids (default: all grey matter)")
     add("--target-regions", metavar="A,B", help="acronyms or ids (default: all grey matter)")

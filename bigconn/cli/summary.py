@@ -24,6 +24,11 @@ def print_summary(problem: Problem) -> None:
         lines = {key.replace("target voxels", "target regions"): lines[key] for key in lines}
         ipsi = int(right.sum())
         lines["target regions"] = f"{ipsi:,} ipsilateral and {problem.ny - ipsi:,} contralateral"
+    if neurons := counts.get("neurons"):
+        lines["injections"] = f"{problem.k - neurons:,}, and {neurons:,} single neurons"
+    if length := counts.get("axon_um"):
+        inside = counts["axon_um_in_targets"] / length
+        lines["axon"] = f"{length:,.0f} µm, of which {inside:.1%} lies in the targets"
     if sites := sites_in_words(counts):
         lines["sites"] = sites
     if "mirrored" in notes:

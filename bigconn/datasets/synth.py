@@ -11,8 +11,9 @@ from bigconn.errors import InputError
 from bigconn.geometry.atlas import Atlas
 from bigconn.geometry.voxels import VoxelSet, source_twins, voxel_set
 from bigconn.importers.allen.cache import default_voxels
+from bigconn.importers.injections import InjectionData
 from bigconn.importers.labels import LINE
-from bigconn.importers.writer import InjectionData, write_problem
+from bigconn.importers.writer import write_problem
 from bigconn.io.atlases.folders import read_atlas
 from bigconn.store.folder import PathLike
 from bigconn.store.problem import Problem, open_problem

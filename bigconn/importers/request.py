@@ -39,6 +39,7 @@ class Options:
     mask: Path | None = None
     ontology: Path | None = None
     axes: str | None = None
+    unit: str | None = None
     source_regions: tuple[str, ...] = ()
     target_regions: tuple[str, ...] = ()
     target_hemisphere: str | None = None

@@ -8,6 +8,7 @@ from bigconn.importers.allen import cache
 from bigconn.importers.check import SitePreview, check_path, write_check
 from bigconn.importers.keywords import read_options
 from bigconn.importers.matrices import containers, named, vti
+from bigconn.importers.neurons import collection, neurons
 from bigconn.importers.request import Names, Notes, Options
 from bigconn.importers.tables import layouts, table, unionize
 from bigconn.importers.tables.experiments import OPTIONS as REGIONAL_OPTIONS
@@ -31,6 +32,7 @@ def import_problem(
     mask: PathLike | None = None,
     ontology: PathLike | None = None,
     axes: str | None = None,
+    unit: str | None = None,
     source_regions: Names | None = None,
     target_regions: Names | None = None,
     target_hemisphere: str | None = None,
@@ -60,7 +62,8 @@ def import_problem(
     ----------
     source : path or URL
         An .npz, .mat, HDF5 or .vti file, a sheet that lists volumes, a table by region (see
-        docs/how-to/tables.md), an AllenSDK cache, or a folder of HDF5 and Matrix Market files.
+        docs/how-to/tables.md), an AllenSDK cache, or a folder of HDF5 and Matrix Market files. Or
+        single neurons: SWC files in a folder, a zip or a sheet (see docs/how-to/neurons.md).
         Only a single data file may be an fsspec URL.
     path : path or URL
         The store to create.
@@ -82,7 +85,9 @@ def import_problem(
     ontology : path, optional
         The acronyms and parents of `labels`.
     axes : str, optional
-        The end towards which each axis of the volumes grows, such as "PIR".
+        The end towards which each axis of the volumes or neurons grows, such as "PIR".
+    unit : str, optional
+        Of the neurons' coordinates: "um", which is the default, "mm", "nm" or such as "25um".
     source_regions, target_regions : str or list, optional
         Acronyms, names or ids, descendants included. The default is the major divisions, or all
         of a lab's own brain.
@@ -112,7 +117,8 @@ def import_problem(
     stop_at_borders : bool
         Do not smooth between regions.
     regional : bool
-        Read a cache's tables by region, structure_unionizes.csv, in place of its volumes.
+        Read a cache's tables by region, structure_unionizes.csv, in place of its volumes. Of
+        neurons, sum the axons over regions.
     values : {"volume", "normalized", "density"}, optional
         What a table by region holds: mm³ of axon, that over the injection's volume, or that over
         the region's volume.
@@ -155,10 +161,14 @@ def _imported(source: Path, path: PathLike, options: Options, notes: Notes) -> P
             return unionize.import_unionizes(source, path, options, notes)
         options.allow("an Allen cache", experiments.OPTIONS)
         return cache.import_cache(source, path, options, notes)
-    if source.is_file() and ending in TABLE_ENDINGS:
-        if layouts.is_table(source, options):
-            options.allow("a table by region", table.OPTIONS)
-            return table.import_table(source, path, options, notes)
+    is_listed = source.is_file() and ending in TABLE_ENDINGS
+    if is_listed and layouts.is_table(source, options):
+        options.allow("a table by region", table.OPTIONS)
+        return table.import_table(source, path, options, notes)
+    if collection.holds_neurons(source):
+        options.allow("neurons", neurons.OPTIONS)
+        return neurons.import_neurons(source, path, options, notes)
+    if is_listed:
         options.allow("a sheet", sheet.OPTIONS)
         return sheet.import_sheet(source, path, options, notes)
     if options.resolution and not options.atlas:
@@ -169,8 +179,8 @@ def _imported(source: Path, path: PathLike, options: Options, notes: Notes) -> P
     if source.is_dir():
         if not (arrays := containers.folder_arrays(source)):
             raise InputError(
-                f"{source} is no Allen cache, and holds no .h5 or .mtx file. Give such a folder, "
-                "or the data file or sheet itself."
+                f"{source} is no Allen cache, and holds no .swc, .h5 or .mtx file. Give such a "
+                "folder, or the data file or sheet itself."
             )
     elif ending in (".npz", ".mat", *containers.HDF5_ENDINGS):
         arrays = containers.file_arrays(source, named.is_data)
@@ -181,7 +191,7 @@ def _imported(source: Path, path: PathLike, options: Options, notes: Notes) -> P
         raise InputError(
             f"The format of {source} cannot be told from its ending, {ending!r}. Give an .npz, "
             ".mat, .h5 or .vti file, a .csv or .xlsx sheet of volumes or table by region, an "
-            "Allen cache, or the folder that holds .h5 and .mtx files."
+            "Allen cache, SWC files, or the folder that holds .h5 and .mtx files."
         )
     if list(arrays) == ["dataset"]:
         raise InputError(f"{source} holds one matrix. Give the folder that has it and the others.")

@@ -26,7 +26,7 @@ class Tally:
         self._source_component, self._target_component = source_component, target_component
         self._injected = np.zeros(len(source), bool)
         self._seen = np.zeros(len(target), np.int64)
-        self._injections = 0
+        self._injections = self._gapless = 0
         self._wider = 0  # injections that spread further than their projections
 
     def add(self, x: np.ndarray, y: np.ndarray, observed: np.ndarray) -> None:
@@ -38,6 +38,15 @@ class Tally:
         pairs = zip(_spread(x), _spread(y), strict=True)
         self._wider += any(wide > factor * narrow > 0 for wide, narrow in pairs)
 
+    def add_sparse(self, sources: np.ndarray, observed: np.ndarray | None) -> None:
+        """For an experiment in these voxels. None stands for one that has no gap."""
+        self._injected[sources] = True
+        self._injections += 1
+        if observed is None:
+            self._gapless += 1
+        else:
+            self._seen += observed
+
     def warning(self) -> str:
         if 2 * self._wider <= self._injections:
             return ""
@@ -47,14 +56,14 @@ class Tally:
         )
 
     def summary(self) -> dict[str, Any]:
-        if not self._seen.any():
+        if not (counts := self._seen + self._gapless).any():
             raise InputError(
                 "Every entry of Y is masked, so there is nothing to fit. Check that the mask "
                 "marks the missing entries, not the observed ones, and that X and Y are not "
                 "swapped."
             )
         reached = np.bincount(self._source_component, self._injected) > 0
-        seen = np.bincount(self._target_component, self._seen) > 0
+        seen = np.bincount(self._target_component, counts) > 0
         steps = csgraph.dijkstra(
             abs(self._source.laplacian),
             indices=np.flatnonzero(self._injected),
@@ -66,7 +75,7 @@ class Tally:
             "source_voxels": len(self._source),
             "target_voxels": len(self._target),
             "injections": self._injections,
-            "masked_share": 1 - float(self._seen.mean()) / self._injections,
+            "masked_share": 1 - float(counts.mean()) / self._injections,
             "source_components": len(reached),
             "target_components": len(seen),
             "unreached_source_components": int((~reached).sum()),

@@ -3,7 +3,7 @@
 import hashlib
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import ExitStack
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -17,32 +17,20 @@ from bigconn.geometry.grids import LevelGrid, finest_grid, hierarchy
 from bigconn.geometry.laplacian import padded_rows
 from bigconn.geometry.order import cell_rows
 from bigconn.geometry.voxels import RegionSet, VoxelSet
+from bigconn.importers.injections import Columns, InjectionData
 from bigconn.importers.labels import counted, gathered, label_warnings
-from bigconn.importers.stray import Shares, over_limits, stray_notes
+from bigconn.importers.stray import over_limits, stray_notes
 from bigconn.importers.summary import Tally
 from bigconn.store.chunks import ChunkedArray
 from bigconn.store.folder import Folder, PathLike
 from bigconn.store.manifest import write_manifest
 from bigconn.store.problem import Problem
 from bigconn.store.publish import published
+from bigconn.store.sparse import PARTS
 from bigconn.store.spool import Spool
 from bigconn.store.voxels import SIDES
 
-_CHUNK_ROWS = 2048
-
-
-@dataclass(frozen=True)
-class InjectionData:
-    """One injection, with voxels in the user's order."""
-
-    name: str
-    x: np.ndarray  # (nx,) signal injected
-    y: np.ndarray  # (ny,) signal seen, the site's included; ignored where `invalid`
-    site: np.ndarray  # (ny,) True where the injection hides the projection
-    invalid: np.ndarray | None = None  # (ny,) True where imaging failed
-    labels: Mapping[str, str] = field(default_factory=dict)  # such as its line
-    stray: Shares = field(default_factory=dict)
-    on_midline: bool = False
+_CHUNK_ROWS, _CHUNK_ENTRIES = 2048, 2**20
 
 
 def write_problem(
@@ -81,19 +69,19 @@ def write_problem(
 
         tally = Tally(source, target, *components)
         spool = stack.enter_context(Spool(folder))
-        names, rows_of_labels, strays, midline = [], [], [], []
+        columns = Columns(levels, (source_order, target_order), dtype, spool, tally)
+        names, rows_of_labels, strays, flags = [], [], [], []
         for experiment in experiments:
-            x, y, observed, valid = _checked(experiment, len(source), len(target), dtype)
+            columns.add(experiment)
             names.append(experiment.name)
             rows_of_labels.append(experiment.labels)
             strays.append(experiment.stray)
-            midline.append(experiment.on_midline)
-            tally.add(x, y, observed)
-            x, y, observed = x[source_order], y[target_order], observed[target_order]
-            spool.add({"valid": valid[target_order], **_columns(levels, x, y, observed)})
+            flags.append((experiment.on_midline, experiment.is_neuron))
         if not names:
             raise InputError("There is no injection to import. Check the input and the filters.")
         summary = {**tally.summary(), **(facts or {})}
+        if neurons := sum(is_neuron for _, is_neuron in flags):
+            summary["neurons"] = neurons
         if labels := gathered(rows_of_labels):
             summary["label_counts"] = counted(labels)
         if over := over_limits(names, strays):
@@ -105,8 +93,12 @@ def write_problem(
         for name, (_, length, kind) in spool.layout.items():
             rows = partial(spool.rows, name)
             sink.add(name, (length, len(names)), kind, rows, compressed=not name.endswith("/Y"))
-        if any(midline):
-            sink.add_whole("midline", np.array(midline))
+        for name, matrix in columns.sparse():
+            for part in PARTS:
+                sink.add_whole(f"{name}/{part}", getattr(matrix, part), _CHUNK_ENTRIES)
+        for name, values in zip(("midline", "neurons"), np.array(flags).T, strict=True):
+            if values.any():
+                sink.add_whole(name, values)
 
         figures = {"stray_shares": dict(zip(names, strays, strict=True))} if over else {}
         fields = {
@@ -124,46 +116,6 @@ def write_problem(
     return Problem(destination)
 
 
-def _checked(experiment: InjectionData, nx: int, ny: int, dtype: str) -> tuple[np.ndarray, ...]:
-    name, x, y = experiment.name, experiment.x, experiment.y
-    if x.shape != (nx,) or y.shape != (ny,):
-        raise InputError(
-            f"Injection {name} has {x.size} source and {y.size} target values, for {nx} and {ny} "
-            "voxels. Give one value a voxel."
-        )
-    valid = np.ones(ny, bool) if experiment.invalid is None else ~experiment.invalid
-    observed = valid & ~experiment.site
-    # A hidden entry that is no measurement must not reach the baselines, which read the site.
-    valid &= observed | (np.isfinite(y) & (y >= 0))
-    with np.errstate(over="ignore"):
-        x, y = x.astype(dtype), np.where(valid, y, 0).astype(dtype)
-    for matrix, values in (("X", x), ("Y", y)):
-        if len(bad := np.flatnonzero(~(np.isfinite(values) & (values >= 0)))):
-            value = values[bad[0]]
-            found = "NaN" if np.isnan(value) else f"{'a negative value, ' * bool(value < 0)}{value}"
-            raise InputError(
-                f"{matrix} holds {found} at voxel {bad[0]} of injection {name}. Values must be "
-                "finite and nonnegative: mend them, or mark entries of Y as missing."
-            )
-    if not x.any():
-        raise InputError(f"Injection {name} is empty: X is zero at every source voxel. Drop it.")
-    return x, y, observed, valid
-
-
-def _columns(
-    levels: list[tuple[LevelGrid, LevelGrid]], x: np.ndarray, y: np.ndarray, observed: np.ndarray
-) -> dict[str, np.ndarray]:
-    """One experiment's column of X, Y and M at every level."""
-    columns = {"levels/0/X": x, "levels/0/Y": y, "levels/0/M": observed}
-    for index, (source, target) in enumerate(levels[1:], 1):
-        count = target.total(observed)
-        mean = target.total(y * observed) / np.maximum(count, 1)
-        columns[f"levels/{index}/X"] = (source.total(x) / np.sqrt(source.mass)).astype(x.dtype)
-        columns[f"levels/{index}/Y"] = (mean * np.sqrt(target.mass)).astype(y.dtype)
-        columns[f"levels/{index}/M"] = (count / target.mass).astype(np.float32)
-    return columns
-
-
 class _Sink:
     """Writes arrays chunk by chunk, and hashes what passes through."""
 
@@ -179,9 +131,10 @@ class _Sink:
         dtype: np.dtype,
         rows: Callable[[int, int], np.ndarray],
         compressed: bool = True,
+        most_rows: int = _CHUNK_ROWS,
     ) -> None:
         kind = "uint8" if dtype == np.bool_ else dtype.name
-        chunk_rows = cell_rows(shape[0], _CHUNK_ROWS)
+        chunk_rows = cell_rows(shape[0], most_rows)
         array = ChunkedArray(self.folder / name, shape, kind, chunk_rows, compressed).create()
         self.digest.update(f"{name} {shape} {kind}".encode())
         checksums = []
@@ -191,8 +144,8 @@ class _Sink:
             checksums.append(array.write_chunk(index, chunk))
         self.arrays[name] = replace(array, checksums=tuple(checksums))
 
-    def add_whole(self, name: str, values: np.ndarray) -> None:
-        self.add(name, values.shape, values.dtype, lambda start, stop: values[start:stop])
+    def add_whole(self, name: str, values: np.ndarray, most_rows: int = _CHUNK_ROWS) -> None:
+        self.add(name, values.shape, values.dtype, lambda i, j: values[i:j], most_rows=most_rows)
 
 
 def _write_voxels(sink: _Sink, side: str, voxels: VoxelSet, order: np.ndarray) -> np.ndarray:

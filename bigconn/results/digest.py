@@ -15,11 +15,12 @@ from bigconn.errors import DamagedStoreError, InputError
 from bigconn.store.chunks import ChunkedArray, damaged
 from bigconn.store.folder import UNFINISHED, Folder
 from bigconn.store.manifest import read_manifest, write_manifest
+from bigconn.store.sparse import PARTS
 
 NAME = "experiments"
 _KIND = "digest of experiments"
 _ARRAYS = ("sums", "parcels", "positions", "cells")
-_MATRICES, _PARTS = ("sites", "operator"), ("data", "indices", "indptr")
+_MATRICES = ("sites", "operator")
 _CHUNK_ENTRIES = 2**22
 
 
@@ -60,7 +61,7 @@ class Digest:
         values["sums"] = self.sums.reshape(-1, len(self.columns))
         tables, arrays = {name: values.pop(name) for name in _ARRAYS if name in values}, {}
         for name in sorted(values.keys() & _MATRICES):
-            tables |= {f"{name}/{part}": getattr(values[name], part) for part in _PARTS}
+            tables |= {f"{name}/{part}": getattr(values[name], part) for part in PARTS}
             values[name] = values[name].shape
         for name, array in tables.items():
             rows = min(len(array), max(1, _CHUNK_ENTRIES * len(array) // array.size))
@@ -77,7 +78,7 @@ class Digest:
         values: dict[str, Any] = manifest.fields | {n: a.read() for n, a in manifest.arrays.items()}
         values["sums"] = values["sums"].reshape(4, -1, len(values["columns"]))
         for name in values.keys() & _MATRICES:
-            parts = tuple(values[f"{name}/{part}"] for part in _PARTS)
+            parts = tuple(values[f"{name}/{part}"] for part in PARTS)
             values[name] = sparse.csc_array(parts, tuple(values[name]))
         return cls(**{item.name: values[item.name] for item in fields(cls) if item.name in values})
 

@@ -6,7 +6,7 @@ synced, a chunk is matched against its manifest, and a read costs no copy.
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -147,6 +147,9 @@ class ChunkedArray:
             low, high = max(base, start), min(end, stop)
             rows[low - start : high - start] = self.read_chunk(index)[low - base : high - base]
         return rows
+
+    def read_columns(self, rows: slice, columns: Sequence[int]) -> np.ndarray:
+        return self.read(rows.start, rows.stop).take(columns, axis=1)
 
     def take(self, indices: np.ndarray) -> np.ndarray:
         """The given rows, reading each chunk that holds any of them once."""

@@ -11,7 +11,7 @@ ZSTD_LEVEL = 1
 _DIMENSIONS = {
     "X": ("source", "injection"),
     **dict.fromkeys(("Y", "M", "valid"), ("target", "injection")),
-    "midline": ("injection", ""),
+    **dict.fromkeys(("midline", "neurons"), ("injection", "")),
     "injections": ("source", "fitted_injection"),
     "local": ("target", "fitted_injection"),
     **dict.fromkeys(("U", "U_prev"), ("target", "rank")),
@@ -23,7 +23,7 @@ _DIMENSIONS = {
     "positions": ("source_as_imported", "axis"),
     "unmeasured": ("gap", "gap_field"),
     **dict.fromkeys(("data", "indices"), ("entry", "")),
-    "indptr": ("column_start", ""),
+    "indptr": ("start", ""),
     "history": ("step", "quantity"),
     "sketches": ("sketch", "number"),
 }

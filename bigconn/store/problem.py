@@ -1,6 +1,6 @@
 """Reading a problem store. docs/reference/storage.md gives the layout."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import Any
@@ -15,7 +15,11 @@ from bigconn.markup import fact_sheet
 from bigconn.store.chunks import ChunkedArray
 from bigconn.store.folder import Folder, PathLike
 from bigconn.store.manifest import read_manifest
+from bigconn.store.sparse import Ones, SparseRows
 from bigconn.store.voxels import StoredVoxels
+
+#: The kinds of experiment. Answers are for the first that a fit has.
+TRACER_KIND, NEURONS = KINDS = ("tracer", "neurons")
 
 _GRID_ARRAYS = ("neighbours", "weights", "position", "mass", "member", "parent")
 
@@ -61,16 +65,21 @@ class StoredProblem:
     def __init__(self, folder: Folder) -> None:
         self.manifest = read_manifest(folder, "problem")
         self.levels = [self._level(index) for index in range(self.manifest.fields["levels"])]
-        self.valid = self.manifest.arrays["valid"]
+        self.valid = self.manifest.arrays.get("valid", self.levels[0].M)
         #: What models have worked out from the problem, for the next fit or fold.
         self.derived: dict[str, Any] = {}
 
     @cached_property
     def sites(self) -> sparse.csr_array:
         """X. An injection covers few of the sources."""
-        return sparse.vstack(
-            [sparse.csr_array(X) for _, X in self.levels[0].X.chunks()], "csr", float
-        )
+        if isinstance(X := self.levels[0].X, SparseRows):
+            return X.matrix.astype(float)
+        return sparse.vstack([sparse.csr_array(rows) for _, rows in X.chunks()], "csr", float)
+
+    @property
+    def axons(self) -> sparse.csr_array | None:
+        """Y, if it is stored as its nonzeros. It then has no gap."""
+        return Y.matrix if isinstance(Y := self.levels[0].Y, SparseRows) else None
 
     @cached_property
     def positions(self) -> np.ndarray:
@@ -80,13 +89,17 @@ class StoredProblem:
     @cached_property
     def doses(self) -> np.ndarray:
         """(k,) the sum of each injection."""
-        return np.sum([X.sum(axis=0, dtype=float) for _, X in self.levels[0].X.chunks()], axis=0)
+        return self.sites.sum(axis=0)
 
     @cached_property
     def on_midline(self) -> np.ndarray:
-        """(k,) whether each site lies on it. The array is stored only if any does."""
-        flags = self.manifest.arrays.get("midline")
-        return flags.read() > 0 if flags else np.zeros(len(self.doses), bool)
+        """(k,) whether each site lies on it."""
+        return self._flags("midline")
+
+    @cached_property
+    def neurons(self) -> np.ndarray:
+        """(k,) whether each experiment is a single neuron."""
+        return self._flags("neurons")
 
     @cached_property
     def edge(self) -> float:
@@ -94,14 +107,25 @@ class StoredProblem:
         weights = self.levels[0].source.weights.read_chunk(0)
         return -float(weights[weights < 0].mean()) if (weights < 0).any() else 0.0
 
+    def _flags(self, name: str) -> np.ndarray:
+        """Their array is stored only if any is set."""
+        flags = self.manifest.arrays.get(name)
+        return flags.read() > 0 if flags else np.zeros(self.valid.shape[1], bool)
+
     def _level(self, index: int) -> StoredLevel:
-        def array(name: str) -> ChunkedArray:
-            return self.manifest.arrays[f"levels/{index}/{name}"]
+        arrays, k = self.manifest.arrays, len(self.manifest.fields["injections"])
 
         def grid(side: str) -> StoredGrid:
-            return StoredGrid(**{name: array(f"{side}/{name}") for name in _GRID_ARRAYS}, scale=1.0)
+            own = {name: arrays[f"levels/{index}/{side}/{name}"] for name in _GRID_ARRAYS}
+            return StoredGrid(**own, scale=1.0)
 
-        return StoredLevel(grid("source"), grid("target"), array("X"), array("Y"), array("M"))
+        def matrix(name: str, rows: StoredGrid) -> ChunkedArray:
+            if (name := f"levels/{index}/{name}") in arrays:
+                return arrays[name]
+            return SparseRows.stored(arrays, name, (len(rows), k), rows.mass.chunk_rows)
+
+        X, Y = matrix("X", source := grid("source")), matrix("Y", target := grid("target"))
+        return StoredLevel(source, target, X, Y, arrays.get(f"levels/{index}/M", Ones.like(Y)))
 
 
 class Problem:
@@ -120,6 +144,8 @@ class Problem:
         A hash of every stored number. Equal problems have equal identities.
     injections : list of str
         A name for each injection.
+    kinds : dict
+        The columns of each kind of experiment that it has: "tracer", "neurons" or both.
     injection_labels : dict
         What else is known of the injections, such as their "line". Each label has a text for every
         injection, or None where it is missing.
@@ -179,6 +205,10 @@ class Problem:
     def k(self) -> int:
         return len(self.injections)
 
+    @property
+    def kinds(self) -> dict[str, list[int]]:
+        return by_kind(self._stored.neurons, range(self.k))
+
     @cached_property
     def atlas(self) -> Atlas:
         return Atlas.from_json(self._stored.manifest.fields["atlas"])
@@ -193,6 +223,14 @@ class Problem:
             "Lx": level.source.laplacian()[source.rows][:, source.rows],
             "Ly": level.target.laplacian()[target.rows][:, target.rows],
         }
+
+
+def by_kind(neurons: Sequence[bool] | np.ndarray, columns: Iterable[int]) -> dict[str, list[int]]:
+    """Those of some columns that each kind has, if it has any."""
+    found: dict[str, list[int]] = {kind: [] for kind in KINDS}
+    for column in columns:
+        found[NEURONS if neurons[column] else TRACER_KIND].append(column)
+    return {kind: own for kind, own in found.items() if own}
 
 
 def sites_in_words(summary: Mapping[str, Any]) -> str:

@@ -13,10 +13,12 @@ import numpy as np
 from bigconn.store.chunks import ChunkedArray
 from bigconn.store.derived import derived
 from bigconn.store.problem import Problem, stored_problem
+from bigconn.store.sparse import Ones, SparseRows
 from bigconn.store.voxels import StoredVoxels
 
 _LARGE_ENTRIES = 10**7
 _SAMPLE_ENTRIES, _LEAST_TARGETS = 2**22, 4096
+_SPARSE_TARGETS = 2**15  # an axon reaches some dozens of these
 _SPAN_ENTRIES = 2**22
 
 
@@ -38,6 +40,8 @@ def is_large(problem: Problem) -> bool:
 def sample_size(problem: Problem) -> int:
     """The number of targets in `thinned`."""
     wanted = max(_LEAST_TARGETS, _SAMPLE_ENTRIES // problem.k)
+    if isinstance(stored_problem(problem).levels[0].Y, SparseRows):
+        wanted = _SPARSE_TARGETS
     return min(wanted, problem.ny) if is_large(problem) else problem.ny
 
 
@@ -77,8 +81,13 @@ def on_targets(problem: Problem, rows: np.ndarray) -> Problem:
     part.atlas = problem.atlas
     kept = vars(part)["_stored"] = copy.copy(stored)
     kept.sites, kept.doses, kept.positions = stored.sites, stored.doses, stored.positions
-    kept.levels = [replace(level, Y=held(level.Y.take(rows)), M=held(level.M.take(rows)))]
-    kept.valid, kept.derived = held(stored.valid.take(rows)), {"whole": whole(problem)}
+    if isinstance(level.Y, SparseRows):
+        Y = level.Y.on_rows(rows)
+        kept.levels, kept.valid = [replace(level, Y=Y, M=Ones.like(Y))], Ones.like(Y)
+    else:
+        kept.levels = [replace(level, Y=held(level.Y.take(rows)), M=held(level.M.take(rows)))]
+        kept.valid = held(stored.valid.take(rows))
+    kept.derived = {"whole": whole(problem)}
     return part
 
 

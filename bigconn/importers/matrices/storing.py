@@ -11,12 +11,13 @@ from bigconn.geometry.atlas import Atlas, sizes_text
 from bigconn.geometry.laplacian import lattice_indices
 from bigconn.geometry.voxels import VoxelSet, source_twins, voxel_set
 from bigconn.importers.check import SitePreview
+from bigconn.importers.injections import InjectionData
 from bigconn.importers.labels import given_labels, row_of
 from bigconn.importers.matrices.rules import LAPLACIAN, Found
 from bigconn.importers.request import Notes, Options
 from bigconn.importers.screening import Screening
 from bigconn.importers.stray import in_ventricles, stray_shares
-from bigconn.importers.writer import InjectionData, write_problem
+from bigconn.importers.writer import write_problem
 from bigconn.io.files.limits import check_array, check_voxels
 from bigconn.store.folder import PathLike
 from bigconn.store.problem import Problem

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bigconn.errors import InputError
+from bigconn.importers.injections import InjectionData
 from bigconn.importers.request import Notes, Options
 from bigconn.importers.stray import Shares
 from bigconn.importers.tables.points import Injection, PointFrame
@@ -13,7 +14,7 @@ from bigconn.importers.tables.regions import Region, chosen_regions, filled_leve
 from bigconn.importers.tables.sites import SiteBuilder, TableSite
 from bigconn.importers.tracing.brain import Brain, note_ontology, note_place
 from bigconn.importers.tracing.records import reasons
-from bigconn.importers.writer import InjectionData, write_problem
+from bigconn.importers.writer import write_problem
 from bigconn.io.files.limits import check_voxels
 from bigconn.io.volumes.place.reference import Reference
 from bigconn.store.folder import PathLike

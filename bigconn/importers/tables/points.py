@@ -37,7 +37,7 @@ class PointFrame:
     def __init__(self, reference: Reference) -> None:
         grid, blocks = reference.grid, reference.grid.blocks
         assert grid.axes and grid.voxel_um and blocks
-        self._tissue, self._turn = reference.values != 0, Turn.between(CCF_AXES, grid.axes)
+        self._tissue, self._axes = reference.values != 0, grid.axes
         self.voxel_um, self.lateral_axis = np.array(grid.voxel_um), lateral_axis(grid.axes)
         self.voxel_mm3 = float(self.voxel_um.prod()) / 1e9
         fine_um = self.voxel_um / blocks.factors
@@ -67,13 +67,21 @@ class PointFrame:
 
     def mirrored(self, coords: np.ndarray) -> np.ndarray:
         found, axis = coords.copy(), self.lateral_axis
-        found[:, axis] = self._tissue.shape[axis] - 1 - coords[:, axis]
+        found[..., axis] = self._tissue.shape[axis] - 1 - coords[..., axis]
         return found
+
+    def voxels(self, points: np.ndarray, axes: str) -> np.ndarray:
+        """The indices of points (..., 3) in µm along these axes. They may lie beyond the grid."""
+        places = self._turned(points, Turn.between(axes, self._axes)) / self.voxel_um
+        return np.rint(places.clip(-1e6, 1e6)).astype(int)
 
     def _place(self, point: tuple[float, ...]) -> np.ndarray:
         """µm along the array's axes, from the centre of its first voxel."""
-        turned = np.array(self._turn.sizes(point))
-        return np.where(self._turn.flips, self._last - turned, turned) - self._first
+        return self._turned(np.array(point), Turn.between(CCF_AXES, self._axes))
+
+    def _turned(self, points: np.ndarray, turn: Turn) -> np.ndarray:
+        turned = points[..., turn.order]
+        return np.where(turn.flips, self._last - turned, turned) - self._first
 
     def _in_brain(self, point: tuple[float, ...]) -> bool:
         centre = np.clip(self._place(point) / self.voxel_um, -1e6, 1e6)

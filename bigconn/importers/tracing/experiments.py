@@ -8,6 +8,7 @@ from scipy import ndimage
 from tqdm import tqdm
 
 from bigconn.errors import InputError
+from bigconn.importers.injections import InjectionData
 from bigconn.importers.request import Notes, Options
 from bigconn.importers.screening import Screening
 from bigconn.importers.stray import Masks, stray_masks, stray_shares
@@ -15,7 +16,7 @@ from bigconn.importers.tracing.brain import Brain
 from bigconn.importers.tracing.images import Density, Images
 from bigconn.importers.tracing.records import Record, reasons, too_large
 from bigconn.importers.tracing.values import lost_dose
-from bigconn.importers.writer import InjectionData, write_problem
+from bigconn.importers.writer import write_problem
 from bigconn.store.folder import PathLike
 from bigconn.store.problem import Problem
 

@@ -28,6 +28,8 @@ from bigconn.store.problem import Problem
 _WITH_ATLAS = (*experiments.OPTIONS, "atlas", "mask", "axes", "orientation", "voxel_size")
 OPTIONS = (*_WITH_ATLAS, "labels", "ontology")
 
+LINE_COLUMNS = ("line", "cre_line", "transgenic_line", "mouse_line")
+
 _ROLES = {
     "injection": ("injection", "injection_density", "cells"),
     "projection": ("projection", "projection_density"),
@@ -40,7 +42,7 @@ _FILES = {
 }
 _COLUMNS = {
     "id": ID_COLUMNS,
-    "line": ("line", "cre_line", "transgenic_line", "mouse_line"),
+    "line": LINE_COLUMNS,
     "axes": ("axes",),
     "orientation": ("orientation",),
     "cell_units": ("cell_units", "cell_unit", "units", "unit"),

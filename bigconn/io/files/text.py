@@ -26,11 +26,11 @@ def read_text(path: Path) -> str:
     if is_workbook(path):
         return "\n".join(map("\t".join, next(iter(worksheets(path).values()), [])))
     check_text(path, path.stat().st_size)
-    return _decoded(path, path.read_bytes())
+    return decoded(path, path.read_bytes())
 
 
 @functools.lru_cache(1)  # a reader may try several sets of headings
-def _decoded(path: Path, raw: bytes) -> str:
+def decoded(path: Path, raw: bytes) -> str:
     # A sample of one character turns off the guess by language, which takes some tables of
     # numbers in UTF-8 for Windows-1252.
     found = from_bytes(raw, 1, 1, cp_isolation=_ENCODINGS, threshold=100).best()

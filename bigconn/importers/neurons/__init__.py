@@ -1,0 +1,1 @@
+"""Single neurons, reconstructed whole and registered to an atlas."""

@@ -1,0 +1,1 @@
+BRAIN = "brain"
