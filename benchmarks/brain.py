@@ -60,7 +60,7 @@ def _pooled(folds: list[Squares]) -> Squares:
         sum(getattr(each, name) * (own == fold) for fold, each in enumerate(folds))
         for name in ("voxel", "totals")
     )
-    return Squares(voxel, totals, folds[0].doses)
+    return Squares(voxel, totals, folds[0].doses, folds[0].neurons)
 
 
 def _kinds(errors: dict[str, Any]) -> dict[str, float]:

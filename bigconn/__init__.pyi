@@ -45,6 +45,7 @@ from .geometry.atlas import Atlas as Atlas
 from .geometry.atlas import Structure as Structure
 from .importers.arrays import import_arrays as import_arrays
 from .importers.download import download as download
+from .importers.merging.merge import merge as merge
 from .importers.sources import import_problem as import_problem
 from .jobs.plan import Plan as Plan
 from .jobs.progress import Progress as Progress

@@ -155,7 +155,8 @@ def advise(
         )
     space, cell_class = space_of(connectome.source), connectome.fit.cell_class
     inside = _inside(space, regions, hemisphere)
-    observations = observations_of(connectome.fit, problem).on_atlas(connectome.fit, space)
+    observations = observations_of(connectome.fit, problem).of_one_kind(connectome.fit)
+    observations = observations.on_atlas(connectome.fit, space)
     kriging = observations.default_kriging(by_class=cell_class is not None)
     sources = observations.places(np.arange(len(inside)), cell_class)
     if candidates is None:

@@ -1,15 +1,19 @@
 """Norms, distances and singular values of fits, from r × r products: W is never formed."""
 
+from collections.abc import Sequence
+from copy import copy
+
 import numpy as np
 
-from bigconn.analysis.connectome import open_connectome, weights_of
-from bigconn.analysis.weights import Weights
+from bigconn.analysis.connectome import Connectome, blanks_of, open_connectome, weights_of
+from bigconn.analysis.weights import StoredFactor, Weights
 from bigconn.errors import InputError
 from bigconn.flags import get_logger
 from bigconn.geometry.local import LocalTerm
 from bigconn.results.fit import Fit, FitLike, stored_fit
-from bigconn.results.measures import have_same_voxels
 from bigconn.store.chunks import ChunkedArray
+from bigconn.store.joined import picked
+from bigconn.store.voxels import SIDES, shared_rows
 
 log = get_logger(__name__)
 
@@ -17,7 +21,7 @@ _BATCH_ENTRIES = 2**23
 
 
 def distance(fit: FitLike, reference: FitLike) -> float:
-    """‖W − W_ref‖ / ‖W_ref‖ in the Frobenius norm, for two fits on the same voxels.
+    """‖W − W_ref‖ / ‖W_ref‖ in the Frobenius norm, over the voxels for which both have data.
 
     Parameters
     ----------
@@ -26,12 +30,18 @@ def distance(fit: FitLike, reference: FitLike) -> float:
     """
     sides = open_connectome(fit), open_connectome(reference)
     fits = sides[0].fit, sides[1].fit
-    if not have_same_voxels(*fits):
+    if fits[0].kind != fits[1].kind:
         raise InputError(
-            f"{fits[0].path} and {fits[1].path} are on different voxels. Compare fits of problems "
-            "with the same source and target."
+            f"{fits[0].path} is of {fits[0].kind} and {fits[1].path} of {fits[1].kind}, whose units "
+            "differ. Compare answers of one kind."
         )
-    W, W_ref = map(weights_of, sides)
+    shared = [_shared(sides, side) for side in SIDES]
+    if not all(len(rows[0]) for rows in shared):
+        raise InputError(
+            f"{fits[0].path} and {fits[1].path} are on different voxels, and share none. Compare "
+            "fits on one atlas, whose targets are both voxels or both regions."
+        )
+    W, W_ref = (_within(each, *rows) for each, *rows in zip(sides, *shared, strict=True))
     if not (norm := _inner(W_ref, W_ref)):
         raise InputError(f"{fits[1].path} is zero, so nothing is relative to it. Swap the fits.")
     return float(np.sqrt(max(_inner(W, W) - 2 * _inner(W, W_ref) + norm, 0) / norm))
@@ -61,6 +71,31 @@ def truncation(fit: Fit, rank: int) -> tuple[np.ndarray, np.ndarray, float]:
     left = directions[:, kept] if root is None else root @ directions[:, kept]
     lost = max(1 - energy[kept].sum() / energy.sum(), 0)
     return left, gram @ left / energy[kept], float(np.sqrt(lost))
+
+
+def _shared(sides: Sequence[Connectome], side: str) -> list[np.ndarray]:
+    """For each of two, its stored rows of the voxels for which both have data."""
+    rows = shared_rows(sides[0].fit, sides[1].fit, side)
+    blanks = (
+        blanks_of(each)[SIDES.index(side)][getattr(each.fit, side).order[own]]
+        for each, own in zip(sides, rows, strict=True)
+    )
+    kept = ~np.logical_or(*blanks)
+    if not kept.all() or any(len(kept) < len(getattr(each.fit, side)) for each in sides):
+        log.info("Comparing the %s %ss that both fits have data for.", f"{kept.sum():,}", side)
+    return [own[kept] for own in rows]
+
+
+def _within(connectome: Connectome, sources: np.ndarray, targets: np.ndarray) -> Weights:
+    """Its W on some stored rows."""
+    W, part = weights_of(connectome), copy(connectome.fit)
+    part.source, part.target = part.source.on_rows(sources), part.target.on_rows(targets)
+    term = stored_fit(part).terms.local
+    return Weights(
+        StoredFactor(picked(W.U.array, targets), part.target),
+        StoredFactor(picked(W.V.array, sources), part.source),
+        term(part, False) if W.K and term else None,
+    )
 
 
 def _inner(first: Weights, second: Weights) -> float:

@@ -17,6 +17,7 @@ from bigconn.analysis.reliability.spill_over import (
 from bigconn.errors import InputError
 from bigconn.geometry.groups import VoxelGroups
 from bigconn.space.regions import Parcellation
+from bigconn.store.problem import KINDS
 from bigconn.words import listed
 
 #: Some voxels, and those in words.
@@ -70,7 +71,8 @@ def evidence_table(source: SourceMap, targets: list[Chosen], inference: Inferenc
                 support=SUPPORTS[supports[row]],
                 spill_over=float(spill.share[row] if own.any() else np.nan),
                 experiments=sites.listed(own, measured[row], parts[row]),
-                summary=sites.summary(np.maximum(own, 0), spill, row),
+                summary=sites.summary(np.maximum(own, 0), spill, row, measured[row]),
+                **sites.cells(measured[row]),
             )
         )
     has_two = len(targets) == 2 and not np.isnan(found.ends).any()
@@ -86,6 +88,7 @@ class _Sites:
         self._ids, self._classes = observations.ids, observations.digest.classes
         self._shares, rest = sites.T @ source.chosen[0], sites * ~source.chosen[0][:, None]
         self._by_region = VoxelGroups(regions.index, len(regions.structures)).sums(rest).toarray()
+        self._neurons = observations.neurons
         self._acronyms = [item.acronym for item in regions.structures]
 
     def listed(
@@ -100,17 +103,24 @@ class _Sites:
                 self._chief(self._by_region[:, j]),
                 float(measured[j]),
                 float(explained[j]),
-                bool(explained[j] >= SPILL_OVER),
+                bool(explained[j] >= SPILL_OVER and not self._neurons[j]),
+                KINDS[int(self._neurons[j])],
             )
             for j in np.lexsort([-self._shares, -weights]).tolist()
             if abs(weights[j]) >= LEAST_WEIGHT or self._shares[j] >= _LEAST_SHARE
         ]
 
-    def summary(self, weights: np.ndarray, spill: SpillOver, row: int) -> str:
+    def cells(self, measured: np.ndarray) -> dict[str, int]:
+        """The neurons whose somata lie in the source, and those that have axon in a target."""
+        inside = self._neurons & (self._shares > 0) & ~np.isnan(measured)
+        return {"cells": int(inside.sum()), "cells_reaching": int((measured[inside] > 0).sum())}
+
+    def summary(self, weights: np.ndarray, spill: SpillOver, row: int, measured: np.ndarray) -> str:
         if not weights.any():
             return "No experiment of the source's division and class has measured the target."
         weights = weights / weights.sum()
         chief, count = list(self._chief(self._by_region @ weights)), (self._shares >= 0.5).sum()
+        cells = self.cells(measured)
         sentences = {
             f"By weight, {weights @ self._shares:.0%} of the sites lies in the source.": True,
             f"The rest is chiefly in {listed(chief[:4])}.": chief,
@@ -118,6 +128,9 @@ class _Sites:
             f"Experiments with half of their site or more in the source: {count}.": True,
             f"Those that confirm the estimate: {spill.confirming[row]}.": count,
             "So it rests on injections in other regions.": spill.prevails[row],
+            "Of the {cells} neurons in the source, {cells_reaching} reach the target.".format(
+                **cells
+            ): self._neurons.any(),
         }
         return " ".join(filter(sentences.get, sentences))
 

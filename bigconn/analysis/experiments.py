@@ -83,7 +83,7 @@ def experiments(fit: FitLike, problem: PathLike | Problem | None = None) -> list
     Parameters
     ----------
     fit : path, fsspec URL, Fit or Connectome
-        The fit. The view of one class gives that class's experiments.
+        The fit. The view of one class or kind gives the experiments of that.
     problem : path, fsspec URL or Problem, optional
         Where the problem is now, for corrected labels or a fit with no digest of its experiments.
 
@@ -94,7 +94,7 @@ def experiments(fit: FitLike, problem: PathLike | Problem | None = None) -> list
     """
     connectome = open_connectome(fit)
     fit = connectome.fit
-    observations = _relabelled(observations_of(fit, problem), fit, problem)
+    observations = _relabelled(observations_of(fit, problem).of_one_kind(fit), fit, problem)
     digest, measured = observations.digest, observations.patterns
     kriging = observations.kriging(by_class=True)
     roots = left_out_with(kriging, np.sqrt(measured), np.sqrt(local_shapes(fit, digest)))

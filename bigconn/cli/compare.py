@@ -13,9 +13,7 @@ from bigconn.results.fit import open_fit
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("fit", metavar="FIT", help="a fit store")
-    parser.add_argument(
-        "reference", nargs="?", metavar="REFERENCE", help="a fit on the same voxels"
-    )
+    parser.add_argument("reference", nargs="?", metavar="REFERENCE", help="a fit on the same atlas")
     query.add_class(parser)
     parser.add_argument(
         "--reference-class",
@@ -27,10 +25,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    fit = open_connectome(args.fit, local=args.local, cell_class=args.cell_class)
+    fit = open_connectome(args.fit, local=args.local, cell_class=args.cell_class, kind=args.kind)
     facts: dict[str, Any] = {"population": fit.population} if fit.population else {}
     if args.reference is not None or args.reference_class is not None:
         other, name = open_fit(args.reference or args.fit), args.reference_class
+        other = open_fit(other, kind=fit.kind) if fit.kind in other.kinds else other
         if name is None and other.classes:
             name = fit.cell_class
         reference = open_connectome(other, local=args.local, cell_class=name)

@@ -10,7 +10,7 @@ from bigconn.cli import options
 from bigconn.fitting.exclude import kept_injections
 from bigconn.jobs.display import progress_display
 from bigconn.plotting.validation import cv_picture
-from bigconn.results.measures import measure_text, shown_measures
+from bigconn.results.measures import OF_NEURONS, measure_text, shown_measures
 from bigconn.selection import cv
 from bigconn.store.folder import Folder
 from bigconn.store.problem import open_problem
@@ -69,6 +69,11 @@ def run(args: argparse.Namespace) -> None:
         options.print_json(results)
         return
     _print_table(results, of_regions := problem.target.are_regions)
+    if of_neurons := [key for key in next(iter(results.values())) if key.startswith(OF_NEURONS)]:
+        print("Those are the tracer's. A baseline is fitted to each kind alone. For the neurons:")
+        _print_rows(
+            {name: _renamed(each, of_neurons) for name, each in results.items()}, of_regions
+        )
     if storable := [result for result in results.values() if result["flags"]]:
         flags = min(storable, key=lambda result: result["voxel_mse_rel"])["flags"]
         flags = [*flags, "--exclude-ids", args.exclude_ids] if args.exclude_ids else flags
@@ -80,7 +85,19 @@ def _names(text: str) -> list[str]:
     return [name.strip().lower() for name in text.split(",")]
 
 
+def _renamed(result: dict[str, Any], keys: list[str]) -> dict[str, Any]:
+    """With the neurons' measures in place of the tracer's."""
+    found = result | {key.removeprefix(OF_NEURONS): result[key] for key in keys if key in result}
+    return found | ({"best": _renamed(best, keys)} if (best := result.get("best")) else {})
+
+
 def _print_table(results: dict[str, dict[str, Any]], of_regions: bool) -> None:
+    print("On held-out injections, mean over folds. In brackets, on training injections.")
+    print("The first columns are errors (MSErel). For overlap and log correlation, 1 is perfect.")
+    _print_rows(results, of_regions)
+
+
+def _print_rows(results: dict[str, dict[str, Any]], of_regions: bool) -> None:
     shown = [shown_measures(result, of_regions) for result in results.values()]
     names = [name for name in _HEADINGS if any(name in each for each in shown)]
 
@@ -88,8 +105,6 @@ def _print_table(results: dict[str, dict[str, Any]], of_regions: bool) -> None:
         widths = (16 if name in _WITH_TRAINING else 10 for name in names)
         print(f"{model:<10}{''.join(map(str.ljust, cells, widths))}{last}".rstrip())
 
-    print("On held-out injections, mean over folds. In brackets, on training injections.")
-    print("The first columns are errors (MSErel). For overlap and log correlation, 1 is perfect.")
     line("model", [_HEADINGS[name] for name in names], "chosen")
     for model, result in results.items():
         cells = [

@@ -13,7 +13,9 @@ EXAMPLES = {
         "experiments from an Allen cache": "cache problem.zarr --source-regions VISp,VISl",
         "matrices on the CCF, with its acronyms": "matrices.npz problem.zarr --atlas cache",
         "a table with a column for each region": "table.csv problem.zarr --atlas cache",
+        "MouseLight's neurons": "neurons.zip problem.zarr --atlas cache",
     },
+    "merge": {"your own experiments and the Allen Institute's": "allen.zarr own.zarr both.zarr"},
     "synth": {"a small brain to practise on": "problem.zarr --voxels 2000 --injections 150"},
     "plan": {
         "what the automatic fit needs": "problem.zarr",

@@ -24,13 +24,16 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add(
         "--class", dest="cell_class", metavar="NAME", help="list only the experiments of this class"
     )
+    query.add_kind(parser)
     query.add_atlas(parser)
     query.add_problem(parser)
 
 
 def run(args: argparse.Namespace) -> None:
     top = _TOP if args.top is None else checked_count(args.top, "--top")
-    connectome = open_connectome(args.fit, atlas=args.atlas, cell_class=args.cell_class)
+    connectome = open_connectome(
+        args.fit, atlas=args.atlas, cell_class=args.cell_class, kind=args.kind
+    )
     found = experiments(connectome, args.problem)
     if args.json:
         print(json.dumps([each.record() for each in found[: args.top]], indent=2))

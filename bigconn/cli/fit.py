@@ -62,6 +62,7 @@ def _print_choice(result: Fit, choice: dict[str, Any]) -> None:
         f"Each of {choice['held_out']} injections was predicted by a draft fit without it{sample}:"
     )
     lines = [("", "this model", "kernel model"), *((r.measure, r.own, r.kernel) for r in rows)]
+    width = max(24, *(len(row.measure) + 1 for row in rows))
     for measure, own, kernel in lines:
-        print(f"  {measure:<24}{own:>11}{kernel:>14}" if beside else f"  {measure:<24}{own:>11}")
+        print(f"  {measure:<{width}}{own:>11}" + (f"{kernel:>14}" if beside else ""))
     print(*filter(None, [HOW_TO_READ, CAVEAT, f"chosen: {flags}", beside]), sep="\n")

@@ -6,11 +6,12 @@ from typing import Any
 from bigconn.cli import options
 from bigconn.jobs.progress import Progress
 from bigconn.models.request import described
-from bigconn.results.fit import open_fit
+from bigconn.results.fit import gains_by_batch, open_fit
 from bigconn.results.inspect import info
 from bigconn.selection.comparison import comparison
 from bigconn.store.checkpoints import Evidence
-from bigconn.store.problem import open_problem
+from bigconn.store.problem import NEURONS, open_problem
+from bigconn.words import listed
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -51,12 +52,17 @@ def _with_settings_in_words(facts: dict[str, Any]) -> dict[str, Any]:
         "extension",
         "parameters",
         "choice",
+        "batch_gains",
     )
     words: dict[str, Any] = {}
     for name, value in facts.items():
         if name == "lambda":
             words |= described(fit.settings, fit.atlas)
         words |= {} if name in raw else {name: value}
+    if len(fit.kinds) > 1 or NEURONS in fit.kinds:
+        words["experiments"] = listed([f"{kind} ({len(own):,})" for kind, own in fit.kinds.items()])
+    if gains := gains_by_batch(fit):
+        words["batch gains"] = listed([f"{name} {gain:.3g}" for name, gain in gains.items()])
     for row in comparison(fit):
         beside = f"; the kernel model's is {row.kernel}" if row.standing else ""
         words[f"held-out {row.measure}"] = row.own + beside

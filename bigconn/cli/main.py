@@ -21,6 +21,7 @@ _COMMANDS = {
     "demo": ("demo", "fit a small generated brain on a local Dask cluster"),
     "download": ("download", "fetch experiments from the Allen Institute"),
     "import": ("import_", "turn data files into a problem store"),
+    "merge": ("merge", "join problems on one atlas: volumes, tables and neurons"),
     "synth": ("synth", "generate a problem from a known connectome"),
     "plan": ("plan", "show the memory, disk and time that a fit needs"),
     "fit": ("fit", "fit a connectome, or resume a fit"),

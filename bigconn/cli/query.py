@@ -7,6 +7,7 @@ from typing import Any
 from bigconn.analysis.answers.regional_matrix import NORMALISATIONS
 from bigconn.analysis.connectome import Connectome, open_connectome
 from bigconn.errors import InputError
+from bigconn.store.problem import KINDS
 
 GROUPING = ("regions", "depth", "parcels")
 # What a switch holds until it is given, where that is not False.
@@ -28,7 +29,7 @@ def add_arguments(parser: argparse.ArgumentParser, out_help: str, optional: bool
         "if their size is unknown)",
     )
     add_class(parser)
-    text = "where the class has no measurement, give the other classes' values and not none"
+    text = "where the class or kind has no measurement, give the others' values and not none"
     add("--borrow", action="store_true", help=text)
     add_no_local(parser)
     add_force(parser)
@@ -46,6 +47,12 @@ def add_force(parser: argparse.ArgumentParser) -> None:
 def add_class(parser: argparse.ArgumentParser) -> None:
     text = "a class of a fit with --classes (default: the connectome that they have in common)"
     parser.add_argument("--class", dest="cell_class", metavar="NAME", help=text)
+    add_kind(parser)
+
+
+def add_kind(parser: argparse.ArgumentParser) -> None:
+    text = "of a fit that has both (default: tracer)"
+    parser.add_argument("--kind", choices=KINDS, help=text)
 
 
 def add_no_local(parser: argparse.ArgumentParser) -> None:
@@ -100,5 +107,5 @@ def check_force(args: argparse.Namespace) -> None:
 
 
 def opened(args: argparse.Namespace) -> Connectome:
-    choices = picked(args, ("atlas", "max_distance", "local", "cell_class", "borrow"))
+    choices = picked(args, ("atlas", "max_distance", "local", "cell_class", "kind", "borrow"))
     return open_connectome(args.fit, **choices)

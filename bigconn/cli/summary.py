@@ -1,6 +1,8 @@
 """The summary that ends an import, laid out so that a mistake stands out."""
 
 import sys
+from collections.abc import Iterator
+from typing import Any
 
 from bigconn.importers.stray import PLACES
 from bigconn.importers.summary import FAR_STEPS
@@ -25,7 +27,8 @@ def print_summary(problem: Problem) -> None:
         ipsi = int(right.sum())
         lines["target regions"] = f"{ipsi:,} ipsilateral and {problem.ny - ipsi:,} contralateral"
     if neurons := counts.get("neurons"):
-        lines["injections"] = f"{problem.k - neurons:,}, and {neurons:,} single neurons"
+        lines["injections"] = f"{problem.k - neurons:,}"
+        lines["neurons"] = f"{neurons:,}"
     if length := counts.get("axon_um"):
         inside = counts["axon_um_in_targets"] / length
         lines["axon"] = f"{length:,.0f} µm, of which {inside:.1%} lies in the targets"
@@ -59,6 +62,7 @@ def print_summary(problem: Problem) -> None:
     labels = counts.get("label_counts", {})
     lists = {
         "labels": [_label(name, values, problem.k) for name, values in labels.items()],
+        "shared": list(_shared(counts.get("batches", {}))),
         "undetermined": gaps,
         "stray signal": [_stray(*each) for each in counts.get("stray_signal", {}).items()],
         "left out": reasons(notes.get("left_out", [])),
@@ -81,6 +85,15 @@ def _label(name: str, counts: dict[str, int], injections: int) -> str:
     many = "1 value" if len(counts) == 1 else f"{len(counts):,} values"
     text = f"{name}, {many}: {values}"
     return f"{text}; missing for {missing:,}" if missing else text
+
+
+def _shared(batches: dict[str, dict[str, Any]]) -> Iterator[str]:
+    for name, link in ((name, each.get("shared")) for name, each in batches.items()):
+        if link:
+            yield (
+                f"in {link['experiments']:,} experiment(s), {name} has {link['signal']:.3g} times "
+                f"the signal and {link['dose']:.3g} times the dose of {link['with']}"
+            )
 
 
 def _stray(place: str, shares: dict[str, float]) -> str:

@@ -110,6 +110,10 @@ def fit(
         "line"; a table that groups a label's values into classes; or each class's lines.
     class_share : float, optional
         Extended model: how much the classes have in common, from 0 to 1.
+    kind_share : float, optional
+        Direct method: how much tracer and neurons have in common, from 0 to 1.
+    neuron_noise : float, optional
+        Direct method: the variance of a neuron over that of a typical injection.
     sigma : length, optional
         Kernel model: the width of its Gaussian.
     tol : float

@@ -35,6 +35,8 @@ class FitKeywords(TypedDict, total=False):
     blend: float | None
     classes: "ClassesLike | None"
     class_share: float | None
+    kind_share: float | None
+    neuron_noise: float | None
     sigma: Length | None
     seed: int | None
     levels: int | None

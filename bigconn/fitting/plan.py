@@ -48,7 +48,7 @@ def plan(
         As in `fit`. If they leave settings open, the plan is for the automatic fit with its search.
     dose_curve, gains, roots, shapes, reach, divisions, border_weight, blend, classes, class_share
         As in `fit`.
-    sigma, seed, levels, dtype, mask, injections, exclude_ids
+    kind_share, neuron_noise, sigma, seed, levels, dtype, mask, injections, exclude_ids
         As in `fit`.
 
     Returns

@@ -16,7 +16,7 @@ def times_inverse(
     S: np.ndarray, inverse: np.ndarray, dtype: str
 ) -> Callable[[np.ndarray], np.ndarray] | None:
     """From Z to Z S⁻¹, or None if the plain product is no slower."""
-    if len(S) < _LEAST_SITES or not (groups := _groups(S != 0)):
+    if len(S) < _LEAST_SITES or len(groups := _groups(S != 0)) < 2:
         return None
     linking = np.setdiff1d(np.arange(len(S)), np.concatenate(groups))
     if len(linking) > _MOST_LINKING * len(S):

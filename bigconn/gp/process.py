@@ -4,12 +4,14 @@ Values Z have a row for each target and a column for each site. S is the covaria
 plus their noise, and C their covariance with some other places. The mean there is then Z S⁻¹ C.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse import csgraph
 
 from bigconn.gp.arrowhead import times_inverse
 
@@ -61,27 +63,35 @@ class GaussianProcess:
         return found
 
     def expected(self, values: np.ndarray, gaps: np.ndarray) -> np.ndarray:
-        """For a process of one block: each entry by the other sites, once the gaps are filled."""
-        (block,) = self._blocks
-        coefficients, guesses = block.conditioned(values, gaps)
-        return values + guesses - coefficients / block.precision.diagonal().astype(values.dtype)
+        """Each entry by the other sites, once the gaps are filled."""
+        found = np.zeros_like(values)
+        for block in self._blocks:
+            own = values[:, block.sites]
+            coefficients, guesses = block.conditioned(own, gaps[:, block.sites])
+            found[:, block.sites] = own + guesses - coefficients / block.precision.diagonal()
+        return found
 
     def weights(self, cross: CrossCovariance) -> tuple[np.ndarray, np.ndarray]:
         """The sites of a block, and the weights (places, sites) on them that give the mean."""
         if not len(cross.sites):
             return cross.sites, cross.values.T
-        block = self._blocks[self._block_of[cross.sites[0]]]
+        block = self._block_with(cross)
         return block.sites, cross.values.T @ block.precision[block.places_of(cross.sites)]
+
+    def solved(self, cross: CrossCovariance) -> CrossCovariance:
+        """S⁻¹ C, whose `mean` takes the values themselves. That is quicker if they are sparse."""
+        sites, weights = self.weights(cross)
+        return CrossCovariance(sites, weights.T)
 
     def variance(self, cross: CrossCovariance, prior: float, weights: np.ndarray) -> np.ndarray:
         """At the places of `cross`, given their `prior` variance and their `weights`."""
-        block = self._blocks[self._block_of[cross.sites[0]]]
+        block = self._block_with(cross)
         explained = np.einsum("ij,ji->i", weights[:, block.places_of(cross.sites)], cross.values)
         return np.maximum(prior - explained, 0)
 
     def without(self, cross: CrossCovariance, left_out: np.ndarray) -> CrossCovariance:
         """One whose mean at each place is that of the process without one of `cross.sites`."""
-        block = self._blocks[self._block_of[cross.sites[0]]]
+        block = self._block_with(cross)
         own, among = (np.searchsorted(block.sites, each) for each in (left_out, cross.sites))
         weights = np.einsum("ji,ij->j", block.precision[np.ix_(own, among)], cross.values)
         values, at = cross.values.copy(), np.searchsorted(cross.sites, left_out)
@@ -118,8 +128,8 @@ class GaussianProcess:
             patterns, of_row = np.unique(gaps[:, block.sites], axis=0, return_inverse=True)
             for number in np.flatnonzero(patterns.any(axis=1)).tolist():
                 hidden = np.flatnonzero(patterns[number])
-                own, among = weights[block.sites[hidden]], block.precision[np.ix_(hidden, hidden)]
-                found[of_row.ravel() == number] += (own * np.linalg.solve(among, own)).sum(axis=0)
+                own = weights[block.sites[hidden]]
+                found[of_row.ravel() == number] += (own * block.among(hidden, own)).sum(axis=0)
         return found
 
     def passed_on(self, gaps: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -127,15 +137,31 @@ class GaussianProcess:
         found = weights.copy()
         for block in self._blocks:
             hidden = np.flatnonzero(gaps[block.sites])
-            among = block.precision[np.ix_(hidden, hidden)]
-            found[block.sites] -= block.precision[:, hidden] @ np.linalg.solve(
-                among, weights[block.sites[hidden]]
-            )
+            solved = block.among(hidden, weights[block.sites[hidden]])
+            found[block.sites] -= block.precision[:, hidden] @ solved
         return np.where(gaps, 0, found)
 
     def precisions(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Each block's sites, and its S⁻¹."""
         return ((block.sites, block.precision) for block in self._blocks)
+
+    def _block_with(self, cross: CrossCovariance) -> "_Block":
+        return self._blocks[self._block_of[cross.sites[0]]]
+
+
+def linked_blocks(
+    touching: Sequence[np.ndarray], among: Callable[[int], np.ndarray]
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """`Covariance.blocks` for a sum of terms. Term i has these sites, and is `among(i)`."""
+    linked = [[np.isin(first, second).any() for second in touching] for first in touching]
+    count, block_of = csgraph.connected_components(sparse.csr_array(linked), directed=False)
+    for terms in (np.flatnonzero(block_of == number).tolist() for number in range(count)):
+        sites = np.unique(np.concatenate([touching[term] for term in terms]))
+        total = np.zeros((len(sites),) * 2) if len(terms) > 1 else among(terms.pop())
+        for term in terms:
+            total[np.ix_(*[np.searchsorted(sites, touching[term])] * 2)] += among(term)
+        if len(sites):
+            yield sites, total
 
 
 def dose_noise(variance: float, doses: np.ndarray, typical: float, power: float) -> np.ndarray:
@@ -160,8 +186,11 @@ class _Block:
 
     def __init__(self, sites: np.ndarray, S: np.ndarray, dtype: str) -> None:
         self.sites, self.precision = sites, np.linalg.inv(S)
-        self._rounded = self.precision.astype(dtype, copy=False)
-        self._times = times_inverse(S, self.precision, dtype)
+        self._dtype, self._times = dtype, times_inverse(S, self.precision, dtype)
+
+    @cached_property
+    def _rounded(self) -> np.ndarray:
+        return self.precision.astype(self._dtype, copy=False)
 
     def places_of(self, sites: np.ndarray) -> np.ndarray | slice:
         return slice(None) if len(sites) == len(self.sites) else np.searchsorted(self.sites, sites)
@@ -183,10 +212,14 @@ class _Block:
             coefficients += guesses @ self._rounded
         return coefficients, guesses
 
+    def among(self, hidden: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """Columns of `values` over the precision among the `hidden` sites."""
+        return np.linalg.solve(self.precision[np.ix_(hidden, hidden)], values)
+
     def _solved(self, hidden: np.ndarray, values: np.ndarray) -> np.ndarray:
         """Each row of `values`, over the precision among that row's `hidden` sites."""
         if (hidden == hidden[0]).all():  # as where some experiments lack the same columns
-            return np.linalg.solve(self.precision[np.ix_(hidden[0], hidden[0])], values.T).T
+            return self.among(hidden[0], values.T).T
         among = self.precision[hidden[..., None], hidden[:, None]]
         return np.linalg.solve(among, values[..., None])[..., 0]
 
@@ -202,6 +235,8 @@ class _Block:
 
 def _columns(values: np.ndarray, own: np.ndarray) -> np.ndarray:
     """Along whichever way they lie in memory."""
+    if sparse.issparse(values):
+        return values[:, own]
     return values.take(own, axis=1) if values.flags.c_contiguous else values.T[own].T
 
 

@@ -62,7 +62,9 @@ class Columns:
         if isinstance(y, Entries):
             assert isinstance(x, Entries)
             return self._tally.add_sparse(x.rows, None)
-        x, y, observed, valid = _checked(experiment, *map(len, self._orders), self._dtype)
+        x, y, observed, valid = _checked(
+            experiment, len(source_order), len(target_order), self._dtype
+        )
         if isinstance(x, Entries):
             self._tally.add_sparse(x.rows, observed)
         else:

@@ -7,6 +7,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from bigconn.geometry.atlas import Atlas
+from bigconn.models.batches import batch_gains
 from bigconn.models.options import Option, Request
 from bigconn.models.prediction import Factors, own_prediction
 from bigconn.models.settings import Settings, as_request
@@ -76,6 +77,8 @@ class Estimator:
     method: ClassVar[str | None] = None
     #: False for a baseline that `cv` scores, and `fit` does not offer.
     storable: ClassVar[bool] = True
+    #: Whether it can fit tracer and neurons together.
+    knows_kinds: ClassVar[bool] = False
 
     injections: list[int] | None = None
     mask: bool = True
@@ -148,7 +151,10 @@ class Estimator:
         """What a fit stores. It may look at the fitted injections only."""
         own = {name: getattr(self, name) for name in self.options()}
         rank, given = len(self.columns(problem)), (self.dtype, self.mask, self.injections)
-        return Settings(rank, 0.0, 0, 1, *given, None, self.model, parameters=own)
+        gains = batch_gains(problem, self.columns(problem))
+        return Settings(
+            rank, 0.0, 0, 1, *given, None, self.model, parameters=own, batch_gains=gains
+        )
 
     def arrays(self, problem: Problem, settings: Settings, fit: Folder) -> dict[str, ChunkedArray]:
         """Write whatever else a new fit stores."""

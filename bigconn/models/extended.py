@@ -16,7 +16,7 @@ from bigconn.models.options import ChoiceOption, LengthOption, Option, Request, 
 from bigconn.models.settings import Settings, extension_of
 from bigconn.models.terms.calibrate import calibrated
 from bigconn.models.terms.local import has_local_term
-from bigconn.store.problem import Problem, stored_problem
+from bigconn.store.problem import NEURONS, TRACER_KIND, Problem, by_kind, stored_problem
 from bigconn.store.thinned import is_large
 
 # The width of the kernel model in a blend, and the reach of the direct method's prior.
@@ -27,7 +27,7 @@ _BORDER_WEIGHT = 0.3
 # taste, which held-out data cannot settle, so the search tries only this one and none.
 _BLEND = 0.25
 _MOST_WIDTHS = 16
-_OF_THE_CLOSED_FORM = ("roots", "shapes", "reach", "classes")
+_OF_THE_CLOSED_FORM = ("roots", "shapes", "reach", "classes", "kind_share", "neuron_noise")
 
 METHOD = ChoiceOption("method", "iterative|direct", "the solver, or the closed form", str)
 
@@ -89,6 +89,8 @@ class Extended(Estimator):
         whole = cls.defaults(problem, request) | request
         if "class_share" in request and "classes" not in request:
             raise InputError("--class-share needs --classes. Give that too, or drop the flag.")
+        if TRACER_KIND not in kinds_in(problem, request) and whole["dose_exponent"] != 1:
+            raise InputError("A neuron has no dose. Drop --dose-exponent.")
         if whole["border_weight"] != 1 and problem.source.labels is None:
             raise InputError(
                 f"--border-weight needs source labels, and {problem.path} has none. Import it with "
@@ -104,13 +106,15 @@ class Extended(Estimator):
     @classmethod
     def defaults(cls, problem: Problem, request: Request) -> Request:
         divisions = divisions_in(problem, request)
-        microns = _LOCAL_MICRONS if has_local_term(problem, divisions) else ()
+        has_tracer = TRACER_KIND in kinds_in(problem, request)
+        microns = _LOCAL_MICRONS if has_tracer and has_local_term(problem, divisions) else ()
         return {
             "divisions": divisions,
             "border_weight": _BORDER_WEIGHT if divisions else 1.0,
             "local": [default_in_voxels(each, problem.atlas) for each in microns],
             "dose_exponent": 1.0,
-            "dose_curve": "dose_exponent" not in request,  # a given exponent is the whole law
+            # A given exponent is the whole law.
+            "dose_curve": has_tracer and "dose_exponent" not in request,
         }
 
     @classmethod
@@ -121,14 +125,16 @@ class Extended(Estimator):
         local = [[], wider[:2], widths, wider[:4], wider] if widths else [[]]
         space = {"local": Candidates.around(widths, local)}
         # With equal doses, neither exponent has any effect.
-        varied = np.ptp(np.log(stored_problem(problem).doses[given["injections"]])) > 0.01
+        kinds = kinds_in(problem, given)
+        doses = stored_problem(problem).doses[next(iter(kinds.values()))]
+        varied = np.ptp(np.log(doses)) > 0.01
         for name, values, off in (
             ("dose_exponent", (0.4, 0.55, 0.7, 0.85, 1.0), 1.0),
             ("weight_exponent", (0.0, 0.5, 1.0, 1.5, 2.0), 0.0),
         ):
             space[name] = Candidates.around(usual[name], values) if varied else Candidates([off])
         space["dose_curve"] = Candidates([cls.defaults(problem, given)["dose_curve"]])
-        return space | {"blend": Candidates((0.0, _BLEND), 1)}
+        return space if NEURONS in kinds else space | {"blend": Candidates((0.0, _BLEND), 1)}
 
     @classmethod
     def describe(cls, settings: Settings, atlas: Atlas) -> dict[str, Any]:
@@ -149,10 +155,14 @@ class Extended(Estimator):
         return Divisions.of(problem, self.divisions, self.injections)
 
     def extension(
-        self, problem: Problem, rank: int | str, smoothing: float, **own: Any
+        self, problem: Problem, rank: int | str, smoothing: float, batch: list[float], **own: Any
     ) -> Extension:
-        """The terms, calibrated. `own` are the fields that only one method has."""
+        """The terms, calibrated. `own` are the fields that only one method has.
+
+        `batch` has the problem's `batch_gains`.
+        """
         groups = self.groups(problem)
+        neurons = stored_problem(problem).neurons[groups.columns]
         bare = Extension(
             alpha=(self.source_smoothing / smoothing) ** 2 if smoothing else 1.0,
             dose_exponent=self.dose_exponent,
@@ -161,7 +171,8 @@ class Extended(Estimator):
             local_widths=self.local,
             local_heights=[],
             doses=stored_problem(problem).doses[groups.columns].tolist(),
-            gains=[1.0] * len(groups.columns),
+            gains=[batch[j] if batch else 1.0 for j in groups.columns],
+            neurons=neurons.tolist() if neurons.any() else [],
             dose_curve=self.dose_curve,
             method=str(self.method),
             divisions=self.divisions,
@@ -175,6 +186,16 @@ class Extended(Estimator):
             **own,
         )
         return calibrated(groups, bare, self.mask)
+
+
+def kinds_in(problem: Problem, request: Request) -> dict[str, list[int]]:
+    """The experiments of each kind that a request fits."""
+    return by_kind(stored_problem(problem).neurons, request.get("injections") or range(problem.k))
+
+
+def _suits_direct(problem: Problem, request: Request) -> bool:
+    """The solver smooths its targets, and works on every entry of Y."""
+    return problem.target.are_regions or NEURONS in kinds_in(problem, request)
 
 
 def for_the_solver(request: Request) -> list[str]:
@@ -195,14 +216,14 @@ def for_the_closed_form(request: Request) -> list[str]:
 def method_of(problem: Problem, request: Request) -> str:
     """The one that is given, or else the one that suits the problem and the other settings."""
     needs_direct = bool(for_the_closed_form(request))
-    suits_direct = problem.target.are_regions and not for_the_solver(request)
+    suits_direct = _suits_direct(problem, request) and not for_the_solver(request)
     return request.get("method", "direct" if needs_direct or suits_direct else "iterative")
 
 
 def methods_to_search(problem: Problem, given: Request) -> Candidates:
     # A rank or a smoothing that is given means something else to each method.
     decided = for_the_solver(given) or given.keys() & {"rank", "smoothing", *_OF_THE_CLOSED_FORM}
-    if decided or problem.target.are_regions:
+    if decided or _suits_direct(problem, given):
         return Candidates([method_of(problem, given)])
     # On a large problem, one draft of the solver takes longer than the whole direct fit.
     return Candidates(["direct"] if is_large(problem) else ["iterative", "direct"])

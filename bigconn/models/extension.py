@@ -7,6 +7,8 @@ import numpy as np
 
 from bigconn.models.classes import Classes
 from bigconn.models.dose_law import dose_law
+from bigconn.models.populations import Populations, is_apart, is_mixed
+from bigconn.store.problem import Problem, stored_problem
 
 
 @dataclass(frozen=True)
@@ -26,7 +28,7 @@ class Extension:
     local_widths, local_heights : list of float
         The standard deviations of the local term's Gaussians, and their fitted heights.
     doses, gains : list of float
-        The sum and the estimated uptake of each fitted injection.
+        The sum and the estimated uptake of each fitted injection, with the gain of its batch.
     dose_curve : bool
         Whether the signal per unit may fall off on both sides of the typical dose.
     dose_curvature : float
@@ -62,6 +64,12 @@ class Extension:
         left and then on the right.
     local_gains : dict
         For each class, the gain on the local term.
+    neurons : list of bool
+        Whether each fitted experiment is a single neuron. Empty if none is.
+    kind_share : float
+        How much of its variation over the source a kind of experiment shares with the other.
+    neuron_noise : float
+        The variance of a neuron about the mean, over that of a typical injection.
     """
 
     alpha: float
@@ -90,11 +98,29 @@ class Extension:
     class_share: float = 1.0
     class_gains: dict[str, list[list[float]]] = field(default_factory=dict)
     local_gains: dict[str, float] = field(default_factory=dict)
+    neurons: list[bool] = field(default_factory=list)
+    kind_share: float = 1.0
+    neuron_noise: float = 1.0
 
     @property
     def typical_dose(self) -> float:
         """The geometric mean of the doses. W is the response per unit injected at this dose."""
-        return float(np.exp(np.log(self.doses).mean()))
+        doses = np.array(self.doses)[~are_neurons(self)]
+        return float(np.exp(np.log(doses).mean())) if len(doses) else 1.0
+
+
+def are_neurons(extension: Extension) -> np.ndarray:
+    return np.array(extension.neurons or [False] * len(extension.doses))
+
+
+def relative_doses(extension: Extension) -> np.ndarray:
+    """Over the typical one. A neuron has no dose, and counts as typical."""
+    return np.where(are_neurons(extension), 1, np.array(extension.doses) / extension.typical_dose)
+
+
+def populations_of(problem: Problem, extension: Extension) -> Populations:
+    neurons = stored_problem(problem).neurons
+    return Populations.of(extension.classes, neurons, is_mixed(are_neurons(extension)))
 
 
 def root_degree(extension: Extension) -> float:
@@ -103,18 +129,23 @@ def root_degree(extension: Extension) -> float:
 
 def responses(extension: Extension) -> np.ndarray:
     """The factor on W x for each fitted injection."""
-    relative = np.array(extension.doses) / extension.typical_dose
+    relative = relative_doses(extension)
     return dose_law(relative, extension.dose_exponent, extension.dose_curvature) * extension.gains
 
 
-def local_gains(extension: Extension, columns: Sequence[int]) -> np.ndarray:
-    """The factor on K x for these injections of the problem, by their classes."""
-    names = extension.classes.of_injection if extension.classes else None
-    return np.array([extension.local_gains.get((names and names[j]) or "", 1.0) for j in columns])
+def local_gains(problem: Problem, extension: Extension, columns: Sequence[int]) -> np.ndarray:
+    """The factor on K x for these injections of the problem, by their populations."""
+    keys = populations_of(problem, extension).of_injection
+    return np.array([local_gain(extension, keys[j]) for j in columns])
+
+
+def local_gain(extension: Extension, population: str | None) -> float:
+    """K is calibrated on the tracer, and in its unit."""
+    return 0.0 if is_apart(population) else extension.local_gains.get(population or "", 1.0)
 
 
 def residual_scales(extension: Extension) -> np.ndarray:
     """The root of each fitted injection's weight. Their size keeps λ's meaning as a length."""
-    doses = np.array(extension.doses) / extension.typical_dose
+    doses = relative_doses(extension)
     scales = doses ** (-extension.weight_exponent / 2)
     return scales * np.linalg.norm(doses) / np.linalg.norm(scales * responses(extension) * doses)

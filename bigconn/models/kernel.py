@@ -16,7 +16,8 @@ from bigconn.models.anatomy import DIVISIONS, Divisions, divisions_in
 from bigconn.models.base import Candidates, ClosedForm, Cost, Part, SearchSpace, setting
 from bigconn.models.options import LengthOption, Request
 from bigconn.models.prediction import BATCH_ROWS, Factors
-from bigconn.models.settings import Settings
+from bigconn.models.settings import Settings, fitted_gains
+from bigconn.models.terms.near_field import Predictor
 from bigconn.store.chunks import ChunkedArray
 from bigconn.store.folder import Folder
 from bigconn.store.problem import Problem, stored_problem
@@ -72,7 +73,21 @@ class Kernel(ClosedForm):
 
     def factors(self, problem: Problem, settings: Settings, parts: Sequence[Part]) -> Factors:
         mean = WeightedMean(Divisions.of(problem, self.divisions, self.injections), self.sigma)
+        if (gains := fitted_gains(settings)) is not None:
+            mean.doses = mean.doses * gains
         return Factors(mean.U, mean.V)
+
+    def draft(self, problem: Problem, settings: Settings, columns: Sequence[int]) -> Predictor:
+        """Neurons' axons stay sparse."""
+        stored = stored_problem(problem)
+        if (axons := stored.axons) is None:
+            return super().draft(problem, settings, columns)
+        groups = Divisions.of(problem, self.divisions, self.injections)
+        somata = stored.sites[:, list(columns)].tocsc().indices
+        weights = WeightedMean(groups, self.sigma).V(somata).T.astype(axons.dtype, "C")
+        if (gains := fitted_gains(settings)) is not None:
+            weights /= gains[:, None]
+        return lambda rows: axons[rows][:, groups.columns] @ weights
 
 
 class WeightedMean:
@@ -82,6 +97,8 @@ class WeightedMean:
         self._groups, self._sigma = groups, sigma
         self._stored = stored_problem(groups.problem)
         self._centres = site_centres(groups.problem, groups.columns)
+        #: What each injection's signal is divided by.
+        self.doses = self._stored.doses[groups.columns]
 
     @cached_property
     def _neighbours(self) -> np.ndarray:
@@ -92,7 +109,7 @@ class WeightedMean:
         stored, columns = self._stored, self._groups.columns
         Y = stored.levels[0].Y.read(rows.start, rows.stop)[:, columns]  # zero where invalid
         valid = stored.valid.read(rows.start, rows.stop)[:, columns] > 0
-        return self.filled(Y / stored.doses[columns], valid)
+        return self.filled(Y / self.doses, valid)
 
     def filled(self, units: np.ndarray, valid: np.ndarray) -> np.ndarray:
         """In place. Where imaging failed, the nearest injections stand in."""

@@ -4,15 +4,21 @@ from collections.abc import Callable, Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass, field
 from functools import partial
+from typing import TypeVar
 
 import numpy as np
+from scipy import sparse
 
-from bigconn.models.settings import Settings, extension_of
+from bigconn.models.extension import populations_of
+from bigconn.models.populations import is_apart, key_of
+from bigconn.models.settings import Settings
 from bigconn.models.terms.class_factors import ClassFactors
 from bigconn.models.terms.fitted import terms_of
 from bigconn.models.terms.local import own_near_field
 from bigconn.models.terms.near_field import Predictor
 from bigconn.store.problem import Problem, stored_problem
+
+T = TypeVar("T")
 
 BATCH_ROWS = 4096
 _PANEL = 96
@@ -34,6 +40,7 @@ class _Panels:
     def __init__(self, sums: np.ndarray) -> None:
         self._sums, runs = sums, (slice(i, i + _PANEL) for i in range(0, len(sums), _PANEL))
         self._parts = [(run, np.flatnonzero(sums[run].any(axis=0))) for run in runs]
+        self._gram: np.ndarray | None = None
 
     def after(self, U: np.ndarray) -> np.ndarray:
         """U Vᵀ X."""
@@ -43,6 +50,14 @@ class _Panels:
         for run, met in self._parts:
             found[met] += self._sums[run, met].T @ U[:, run].T
         return found.T
+
+    def misfit(self, U: np.ndarray, Y: sparse.csr_array, factors: np.ndarray) -> float:
+        """‖U Vᵀ X F − Y‖² with these factors on the diagonal of F, without forming the product."""
+        if self._gram is None:
+            scaled = self._sums * factors
+            self._scaled, self._gram = np.ascontiguousarray(scaled.T), scaled @ scaled.T
+        terms = np.vecdot(U @ self._gram - 2 * (Y @ self._scaled), U)
+        return float(terms.sum(dtype=float) + np.square(Y.data, dtype=float).sum())
 
 
 class Prediction:
@@ -81,21 +96,35 @@ class Prediction:
             found[:, own if len(own) < self._count else slice(None)] = part
         return found + self._local * self._near(rows) if self._near else found
 
+    def sparse_misfit(
+        self, rows: slice, U: np.ndarray, Y: sparse.csr_array, factors: np.ndarray
+    ) -> float:
+        """The squared error against these rows of Y, for a fit with no local term."""
+        return sum(
+            sums.misfit(each.U(rows, U) if each else U, Y[:, own], factors[own])
+            for each, (own, sums) in self._sums.items()
+        )
+
 
 def own_prediction(
     problem: Problem, settings: Settings, factors: Factors, columns: Sequence[int] | None
 ) -> Prediction:
     """W X for these injections, each by its class, from factors that were made for this problem."""
-    terms, own = terms_of(settings), columns or range(problem.k)
-    by_column = None
-    if terms.classes:
-        classes = {
-            name: ClassFactors(extension_of(settings), lambda key: factors.tables[key](), name)
-            for name in terms.classes.members(settings.injections)
+    own, by_column = columns or range(problem.k), None
+    if (extension := settings.extension) and extension.class_gains:
+        factors_of = {
+            key: ClassFactors(extension, lambda name: factors.tables[name](), key)
+            for key in extension.class_gains
         }
-        by_column = [classes.get(terms.classes.of_injection[column] or "") for column in own]
+        keys = populations_of(problem, extension).of_injection
+        by_column = [population_in(factors_of, keys[column]) for column in own]
     near = own_near_field(problem, settings, own)
     return Prediction(problem, factors, near, settings.dtype, own, by_column)
+
+
+def population_in(fitted: Mapping[str, T], key: str | None) -> T | None:
+    """A class that was not fitted has the common connectome of its kind."""
+    return fitted.get(key or "") or fitted.get(key_of(is_apart(key), None) or "")
 
 
 def with_doses(
@@ -106,12 +135,20 @@ def with_doses(
     own: bool = True,
 ) -> Predictor:
     """From W X to what the injections should show. Only in its `own` problem has a fit gains."""
-    terms = terms_of(settings)
-    factors = terms.dose_law(stored_problem(problem).doses)
-    if own:
-        factors[settings.injections or slice(None)] *= terms.gains
-    factors = factors[list(columns or range(problem.k))].astype(settings.dtype)
+    factors = dose_factors(problem, settings, columns, own)
     return lambda rows: linear(rows) * factors
+
+
+def dose_factors(
+    problem: Problem, settings: Settings, columns: Sequence[int] | None, own: bool = True
+) -> np.ndarray:
+    terms, stored = terms_of(settings), stored_problem(problem)
+    factors = np.where(stored.neurons, 1, terms.dose_law(stored.doses))
+    if own:
+        gains = np.array(settings.batch_gains or [1.0] * problem.k)
+        gains[settings.injections or slice(None)] = terms.gains
+        factors *= gains
+    return factors[list(columns or range(problem.k))].astype(settings.dtype)
 
 
 def _site_sums(

@@ -13,7 +13,7 @@ from bigconn.models.options import Request
 from bigconn.models.settings import Settings
 from bigconn.models.terms.near_field import Predictor
 from bigconn.store.problem import Problem, stored_problem
-from bigconn.store.sums import stored_regions
+from bigconn.store.sums import group_doses, stored_regions
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,16 +34,15 @@ class Regional(ClosedForm):
         level, fitted = stored_problem(problem).levels[0], self.columns(problem)
         sources, targets = (stored_regions(problem, s) for s in (problem.source, problem.target))
         assert sources is not None and targets is not None
-        X = np.zeros((sources.max() + 1, problem.k))
-        for rows, chunk in level.X.chunks():
-            X += VoxelGroups.of(sources)[rows].sums(chunk)
+        X = group_doses(problem, sources)
+        shown = (X * (settings.batch_gains or 1))[:, fitted]
         counts, sums = np.zeros((2, targets.max() + 1, len(fitted)))
         for rows, Y in level.Y.chunks():
             M = level.M.read(rows.start, rows.stop)[:, fitted]
             counts += (regions := VoxelGroups.of(targets)[rows]).sums(M)
             sums += regions.sums(M * Y[:, fitted])
         weights = [
-            nonnegative_least_squares(root[:, None] * X[:, fitted].T, total / np.maximum(root, 1))
+            nonnegative_least_squares(root[:, None] * shown.T, total / np.maximum(root, 1))
             for root, total in zip(np.sqrt(counts), sums, strict=True)
         ]
         prediction = np.array(weights) @ X[:, list(columns)]

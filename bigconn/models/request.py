@@ -9,7 +9,7 @@ from bigconn.flags import flag_of
 from bigconn.geometry.atlas import Atlas
 from bigconn.models import estimator_named, estimator_of, model_names, model_options
 from bigconn.models.base import Estimator, SearchSpace
-from bigconn.models.extended import Extended, method_of, methods_to_search
+from bigconn.models.extended import Extended, kinds_in, method_of, methods_to_search
 from bigconn.models.kernel import Kernel
 from bigconn.models.options import Request
 from bigconn.models.settings import Settings
@@ -35,7 +35,13 @@ def requested(problem: Problem, mask: bool = True, **keywords: Any) -> Request:
 def for_a_new_fit(problem: Problem, request: Request) -> Request:
     """With the default model, unless it names another."""
     request = {"model": Extended.model} | request
-    estimator_type(problem, request).check(problem, request)
+    (estimator := estimator_type(problem, request)).check(problem, request)
+    if len(kinds_in(problem, request)) > 1 and not estimator.knows_kinds:
+        raise InputError(
+            f"{problem.path} has both tracer and neurons, whose units differ, and only the direct "
+            "method fits them together. Drop the flags that ask for another, or fit one kind's "
+            "own problem."
+        )
     return request
 
 
@@ -85,7 +91,7 @@ def _implied_model(problem: Problem, given: Request) -> str | None:
     if given.keys() & (model_options(Extended.model).keys() - Spline.options().keys()):
         return Extended.model
     # The paper's model smooths its targets, so a length alone suggests it only if they are voxels.
-    if "lam" in given or ("smoothing" in given and not problem.target.are_regions):
+    if "lam" in given or ("smoothing" in given and method_of(problem, given) != "direct"):
         return Spline.model
     return None
 

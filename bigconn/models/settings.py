@@ -3,6 +3,8 @@
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
+import numpy as np
+
 from bigconn.models.classes import Classes
 from bigconn.models.extension import Extension
 from bigconn.models.options import Request
@@ -40,6 +42,8 @@ class Settings:
         The extended model's additions.
     parameters : dict
         Any other settings of the model, by the keywords of `fit`.
+    batch_gains : list of float
+        Of a merged problem, the gain of each experiment's batch. Empty if all are 1.
     """
 
     rank: int | str
@@ -55,10 +59,18 @@ class Settings:
     sigma: float | None = None
     extension: Extension | None = None
     parameters: dict[str, Any] = field(default_factory=dict)
+    batch_gains: list[float] = field(default_factory=list)
 
 
 def to_json(settings: Settings) -> dict[str, Any]:
-    return {name: value for name, value in asdict(settings).items() if value != {}}
+    fields = asdict(settings)
+    return {k: v for k, v in fields.items() if v or k not in ("parameters", "batch_gains")}
+
+
+def fitted_gains(settings: Settings) -> np.ndarray | None:
+    """`batch_gains` of the fitted experiments."""
+    gains = np.array(settings.batch_gains)
+    return gains[settings.injections or slice(None)] if len(gains) else None
 
 
 def stored_settings(fields: dict[str, Any]) -> Settings:

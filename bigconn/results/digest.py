@@ -5,7 +5,8 @@ It depends on the data alone, and not on how far the fit has come.
 docs/reference/storage.md gives the layout.
 """
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,17 @@ NAME = "experiments"
 _KIND = "digest of experiments"
 _ARRAYS = ("sums", "parcels", "positions", "cells")
 _MATRICES = ("sites", "operator")
+_BY_EXPERIMENT = (
+    "columns",
+    "classes",
+    "notes",
+    "doses",
+    "centres",
+    "homes",
+    "radii",
+    "noise",
+    "neurons",
+)
 _CHUNK_ENTRIES = 2**22
 
 
@@ -43,12 +55,24 @@ class Digest:
     centres: list[list[float]]
     homes: list[int]  # a source voxel in the middle of each site
     radii: list[float]  # each site's root mean square distance from its centre
-    covariances: dict[str, dict[str, float]]  # "pooled" ignores the classes, and "own" does not
+    #: "pooled" ignores the classes, and "own" does not. Those of neurons have a prefix.
+    covariances: dict[str, dict[str, float]]
     # The rest is the direct method's process. Before format 4 it was not kept.
     sites: sparse.csc_array | None = None  # (nx, k) X
     cells: np.ndarray | None = None  # (nx,) each source's cell, or -1
     operator: sparse.csc_array | None = None  # `PooledCells.operator`, on all the cells
     noise: list[float] | None = None
+    neurons: list[bool] | None = None  # None if there is none
+
+    def on_columns(self, kept: np.ndarray) -> "Digest":
+        """With only the experiments that are marked."""
+        lists = {name: getattr(self, name) for name in _BY_EXPERIMENT}
+        return replace(
+            self,
+            sums=self.sums[:, :, kept],
+            sites=None if self.sites is None else self.sites[:, kept],
+            **{name: each and list(compress(each, kept)) for name, each in lists.items()},
+        )
 
     def write(self, fit: Folder) -> None:
         """The manifest comes last, and until then the fit counts as having no digest."""

@@ -17,13 +17,15 @@ from bigconn.geometry.local import LocalTerm
 from bigconn.markup import fact_sheet
 from bigconn.models import estimator_of, terms_of
 from bigconn.models.anatomy import GROUPS, NO_DATA, Divisions
+from bigconn.models.batches import BATCH
 from bigconn.models.classes import class_named
 from bigconn.models.direct.class_sites import INJECTED, TRIED
+from bigconn.models.extension import populations_of
+from bigconn.models.populations import ALL_TRACER, Populations, is_apart, is_mixed, key_of
 from bigconn.models.request import described
 from bigconn.models.settings import Settings, extension_of, stored_settings, to_json
 from bigconn.models.terms.class_factors import ClassFactors
 from bigconn.models.terms.fitted import Terms
-from bigconn.models.terms.local import HasVoxels
 from bigconn.results.digest import Digest
 from bigconn.results.unmeasured import UNMEASURED, unmeasured_targets
 from bigconn.store.checkpoints import HISTORY_COLUMNS, Checkpoint, Checkpoints, Evidence
@@ -32,8 +34,9 @@ from bigconn.store.folder import Folder, PathLike
 from bigconn.store.joined import Joined, Mapped
 from bigconn.store.manifest import read_manifest, write_manifest
 from bigconn.store.packed import PACKED_V, Unpacked, division_name
-from bigconn.store.problem import Problem, stored_problem
-from bigconn.store.voxels import SIDES, StoredVoxels
+from bigconn.store.problem import Problem, by_kind, stored_problem
+from bigconn.store.voxels import SIDES, HasVoxels, StoredVoxels
+from bigconn.words import listed
 
 #: The names of the classes' tables in a checkpoint begin so.
 CLASS_TABLES = "classes/"
@@ -46,16 +49,29 @@ class StoredFit:
         self.manifest = read_manifest(folder, "fit")
         self.checkpoint = Checkpoints(folder).latest()
         self.settings = stored_settings(self.manifest.fields["settings"])
-        #: The class that its factors and terms are of. None for the common ones.
-        self.cell_class: str | None = None
+        problem = self.manifest.fields["problem"]
+        #: (k,) True for each of the problem's experiments that is a single neuron.
+        self.neurons = np.isin(range(len(problem["injections"])), problem.get("neurons", []))
+        has_both = is_mixed(self.neurons, self.settings.injections)
+        self.populations = Populations.of(terms_of(self.settings).classes, self.neurons, has_both)
+        self._views = self.populations.views(self.settings.injections)
+        #: The key of the population that its factors and terms are of. None for the common ones.
+        self.population: str | None = None
         self._table = partial(_class_table, self.checkpoint, {})  # it can be sent to a worker
+
+    def of(self, population: str | None) -> "StoredFit":
+        view = copy.copy(self)
+        view.population = population
+        return view
 
     @property
     def terms(self) -> Terms:
         terms = terms_of(self.settings)
-        if self.cell_class is None or (local := terms.local) is None:
+        if is_apart(self.population):
+            return Terms(classes=terms.classes)
+        if self.population is None or (local := terms.local) is None:
             return terms
-        gain = self.of_class(self.cell_class).local_gain
+        gain = self.of_class(self.population).local_gain
 
         def scaled(store: HasVoxels, stored: bool) -> LocalTerm:
             K = local(store, stored)
@@ -63,32 +79,31 @@ class StoredFit:
 
         return replace(terms, local=scaled)
 
-    @cached_property
-    def classes(self) -> dict[str, list[int]]:
-        classes = terms_of(self.settings).classes
-        return classes.members(self.settings.injections) if classes else {}
+    @property
+    def view(self) -> int:
+        """The number from 1 of the experiments that its answers are of, or 0 for all of them."""
+        key = self.population or ALL_TRACER
+        return 1 + list(self._views).index(key) if key in self._views else 0
 
     @property
     def tried_groups(self) -> list[int]:
-        """Those of `reach_groups` that hold most of one of its class's injections."""
-        index = list(self.classes).index(self.cell_class or "")
-        return np.flatnonzero(self.manifest.arrays[TRIED].read()[index]).tolist()
+        """Those of `reach_groups` that hold most of one of its view's injections."""
+        return np.flatnonzero(self.manifest.arrays[TRIED].read()[self.view - 1]).tolist()
 
-    def injected(self) -> np.ndarray:
+    def injected(self, view: int) -> np.ndarray:
         """(nx,) in stored order."""
-        if self.cell_class is None:
+        if not view:
             return self.manifest.arrays["source/injected"].read()
-        index = list(self.classes).index(self.cell_class)
-        return self.manifest.arrays[INJECTED].read_chunk(index)[0].astype(float)
+        return self.manifest.arrays[INJECTED].read_chunk(view - 1)[0].astype(float)
 
-    def of_class(self, name: str) -> ClassFactors:
-        return ClassFactors(extension_of(self.settings), self._table, name)
+    def of_class(self, key: str) -> ClassFactors:
+        return ClassFactors(extension_of(self.settings), self._table, key)
 
     def factors(self) -> tuple[ChunkedArray, ChunkedArray]:
         """U and V in stored order: the solved columns, and then any that are blended in."""
         (U, V), arrays = self.solved(), self.manifest.arrays
-        if self.cell_class is not None:
-            own = self.of_class(self.cell_class)
+        if self.population is not None:
+            own = self.of_class(self.population)
             U, V = (
                 Mapped.of(U, own.U),
                 Mapped.of(V, lambda rows, common: own.V(np.r_[rows], common)),
@@ -134,7 +149,7 @@ class StoredFit:
             return np.zeros((0, 3), int)
         groups, imaged = self.reach_groups(), digest.sums[3] > 0
         homes = np.zeros(len(digest.homes), int) if groups is None else groups[digest.homes]
-        members = [np.isin(digest.columns, own) for own in self.classes.values()]
+        members = [np.isin(digest.columns, own) for own in self._views.values()]
         gaps = unmeasured_targets([(np.arange(len(imaged)), imaged)], homes, members)
         targets = VoxelGroups.of(digest.parcels).members(gaps[:, 2])
         rows = np.repeat(gaps[:, :2], list(map(len, targets)), axis=0)
@@ -166,8 +181,13 @@ class Fit:
         and `summary`.
     source, target : StoredVoxels
         Each side's `coords` and `labels`, in the user's order.
+    kinds : dict
+        The fitted experiments of each kind that it has, "tracer" and "neurons", as the problem
+        numbers them.
+    kind : str
+        The one that it was opened for.
     classes : dict
-        The fitted injections of each class, as the problem numbers them. Empty without classes.
+        The fitted experiments of each class of that kind. Empty without classes.
     cell_class : str or None
         The class that it was opened for.
     level : int or None
@@ -189,7 +209,9 @@ class Fit:
         state = self._stored.checkpoint.state if self._stored.checkpoint else None
         self.path: str = self._stored.manifest.folder.url
         self.settings = self._stored.settings
-        self.classes = self._stored.classes
+        columns = self.settings.injections or range(len(self._stored.neurons))
+        self.kinds = by_kind(self._stored.neurons, columns)
+        self.kind: str = next(iter(self.kinds))
         self.cell_class: str | None = None
         self.choice: dict[str, Any] | None = fields.get("choice")
         self.problem: dict[str, Any] = {"injection_labels": {}} | fields["problem"]
@@ -222,6 +244,11 @@ class Fit:
     def atlas(self) -> Atlas:
         return Atlas.from_json(self._stored.manifest.fields["atlas"])
 
+    @property
+    def classes(self) -> dict[str, list[int]]:
+        classes = terms_of(self.settings).classes
+        return classes.members(self.kinds[self.kind]) if classes else {}
+
     @cached_property
     def history(self) -> dict[str, np.ndarray]:
         """`level`, `iteration`, `objective` and `seconds`, with an entry for each iteration."""
@@ -235,21 +262,21 @@ class Fit:
 
     @cached_property
     def injected(self) -> np.ndarray:
-        """(nx,) the fitted injections summed, or those of its class, in the user's order."""
-        return self.source.to_user(self._stored.injected())
+        """(nx,) the fitted injections summed, of its kind and class, in the user's order."""
+        return self.source.to_user(self._stored.injected(self._stored.view))
 
     @property
     def common(self) -> "Fit":
         """The same fit, opened for no class."""
-        return self._for(None)
+        return self._for(self.kind, None)
 
-    def _for(self, cell_class: str | None) -> "Fit":
-        if cell_class == self.cell_class:
+    def _for(self, kind: str, cell_class: str | None) -> "Fit":
+        if (kind, cell_class) == (self.kind, self.cell_class):
             return self
         view = copy.copy(self)
         vars(view).pop("injected", None)
-        view._stored = copy.copy(self._stored)
-        view.cell_class = view._stored.cell_class = cell_class
+        view.kind, view.cell_class = kind, cell_class
+        view._stored = self._stored.of(key_of(kind != next(iter(self.kinds)), cell_class))
         return view
 
     def factors(self) -> tuple[np.ndarray, np.ndarray]:
@@ -273,6 +300,12 @@ def stored_fit(fit: Fit) -> StoredFit:
     return fit._stored
 
 
+def gains_by_batch(fit: Fit) -> dict[str, float]:
+    """Empty unless its problem was merged from several of one kind."""
+    names = fit.problem["injection_labels"].get(BATCH, [])
+    return dict(zip(names, fit.settings.batch_gains, strict=False))
+
+
 @runtime_checkable
 class HasFit(Protocol):
     """A `Connectome`, as this layer knows it."""
@@ -288,7 +321,7 @@ def includes_local(fit: FitLike) -> bool:
     return bool(getattr(fit, "local", True))
 
 
-def open_fit(path: FitLike, cell_class: str | None = None) -> Fit:
+def open_fit(path: FitLike, cell_class: str | None = None, kind: str | None = None) -> Fit:
     """Open a fit store.
 
     Parameters
@@ -297,6 +330,8 @@ def open_fit(path: FitLike, cell_class: str | None = None) -> Fit:
         The store, or something that has it open already.
     cell_class : str, optional
         Of a fit with classes, the one whose factors are wanted. Its first words are enough.
+    kind : {"tracer", "neurons"}, optional
+        Likewise, of a fit with both kinds of experiment. The default is "tracer".
 
     Returns
     -------
@@ -308,6 +343,13 @@ def open_fit(path: FitLike, cell_class: str | None = None) -> Fit:
             f"A {type(path).__name__} is not a fit. Give the path of one, a Fit or a Connectome."
         )
     fit = found if isinstance(found, Fit) else Fit(found)
+    if kind is not None and kind != fit.kind:
+        if kind not in fit.kinds:
+            raise InputError(
+                f"--kind is {kind!r}, and {fit.path} has {listed(list(fit.kinds))}. Give that, or "
+                "merge the other kind into its problem and fit again."
+            )
+        fit, cell_class = fit._for(kind, None), cell_class or fit.cell_class
     if cell_class is None:
         return fit
     if not fit.classes:
@@ -315,7 +357,7 @@ def open_fit(path: FitLike, cell_class: str | None = None) -> Fit:
             f"{fit.path} has no classes, and so no class {cell_class!r}. Fit it with --classes "
             "line, or ask without a class."
         )
-    return fit._for(class_named(fit.classes, cell_class))
+    return fit._for(fit.kind, class_named(fit.classes, cell_class))
 
 
 def write_fit(
@@ -327,10 +369,9 @@ def write_fit(
         for name, array in stored_problem(problem).manifest.arrays.items()
         if name.split("/")[0] in SIDES
     }
-    X = stored_problem(problem).levels[0].X
-    columns = slice(None) if settings.injections is None else settings.injections
-    injected = np.concatenate([x[:, columns].sum(axis=1, dtype=float) for _, x in X.chunks()])
-    table = ChunkedArray(folder / "source/injected", X.shape[:1], "float64", len(injected), True)
+    stored = stored_problem(problem)
+    injected = stored.sites[:, settings.injections or slice(None)].sum(axis=1)
+    table = ChunkedArray(folder / "source/injected", injected.shape, "float64", len(injected), True)
     arrays["source/injected"] = table.filled(injected)
     fields = {
         "software_version": __version__,
@@ -342,6 +383,7 @@ def write_fit(
             "injections": problem.injections,
             "injection_labels": problem.injection_labels,
             "summary": problem.summary,
+            "neurons": np.flatnonzero(stored.neurons).tolist(),
         },
         "atlas": stored_problem(problem).manifest.fields["atlas"],
     }
@@ -355,11 +397,14 @@ def write_fit(
 
 def _unmeasured(problem: Problem, settings: Settings, groups: np.ndarray) -> np.ndarray:
     """`groups` has that of each stored source."""
-    columns, classes = settings.injections or list(range(problem.k)), terms_of(settings).classes
-    members = classes.members(columns).values() if classes else []
+    stored, columns = stored_problem(problem), settings.injections or list(range(problem.k))
+    if stored.is_sparse:
+        return np.zeros((0, 3), int)
+    extension = settings.extension
+    members = populations_of(problem, extension).views(columns).values() if extension else []
     imaged = (
         (problem.target.order[rows], valid[:, columns] > 0)
-        for rows, valid in stored_problem(problem).valid.chunks()
+        for rows, valid in stored.valid.chunks()
         if not (rows.start and valid.all())
     )
     homes = Divisions(problem, columns, groups).homes

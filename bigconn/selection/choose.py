@@ -13,7 +13,6 @@ from bigconn.models.base import ClosedForm
 from bigconn.models.kernel import SIGMAS, Kernel
 from bigconn.models.options import Request
 from bigconn.models.request import as_flags, estimator_for
-from bigconn.results.measures import MEASURES
 from bigconn.selection.folds import Split, best_of_each, mean_errors
 from bigconn.selection.forecast import first_estimator, forecast_search
 from bigconn.selection.grid import GridSearch
@@ -104,4 +103,4 @@ def _measures(chosen: Selection, folds: list[Split]) -> dict[str, Any]:
     if not chosen.by_fold:
         return {"held_out": 0}
     errors, held_out = mean_errors(chosen.by_fold), sum(len(fold[1]) for fold in folds)
-    return {"held_out": held_out} | {name: errors[name] for name in MEASURES}
+    return {"held_out": held_out} | best_of_each([errors])

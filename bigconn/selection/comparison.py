@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from bigconn.models.kernel import Kernel
 from bigconn.results.fit import Fit
-from bigconn.results.measures import MEASURES, loss_of, measure_text, shown_measures
+from bigconn.results.measures import loss_of, measure_text, named_measures
 from bigconn.words import listed
 
 HOW_TO_READ = "An error of 0% is perfect, and so is an overlap or a correlation of 1."
@@ -27,13 +27,13 @@ def comparison(fit: Fit) -> list[Row]:
     if not (choice := fit.choice) or not choice["held_out"]:
         return []
     rows = []
-    for name in shown_measures(choice, fit.target.are_regions):
+    for name, words in named_measures(choice, fit.target.are_regions).items():
         ours, theirs = choice[name], choice[Kernel.model].get(name)
         own, kernel, standing = measure_text(name, ours), measure_text(name, theirs), ""
         if fit.settings.model != Kernel.model and theirs is not None:
             ahead = loss_of(name, ours) < loss_of(name, theirs)
             standing = "the same" if own == kernel else "better" if ahead else "worse"
-        rows.append(Row(MEASURES[name], own, kernel, standing))
+        rows.append(Row(words, own, kernel, standing))
     return rows
 
 

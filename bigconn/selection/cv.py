@@ -20,7 +20,7 @@ from bigconn.models.classes import CLASSES, check_classes
 from bigconn.models.kernel import SIGMAS, Kernel
 from bigconn.models.options import Request
 from bigconn.models.regional import Regional
-from bigconn.models.request import estimator_type, is_open, requested
+from bigconn.models.request import estimator_type, for_a_new_fit, is_open, requested
 from bigconn.models.smoothing import unit_lambda
 from bigconn.models.spline.paper import Spline
 from bigconn.selection.folds import splits
@@ -31,7 +31,7 @@ from bigconn.selection.studies import Study
 from bigconn.solver.stopping import DEFAULT_TOL
 from bigconn.store.folder import Folder, PathLike
 from bigconn.store.manifest import read_manifest, write_manifest
-from bigconn.store.problem import Problem, open_problem
+from bigconn.store.problem import NEURONS, Problem, open_problem
 from bigconn.store.publish import published
 
 if TYPE_CHECKING:
@@ -90,7 +90,8 @@ def cross_validate(
     classes : str, path or mapping, optional
         As in `fit`. The extended model then predicts each injection by its class.
     folds : int
-        The i-th of them is held out in fold i mod `folds`.
+        The i-th of them is held out in fold i mod `folds`. Where a label such as "brain" names the
+        animals, each of those is held out whole.
     inner_folds : int
         Each fold picks its settings by so many folds of its own training injections. With 0, the
         best on the outer folds is reported, which flatters it.
@@ -106,11 +107,12 @@ def cross_validate(
     Returns
     -------
     dict
-        For each model, its mean errors, each fold's, and the flags that fit it.
+        For each model, its mean errors, each fold's, and the flags that fit it. With both kinds of
+        experiment the errors are the tracer's, and those of the neurons begin with "neurons_".
     """
     problem = open_problem(problem)
     columns = requested(problem, True, injections=injections).get("injections", range(problem.k))
-    outer = splits(list(columns), checked_count(folds, "--folds", 2), "--folds")
+    outer = splits(list(columns), checked_count(folds, "--folds", 2), "--folds", problem)
     if checked_count(inner_folds, "--inner-folds", 0) == 1:
         raise InputError("--inner-folds is 1. Give 2 or more, or 0 for no nesting.")
     ranks = _listed(min(RANK, problem.nx, problem.ny) if rank is None else rank, "--rank")
@@ -183,7 +185,8 @@ def _grid(values: Any, flag: str) -> list[float]:
 def _checked(models: Sequence[str] | None, problem: Problem) -> list[str]:
     if models is None:
         # The paper's grid is one of smoothing over target voxels.
-        unsuited = {Spline.model} if problem.target.are_regions else set()
+        is_usual = not problem.target.are_regions and NEURONS not in problem.kinds
+        unsuited = set() if is_usual else {Spline.model}
         if problem.source.labels is None or problem.target.labels is None:
             log.warning("The voxels have no labels, so the regional model and errors are left out.")
             unsuited.add(Regional.model)
@@ -192,4 +195,6 @@ def _checked(models: Sequence[str] | None, problem: Problem) -> list[str]:
         if model not in model_names():
             raise InputError(f"--models names {model!r}. Choose from {', '.join(model_names())}.")
         estimator_type(problem, {"model": model}).check(problem, {})
+        if model == Spline.model:
+            for_a_new_fit(problem, {"model": model})
     return listed

@@ -17,13 +17,13 @@ from bigconn.models.options import Request
 from bigconn.models.request import estimator_for, search_space
 from bigconn.models.spline.paper import Spline
 from bigconn.results.measures import Errors, loss_of, shown_measures
-from bigconn.selection.folds import Split, by_place, mean_errors, splits
+from bigconn.selection.folds import Split, by_place, splits
 from bigconn.selection.schedule import Schedule
 from bigconn.selection.trials import Trial
 from bigconn.selection.tuner import Selection, Tuner
 from bigconn.solver.stopping import iteration_flops
 from bigconn.store.folder import Folder
-from bigconn.store.problem import Problem
+from bigconn.store.problem import Problem, by_kind, stored_problem
 
 #: With fewer, a fold would hold out one injection, and the choice would be chance.
 LEAST_INJECTIONS = 10
@@ -62,8 +62,9 @@ class Validation:
 
 def folds_of(problem: Problem, injections: list[int]) -> list[Split]:
     """Those that an automatic fit chooses by. Of very many injections, it holds out only some."""
-    every = splits(by_place(problem, injections), min(FOLDS, len(injections)), "")
-    return every[: math.ceil(FOLDS * _ENOUGH_HELD_OUT / len(injections))]
+    every = splits(by_place(problem, injections), min(FOLDS, len(injections)), "", problem)
+    fewest = min(map(len, by_kind(stored_problem(problem).neurons, injections).values()))
+    return every[: math.ceil(FOLDS * _ENOUGH_HELD_OUT / fewest)]
 
 
 @dataclass(frozen=True)
@@ -163,11 +164,18 @@ class Search(Tuner):
     def _validation(self, trials: list[Trial], folder: Folder) -> Validation:
         by_fold = [trial.stored(folder)[0] for trial in trials]
         parts = [trial.parts(folder) for trial in trials]
-        losses = [
-            [loss_of(name, value) for each in parts for value in each[name]]
-            for name in shown_measures(mean_errors(by_fold), self.problem.target.are_regions)
-        ]
-        return Validation(by_fold, np.array(losses))
+        names = shown_measures(parts[0], self.problem.target.are_regions)
+        losses = np.array(
+            [[loss_of(name, value) for each in parts for value in each[name]] for name in names]
+        )
+        # Each kind has measures of its own, so that the more numerous cannot outvote the other.
+        neurons, first = stored_problem(self.problem).neurons, trials[0]
+        held_out = [column for trial in trials for column in trial.held_out]
+        share = neurons[[*first.held_out, *(first.estimators[0].injections or [])]].mean()
+        if 0 < share < 1:
+            kinds = ~neurons[held_out] / (1 - share), neurons[held_out] / share
+            losses = np.concatenate([losses * weights for weights in kinds])
+        return Validation(by_fold, losses)
 
     def _draft(self, point: Request, fold: Split) -> Trial:
         problem, (train, held_out) = self.problem, fold

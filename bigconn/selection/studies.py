@@ -83,7 +83,8 @@ class Study:
         trains = [train for train, _ in self.outer]
         if isinstance(self.tuner, Search):  # as in `fit`
             trains = [by_place(self.tuner.problem, train) for train in trains]
-        return [splits(train, self.inner_folds, "--inner-folds") for train in trains]
+        problem = self.tuner.problem
+        return [splits(train, self.inner_folds, "--inner-folds", problem) for train in trains]
 
     def _of_grid(
         self, grid: GridSearch, schedule: Schedule, chosen: list[Selection]
@@ -109,7 +110,8 @@ class Study:
 
     def _flags(self, settings: Request) -> list[str] | None:
         problem, request = self.tuner.problem, self.tuner.request | settings
-        storable = estimator_type(problem, request).storable
+        estimator = estimator_type(problem, request)
+        storable = estimator.storable and (estimator.knows_kinds or len(problem.kinds) == 1)
         return as_flags(request, problem.atlas) if storable else None
 
 

@@ -21,6 +21,7 @@ from bigconn.jobs.job import Job, Stop
 from bigconn.jobs.lifecycle import LifeCycle
 from bigconn.models.base import ClosedForm, Estimator
 from bigconn.models.options import Request
+from bigconn.models.populations import is_mixed
 from bigconn.models.prediction import with_doses
 from bigconn.models.request import estimator_for
 from bigconn.results.fit import Fit
@@ -29,7 +30,7 @@ from bigconn.selection.folds import Split
 from bigconn.store.claim import Claim
 from bigconn.store.folder import Folder
 from bigconn.store.manifest import read_manifest, write_manifest
-from bigconn.store.problem import Problem, shared_problem
+from bigconn.store.problem import Problem, by_kind, shared_problem, stored_problem
 from bigconn.store.thinned import thinned
 
 
@@ -112,13 +113,25 @@ class Trial:
 
     def _evaluated(self, problem: Problem, estimator: Estimator) -> Squares:
         assert isinstance(estimator, ClosedForm)
-        if not self.is_draft:
-            settings = estimator.calibrated(problem)
-            linear = estimator.prediction(problem, settings, range(problem.k))
-            return squares(problem, with_doses(problem, settings, linear))
-        settings, columns = estimator.calibrated(sample := thinned(problem)), self.held_out
-        linear = estimator.draft(sample, settings, columns)
-        return squares(sample, with_doses(sample, settings, linear, columns), columns)
+        neurons = stored_problem(problem).neurons
+        scored = self.held_out if self.is_draft else range(problem.k)
+        if estimator.knows_kinds or not is_mixed(neurons, estimator.injections):
+            return self._of_columns(problem, estimator, list(scored))
+        fitted = by_kind(neurons, estimator.columns(problem))  # a baseline takes each by itself
+        first, *rest = (
+            self._of_columns(problem, replace(estimator, injections=fitted[kind]), own)
+            for kind, own in by_kind(neurons, scored).items()
+        )
+        return sum(rest, first)
+
+    def _of_columns(self, problem: Problem, estimator: ClosedForm, columns: list[int]) -> Squares:
+        problem = thinned(problem) if self.is_draft else problem
+        settings = estimator.calibrated(problem)
+        linear = (estimator.draft if self.is_draft else estimator.prediction)(
+            problem, settings, columns
+        )
+        some = columns if len(columns) < problem.k else None
+        return squares(problem, with_doses(problem, settings, linear, columns), some)
 
     def _solved(self, job: Job, fits: Folder, index: int, controls: Controls) -> Squares:
         life_cycle = LifeCycle(
@@ -132,8 +145,10 @@ class Trial:
         return fit_squares(job.problem, life_cycle.run(fits / str(index)))
 
     def _score(self, found: Squares) -> Errors:
-        errors, train = found.errors(self.held_out), self.estimators[0].injections or []
-        return errors if self.is_draft else errors | found.errors(train, prefix="train_")
+        train = self.estimators[0].injections or []
+        apart = is_mixed(found.neurons, [*train, *self.held_out])
+        errors = found.errors(self.held_out, "", apart)
+        return errors if self.is_draft else errors | found.errors(train, "train_", apart)
 
     def _store(self, folder: Folder, scores: list[Errors], last: Squares) -> None:
         parts = {name: each.tolist() for name, each in last.parts(self.held_out).items()}

@@ -7,7 +7,7 @@ synced, a chunk is matched against its manifest, and a read costs no copy.
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import google_crc32c
@@ -171,6 +171,23 @@ class ChunkedArray:
     def key(self, index: int) -> str:
         """The name of a chunk's file."""
         return f"c.{index}" + ".0" * (len(self.shape) - 1)
+
+
+@dataclass(frozen=True)
+class HeldArray(ChunkedArray):
+    """One in memory, for reading only."""
+
+    values: np.ndarray = field(default_factory=lambda: np.empty(0), compare=False)
+
+    @classmethod
+    def of(cls, values: np.ndarray, chunk_rows: int) -> "HeldArray":
+        return cls(Folder(""), values.shape, values.dtype.name, chunk_rows, values=values)
+
+    def read_chunk(self, index: int) -> np.ndarray:
+        return self.values[slice(*self.bounds(index))]
+
+    def read(self, start: int = 0, stop: int | None = None) -> np.ndarray:
+        return self.values[start:stop]
 
 
 def _zstd() -> Any:

@@ -1,4 +1,4 @@
-"""Arrays that are read through others: several side by side, or one with its rows changed."""
+"""Arrays that are read through others: several side by side, or one with other rows."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -53,3 +53,16 @@ class Mapped(ChunkedArray):
     def read_chunk(self, index: int) -> np.ndarray:
         assert self.read_rows is not None
         return self.read_rows(index)
+
+
+def picked(array: ChunkedArray, rows: np.ndarray) -> Mapped:
+    """These rows of an array, with zeros for each -1."""
+
+    def read(index: int) -> np.ndarray:
+        own = rows[index * array.chunk_rows :][: array.chunk_rows]
+        found = np.zeros((len(own), *array.shape[1:]), array.dtype)
+        found[own >= 0] = array.take(own[own >= 0])
+        return found
+
+    layout = (len(rows), *array.shape[1:]), array.dtype, array.chunk_rows
+    return Mapped(array.folder, *layout, False, array.checksums, read)

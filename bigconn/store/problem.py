@@ -77,6 +77,10 @@ class StoredProblem:
         return sparse.vstack([sparse.csr_array(rows) for _, rows in X.chunks()], "csr", float)
 
     @property
+    def is_sparse(self) -> bool:
+        return isinstance(self.levels[0].Y, SparseRows)
+
+    @property
     def axons(self) -> sparse.csr_array | None:
         """Y, if it is stored as its nonzeros. It then has no gap."""
         return Y.matrix if isinstance(Y := self.levels[0].Y, SparseRows) else None

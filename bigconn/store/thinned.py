@@ -6,31 +6,22 @@ take such a problem as they take any other. The solver does not, as it has no La
 
 import copy
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 
 import numpy as np
+from scipy import sparse
 
-from bigconn.store.chunks import ChunkedArray
+from bigconn.store.chunks import ChunkedArray, HeldArray
 from bigconn.store.derived import derived
+from bigconn.store.joined import picked
 from bigconn.store.problem import Problem, stored_problem
 from bigconn.store.sparse import Ones, SparseRows
-from bigconn.store.voxels import StoredVoxels
+from bigconn.store.voxels import HasVoxels, shared_rows
 
 _LARGE_ENTRIES = 10**7
 _SAMPLE_ENTRIES, _LEAST_TARGETS = 2**22, 4096
 _SPARSE_TARGETS = 2**15  # an axon reaches some dozens of these
 _SPAN_ENTRIES = 2**22
-
-
-@dataclass(frozen=True)
-class _Held(ChunkedArray):
-    values: np.ndarray = field(default_factory=lambda: np.empty(0), compare=False)
-
-    def read_chunk(self, index: int) -> np.ndarray:
-        return self.values[slice(*self.bounds(index))]
-
-    def read(self, start: int = 0, stop: int | None = None) -> np.ndarray:
-        return self.values[start:stop]
 
 
 def is_large(problem: Problem) -> bool:
@@ -40,7 +31,7 @@ def is_large(problem: Problem) -> bool:
 def sample_size(problem: Problem) -> int:
     """The number of targets in `thinned`."""
     wanted = max(_LEAST_TARGETS, _SAMPLE_ENTRIES // problem.k)
-    if isinstance(stored_problem(problem).levels[0].Y, SparseRows):
+    if stored_problem(problem).is_sparse:
         wanted = _SPARSE_TARGETS
     return min(wanted, problem.ny) if is_large(problem) else problem.ny
 
@@ -68,16 +59,9 @@ def on_targets(problem: Problem, rows: np.ndarray) -> Problem:
     level = stored.levels[0]
 
     def held(values: np.ndarray) -> ChunkedArray:
-        folder, dtype = level.Y.folder, values.dtype.name
-        return _Held(folder, values.shape, dtype, level.Y.chunk_rows, values=values)
+        return HeldArray.of(values, level.Y.chunk_rows)
 
-    target, own = problem.target, problem.target.order[rows]
-    tables = {"coords": target.coords, "labels": target.labels}
-    tables |= {"right": target.right, "sizes": target.sizes}
-    arrays = {
-        f"target/{name}": held(each[own]) for name, each in tables.items() if each is not None
-    }
-    part.target = StoredVoxels(arrays | {"target/order": held(np.arange(len(rows)))}, "target")
+    part.target = problem.target.on_rows(rows)
     part.atlas = problem.atlas
     kept = vars(part)["_stored"] = copy.copy(stored)
     kept.sites, kept.doses, kept.positions = stored.sites, stored.doses, stored.positions
@@ -88,6 +72,24 @@ def on_targets(problem: Problem, rows: np.ndarray) -> Problem:
         kept.levels = [replace(level, Y=held(level.Y.take(rows)), M=held(level.M.take(rows)))]
         kept.valid = held(stored.valid.take(rows))
     kept.derived = {"whole": whole(problem)}
+    return part
+
+
+def on_voxels_of(problem: Problem, fit: HasVoxels) -> Problem:
+    """On another's voxels. The targets that it lacks are unobserved, and the rest are dropped."""
+    stored, part = stored_problem(problem), copy.copy(problem)
+    level, (targets, own) = stored.levels[0], shared_rows(fit, problem, "target")
+    sources, theirs = shared_rows(fit, problem, "source")
+
+    def moved(array: ChunkedArray) -> ChunkedArray:
+        return picked(array, np.bincount(targets, own + 1, len(fit.target)).astype(int) - 1)
+
+    part.source, part.target, part.atlas = fit.source, fit.target, fit.atlas
+    kept = vars(part)["_stored"] = copy.copy(stored)
+    entries = np.ones(len(sources)), (sources, theirs)
+    kept.sites = sparse.csr_array(entries, (len(fit.source), problem.nx)) @ stored.sites
+    kept.doses, kept.derived = stored.doses, {}
+    kept.levels = [replace(level, Y=moved(level.Y), M=moved(level.M))]
     return part
 
 

@@ -2,12 +2,15 @@
 
 from collections.abc import Mapping
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 
-from bigconn.store.chunks import ChunkedArray
+from bigconn.geometry.atlas import Atlas
+from bigconn.store.chunks import ChunkedArray, HeldArray
 
 SIDES = ("source", "target")
+_TABLES = ("coords", "labels", "right", "sizes")
 
 
 class StoredVoxels:
@@ -82,5 +85,49 @@ class StoredVoxels:
         result[self.order] = stored
         return result
 
+    def on_rows(self, rows: np.ndarray) -> "StoredVoxels":
+        """Only these stored rows, and in this order for the user too."""
+        arrays = {
+            f"some/{name}": HeldArray.of(array.take(rows), len(rows))
+            for name, array in self._arrays.items()
+            if name in _TABLES
+        }
+        return StoredVoxels(arrays | {"some/order": HeldArray.of(np.arange(len(rows)), 1)}, "some")
+
     def _optional(self, name: str) -> np.ndarray | None:
         return self.to_user(self._arrays[name].read()) if name in self._arrays else None
+
+
+class HasVoxels(Protocol):
+    """A problem or a fit."""
+
+    source: StoredVoxels
+    target: StoredVoxels
+
+    @property
+    def atlas(self) -> Atlas: ...
+
+
+def have_same_voxels(first: HasVoxels, second: HasVoxels) -> bool:
+    """And in the same order."""
+    return all(
+        np.array_equal(np.asarray(getattr(ours, table)), np.asarray(getattr(theirs, table)))
+        for ours, theirs in ((first.source, second.source), (first.target, second.target))
+        for table in ("order", "coords", *("labels", "right") * ours.are_regions)
+    )
+
+
+def shared_rows(first: HasVoxels, second: HasVoxels, side: str) -> tuple[np.ndarray, np.ndarray]:
+    """The stored rows in each of the voxels or regions that both have. Those of the first rise."""
+    sides: list[StoredVoxels] = [getattr(each, side) for each in (first, second)]
+    if have_same_voxels(first, second):
+        return np.arange(len(sides[0])), np.arange(len(sides[0]))
+    grids = [(each.atlas.shape, each.atlas.voxel_um, each.atlas.axes) for each in (first, second)]
+    keys = [np.c_[each.labels, each.right] if each.are_regions else each.coords for each in sides]
+    is_alike = grids[0] == grids[1] and sides[0].are_regions == sides[1].are_regions
+    if not (is_alike and grids[0][0]) or keys[0] is None or keys[1] is None:
+        return np.zeros(0, int), np.zeros(0, int)
+    stacked = np.concatenate([keys[0][sides[0].order], keys[1][sides[1].order]])
+    numbers = np.split(np.unique(stacked, axis=0, return_inverse=True)[1].ravel(), [len(sides[0])])
+    _, ours, theirs = np.intersect1d(numbers[0], numbers[1], return_indices=True)
+    return np.sort(ours), theirs[np.argsort(ours)]

@@ -10,6 +10,7 @@ from bigconn.checks import checked_count
 from bigconn.io.output import checked_output, write_csv
 from bigconn.plotting.options import PICTURES
 from bigconn.store.folder import PathLike
+from bigconn.store.problem import NEURONS
 from bigconn.words import aligned, interval_text, number_text, with_commas
 
 if TYPE_CHECKING:
@@ -48,6 +49,8 @@ class ExperimentEvidence:
         The share of that which the rest of its site accounts for.
     spill_over : bool
         Whether that is a half or more.
+    kind : str
+        "tracer" or "neurons". What the other kind measured is scaled to the estimate's unit.
     """
 
     id: str
@@ -58,6 +61,7 @@ class ExperimentEvidence:
     measured: float
     explained: float
     spill_over: bool
+    kind: str
 
 
 @dataclass(frozen=True)
@@ -78,6 +82,9 @@ class Connection:
         By weight, those that have 1% of it or more, or 5% of their site in the source.
     summary : str
         What it rests on, in sentences.
+    cells, cells_reaching : int
+        How many single neurons have their soma in the source, and how many of those have axon in
+        the target.
     """
 
     source: str
@@ -89,6 +96,8 @@ class Connection:
     spill_over: float
     experiments: list[ExperimentEvidence]
     summary: str
+    cells: int
+    cells_reaching: int
 
     def __repr__(self) -> str:
         return f"Connection({self.source} to {self.target}: {self.estimate:.3g}, {self.support})"
@@ -137,7 +146,7 @@ class EvidenceTable:
                 _wrapped(each.summary),
             ]
             if shown:
-                left = ("id", "class", "rest of the site", "flag")
+                left = ("id", "class", "kind", "rest of the site", "flag")
                 lines += ["", *aligned(list(map(_cells, shown)), left)]
             if more := len(each.experiments) - len(shown):
                 lines.append(f"  and {more} more")
@@ -209,6 +218,7 @@ def _cells(each: ExperimentEvidence) -> dict[str, str]:
     return {
         "id": each.id,
         "class": each.cell_class or "",
+        "kind": "neuron" if each.kind == NEURONS else "",
         "weight": f"{each.weight:.2f}",
         "in source": f"{each.share_in_source:.0%}",
         "rest of the site": _shares_text(dict(list(each.elsewhere.items())[:3])),

@@ -42,12 +42,12 @@ def opened(
 def named_groups(
     fit: Fit | None, problem: Problem, classes: str | Sequence[str], label: str | None
 ) -> ComparedGroups:
-    """Among the experiments that were fitted."""
+    """Among the experiments that were fitted, and of one kind."""
     parts = classes.split(",") if isinstance(classes, str) else classes
     typed = [str(each).strip() for each in parts]
     if len(typed) != 2 or not all(typed):
         raise InputError(f"--classes is {classes!r}. Give two, such as Ntsr1,Rbp4.")
-    columns = (fit and fit.settings.injections) or range(problem.k)
+    columns = fit.kinds[fit.kind] if fit else next(iter(problem.kinds.values()))
     fitted, notes = terms_of(fit.settings).classes if fit else None, list[str]()
     if label is None and fit and fitted:
         label, follows = "class", _label(problem, fitted.label)

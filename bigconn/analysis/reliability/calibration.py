@@ -88,7 +88,10 @@ class Calibration:
         known = shares.judged & strengths.judged
         if (count := known.any(axis=0).sum()) < LEAST_EXPERIMENTS:
             raise TooFewExperiments(count)
-        self.experiments, self.noise = int(count), float(np.median(process.noise))
+        self.experiments, self.noise = (
+            int(count),
+            float(np.median(process.noise[known.any(axis=0)])),
+        )
         order = np.argsort(levels := _level(shares.predicted[known]))
         bands = [order[band] for band in _bands(levels[order])]
         self._centres = np.array([np.median(levels[band]) for band in bands])

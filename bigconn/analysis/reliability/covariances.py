@@ -14,7 +14,7 @@ from scipy import sparse
 from bigconn.analysis.reliability.observations import Observations
 from bigconn.geometry.groups import VoxelGroups
 from bigconn.gp.kriging import Places
-from bigconn.gp.process import GaussianProcess
+from bigconn.gp.process import GaussianProcess, linked_blocks
 from bigconn.models.direct.covariance import MEAN_VARIANCE
 from bigconn.models.direct.prior import solver
 from bigconn.results.fit import Fit
@@ -48,9 +48,13 @@ class CellCovariance:
         of_cell = np.zeros(len(self._masses) + 1, int)
         of_cell[digest.cells] = observations.sources.divisions
         self._classes = observations.sites(by_class=True).classes
-        self._class_variance = _CLASS_VARIANCE * bool(fit.classes)
+        self._class_variance = _CLASS_VARIANCE * bool(digest.classes)
+        self._of_kind, self._kind_share = (
+            observations.of_kind,
+            extension.kind_share if extension else 1,
+        )
         # No site has the class -1 - k, which so stands for what the classes share.
-        common = -1 - len(self._classes) if fit.classes else 0
+        common = -1 - len(self._classes) if digest.classes else 0
         self._asked = common if fit.cell_class is None else observations.number_of(fit.cell_class)
         sites, self._divisions = self._on_cells(observations.X / observations.doses), []
         variances = np.zeros(len(self._classes))
@@ -66,12 +70,16 @@ class CellCovariance:
         self.process = next(processes) if is_own else min(processes, key=partial(_missed, roots))
 
     def blocks(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        total = np.zeros((len(self._classes),) * 2)
-        for _, _, touching, shares, roots in self._divisions:
-            same = self._classes[touching, None] == self._classes[touching]
-            among = self._covariance(roots.T @ roots, np.outer(shares, shares), same)
-            total[np.ix_(touching, touching)] += among
-        yield np.arange(len(total)), total
+        def among(place: int) -> np.ndarray:
+            _, _, touching, shares, roots = self._divisions[place]
+            same, kinds = (
+                self._classes[touching, None] == self._classes[touching],
+                self._of_kind[touching],
+            )
+            found = self._covariance(roots.T @ roots, np.outer(shares, shares), same)
+            return found * np.where(kinds[:, None] == kinds, 1, self._kind_share)
+
+        return linked_blocks([each[2] for each in self._divisions], among)
 
     def with_seeds(self, seeds: Sequence[Shares]) -> tuple[np.ndarray, np.ndarray]:
         """(k, seeds) their covariance with the sites, and their own variances."""
@@ -89,7 +97,7 @@ class CellCovariance:
             # What the classes share lacks the variance that each has for itself.
             is_a_class = np.array(self._asked >= 0)
             prior[met] += self._covariance(np.square(roots).sum(axis=0), inside**2, is_a_class)
-        return cross, prior
+        return cross * np.where(self._of_kind, 1, self._kind_share)[:, None], prior
 
     def _covariance(self, varying: np.ndarray, shares: np.ndarray, same: np.ndarray) -> np.ndarray:
         level = self._usual * (MEAN_VARIANCE + self._class_variance * same)

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import asdict, replace
+from itertools import product
 
 import numpy as np
 from scipy import sparse
@@ -22,16 +23,17 @@ from bigconn.models.extension import responses
 from bigconn.models.options import Request
 from bigconn.models.settings import Settings, as_request, extension_of
 from bigconn.results.digest import Digest, digest_faults, has_digest, has_sites
-from bigconn.results.fit import Fit
+from bigconn.results.fit import Fit, open_fit, stored_fit
 from bigconn.store.folder import Folder, PathLike
-from bigconn.store.problem import Problem, open_problem, stored_problem
-from bigconn.store.sums import stored_regions
+from bigconn.store.problem import NEURONS, Problem, open_problem, stored_problem
+from bigconn.store.sums import stored_regions, target_sums
 
 log = get_logger(__name__)
 
 # Fewer regions than this say too little of a projection's shape, so they are cut into cubes.
 _LEAST_PATCHES = 64
 _MOST_PARCELS = 2048
+_MOST_KRIGED = 1600  # experiments, by which the kriging's few settings are chosen
 _CELLS = 8000  # or so, on which a question solves the direct method's process again
 
 
@@ -89,7 +91,10 @@ def made_digest(fit: Fit, problem: Problem, should_stop: Callable[[], bool] = bo
     # A target that is a region counts by its size, should it be missing from a sum of several.
     sizes = problem.target.sizes
     sizes = np.ones(problem.ny) if sizes is None else np.maximum(sizes[problem.target.order], 1)
-    sums = _sums(problem, parcels, sizes, settings.mask, should_stop)[:, :, columns]
+    sums = target_sums(problem, VoxelGroups.of(parcels), sizes, settings.mask, should_stop)
+    if settings.batch_gains:
+        sums[:2] /= settings.batch_gains
+    sums = sums[:, :, columns] if settings.injections else sums
 
     positions = problem.source.to_user(stored.positions).astype(np.float32)
     if (size := voxel_microns(atlas)) and len(atlas.voxel_um or ()) == positions.shape[1]:
@@ -103,8 +108,7 @@ def made_digest(fit: Fit, problem: Problem, should_stop: Callable[[], bool] = bo
         centres.append(centre.tolist())
         homes.append(home)
         radii.append(radius)
-    named = {column: name for name, own in fit.classes.items() for column in own}
-    notes = problem.injection_notes
+    named, notes = stored_fit(fit).populations.classes, problem.injection_notes
     digest = Digest(
         sums=sums,
         parcels=problem.target.to_user(parcels).astype(np.int32),
@@ -113,27 +117,29 @@ def made_digest(fit: Fit, problem: Problem, should_stop: Callable[[], bool] = bo
         patches=patches.tolist(),
         divisions=divisions,
         columns=columns,
-        classes=[named.get(column) for column in columns] if named else None,
+        classes=[named[column] for column in columns] if any(named) else None,
         notes=[list(notes.get(problem.injections[column], [])) for column in columns],
         doses=stored.doses[columns].tolist(),
         centres=centres,
         homes=homes,
         radii=radii,
         covariances={},
+        neurons=stored.neurons[columns].tolist() if NEURONS in fit.kinds else None,
         sites=sparse.csc_array(
             (sites.data, problem.source.order[sites.indices].astype(np.int32), sites.indptr),
             sites.shape,
         ),
     )
     observations = Observations(fit, digest, sources)
-    roots, covariances = np.sqrt(observations.patterns), {}
-    for name in ("pooled", "own") if named else ("pooled",):
+    covariances = {}
+    for kind, by_class in product(fit.kinds, (False, True) if digest.classes else (False,)):
         if should_stop():
             raise Interrupted
-        best = best_kernel(
-            observations.sites(name == "own"), observations.doses, roots, observations.reach
-        )
-        covariances[name] = asdict(best)
+        own = observations.of_one_kind(open_fit(fit.common, kind=kind))
+        some = np.arange(0, len(own.doses), 1 + len(own.doses) // _MOST_KRIGED)
+        places, roots = own.sites(by_class)[some], np.sqrt(own.patterns[:, some])
+        best = best_kernel(places, own.doses[some], roots, own.reach)
+        covariances[own.kernel_name(by_class)] = asdict(best)
     return _with_process(replace(digest, covariances=covariances), problem, settings, observations)
 
 
@@ -143,11 +149,12 @@ def _with_process(
     """That of a direct fit. Any other fit gets that of the direct method's defaults."""
     if estimator_of(settings).method != GaussianProcessRegression.method:
         given: Request = {"injections": digest.columns, "divisions": digest.divisions, "local": []}
-        given |= {"smoothing": direct_lengths(problem, {}).first, "dose_curve": False}
+        given |= {"smoothing": direct_lengths(problem, given).first, "dose_curve": False}
         settings = GaussianProcessRegression.of(problem, given).calibrated(problem)
     extension, noise = extension_of(settings), site_noise(settings, problem.nx)
     if extension.shapes:
         totals = np.nansum(observations.patterns, axis=0) / responses(extension)
+        totals *= np.array(settings.batch_gains or [1] * problem.k)[digest.columns]
         noise *= background_noise(extension, totals)
     groups, operators = Divisions.of(problem, digest.divisions, digest.columns), []
     prior, cells = Prior(groups, extension), np.full(problem.nx, -1, np.int32)
@@ -159,34 +166,6 @@ def _with_process(
     return replace(
         digest, cells=problem.source.to_user(cells), operator=operator, noise=noise.tolist()
     )
-
-
-def _sums(
-    problem: Problem,
-    parcels: np.ndarray,
-    sizes: np.ndarray,
-    mask: bool,
-    should_stop: Callable[[], bool],
-) -> np.ndarray:
-    """`Digest.sums` for all the injections. The arrays have an entry for each stored target."""
-    stored, sums = stored_problem(problem), np.zeros((4, parcels.max() + 1, problem.k), np.float32)
-    for rows, Y in stored.levels[0].Y.chunks():
-        if should_stop():
-            raise Interrupted
-        valid = stored.valid.read(rows.start, rows.stop) > 0
-        seen = stored.levels[0].M.read(rows.start, rows.stop) > 0 if mask else valid
-        groups = VoxelGroups(parcels[rows], sums.shape[1])
-        groups.add_sums(sums[0], Y * seen)
-        sums[2:] += groups.sums(sizes[rows])[:, None]
-        # Few entries are unobserved, so those are taken one by one.
-        row, column = np.divmod(np.flatnonzero(~seen), problem.k)
-        imaged, place = valid[row, column], (parcels[rows][row], column)
-        size = sizes[rows][row]
-        for total, change in zip(
-            sums[1:], (Y[row, column] * imaged, -size, -size * ~imaged), strict=True
-        ):
-            np.add.at(total, place, change.astype(np.float32))
-    return sums
 
 
 def _parcels(problem: Problem) -> tuple[np.ndarray, np.ndarray]:

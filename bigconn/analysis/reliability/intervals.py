@@ -194,6 +194,9 @@ class Inference:
         inside = (shares_inside(self.posterior.observations, seed) for seed in sources.seeds)
         spills = map(partial(SpillOver.of, shares), sources.weights.weights.T, inside)
         is_own = ~np.transpose([each.prevails for each in spills])
+        if self.posterior.observations.neurons.any():
+            # A mean of roots is next to nothing where only a few of the cells project.
+            high = np.maximum(high, self.posterior.plain_shares(sources.weights, shares))
         is_absent = high < np.minimum(_ABSENT_UNDER * even, _MOST_IF_ABSENT)
         cases = is_own & (low > _SUPPORTED_OVER * even), is_absent
         return np.select(cases, (SUPPORTED, ABSENT), UNCERTAIN)
@@ -258,7 +261,8 @@ class Inference:
     @cached_property
     def _of_class(self) -> np.ndarray:
         digest, name = self.posterior.observations.digest, self._fit.cell_class
-        return np.array([name in (None, own) for own in digest.classes or digest.columns])
+        named = np.array([name in (None, own) for own in digest.classes or digest.columns])
+        return named & self.posterior.observations.of_kind
 
     def _dominant(self, seed: Shares, weights: np.ndarray) -> str | None:
         observations, shares = self.posterior.observations, np.maximum(weights, 0)

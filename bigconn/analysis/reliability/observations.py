@@ -14,6 +14,7 @@ from bigconn.models.anatomy import division_of
 from bigconn.results.digest import Digest
 from bigconn.results.fit import Fit
 from bigconn.space.voxels import VoxelSpace
+from bigconn.store.problem import NEURONS
 
 _REACH_MICRONS = 1000.0
 _BALL = (5 / 3) ** 0.5  # its radius, over the root mean square distance from its centre
@@ -56,7 +57,21 @@ class Observations:
         self.ids: list[str] = [fit.problem["injections"][column] for column in digest.columns]
         self.sources = sources or source_places(fit, digest.positions, digest.divisions)
         self.reach = default_in_voxels(_REACH_MICRONS, fit.atlas)
+        self.neurons = np.array(digest.neurons or [False] * len(self.doses))
+        #: True for each experiment of the kind that the fit was opened for.
+        self.of_kind = self.neurons == (fit.kind == NEURONS)
         self._classes = sorted({name for name in digest.classes or () if name is not None})
+
+    def of_one_kind(self, fit: Fit) -> "Observations":
+        """Those of the kind that it was opened for."""
+        if (kept := self.neurons == (fit.kind == NEURONS)).all():
+            return self
+        return Observations(fit, self.digest.on_columns(kept), self.sources)
+
+    def kernel_name(self, by_class: bool) -> str:
+        """Among `Digest.covariances`, for experiments of one kind."""
+        name = "own" if by_class and self.digest.classes else "pooled"
+        return f"{NEURONS} {name}" if self.neurons.any() else name
 
     def on_atlas(self, fit: Fit, source: VoxelSpace) -> "Observations":
         """With the regions and the voxel size of an atlas that was attached after the fit."""
@@ -130,7 +145,7 @@ class Observations:
     @cached_property
     def patterns(self) -> np.ndarray:
         """(patches, k) the signal per unit injected. NaN where a patch is mostly unobserved."""
-        observed, _, seen, _, sizes = self._summed(np.array(self.digest.patches))
+        observed, seen, sizes = self._summed(np.array(self.digest.patches), (0, 2))
         return self._per_unit(observed, seen, sizes)
 
     def totals(self, groups: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -138,17 +153,17 @@ class Observations:
 
         Each parcel has a group's number, or -1. NaN stands where a group was mostly not imaged.
         """
-        observed, hidden, _, imaged, sizes = self._summed(groups)
+        observed, hidden, imaged, sizes = self._summed(groups, (0, 1, 3))
         without, whole = (self._per_unit(x, imaged, sizes) for x in (observed, observed + hidden))
         return without, np.maximum(without, whole)
 
     def _kernel(self, by_class: bool) -> DistanceKernel:
-        name = "own" if by_class and self.digest.classes else "pooled"
-        return DistanceKernel(**self.digest.covariances[name])
+        return DistanceKernel(**self.digest.covariances[self.kernel_name(by_class)])
 
-    def _summed(self, groups: np.ndarray) -> list[np.ndarray]:
-        parcels = VoxelGroups.of(groups)
-        return [parcels.sums(each) for each in (*self.digest.sums, np.c_[self.digest.sizes])]
+    def _summed(self, groups: np.ndarray, layers: tuple[int, ...]) -> list[np.ndarray]:
+        """Some of the digest's sums, and then the sizes."""
+        tables = *(self.digest.sums[layer] for layer in layers), np.c_[self.digest.sizes]
+        return list(map(VoxelGroups.of(groups).sums, tables))
 
     def _per_unit(self, signal: np.ndarray, counts: np.ndarray, sizes: np.ndarray) -> np.ndarray:
         enough = (counts >= _LEAST_SEEN * sizes) & (counts > 0)

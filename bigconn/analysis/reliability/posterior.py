@@ -20,8 +20,8 @@ from bigconn.analysis.reliability.covariances import (
 )
 from bigconn.analysis.reliability.observations import Observations
 from bigconn.geometry.groups import VoxelGroups
-from bigconn.models import estimator_of
-from bigconn.results.fit import Fit, stored_fit
+from bigconn.models import estimator_of, terms_of
+from bigconn.results.fit import Fit
 
 _NORMAL_90 = 1.645
 _PLACES = 8  # at which a new experiment may lie, in a seed that is larger than an injection
@@ -60,10 +60,15 @@ class Posterior:
             else CentreCovariance(fit, observations)
         )
         self.process = self._covariance.process
-        #: (k,) by which each experiment shows more per unit than one of the typical dose.
-        self.factors = stored_fit(fit).terms.dose_law(observations.doses)
-        homes = observations.sites(by_class=False).divisions
-        self._alone = np.bincount(homes)[homes] == 1
+        homes, own = observations.sites(by_class=False).divisions, observations.of_kind
+        # The misses of the other kind say nothing of this one's.
+        self._alone = (np.bincount(homes)[homes] == 1) | ~own
+        law = terms_of(fit.settings).dose_law(observations.doses)
+        #: (k,) by which each experiment shows more per unit than one of this kind and typical dose.
+        self.factors = np.where(observations.neurons, 1, law)
+        if not own.all():
+            logs = np.log(self._totals / self.factors)
+            self.factors[~own] *= np.exp(np.nanmedian(logs[~own]) - np.nanmedian(logs[own]))
 
     def weights(self, seeds: Sequence[Shares]) -> SeedWeights:
         cross, prior = self._covariance.with_seeds(seeds)
@@ -106,6 +111,11 @@ class Posterior:
             away = deviations * np.sqrt(variances) * scale
             ends.append(centre + np.sign(away @ mean) * np.sqrt(np.square(away) @ mean + spread))
         return np.array(ends)
+
+    def plain_shares(self, seeds: SeedWeights, shares: Residuals) -> np.ndarray:
+        """(targets, seeds) the mean of the shares themselves, and not of their roots."""
+        weights = np.maximum(seeds.weights, 0)
+        return np.asarray(np.maximum(shares.filled, 0) ** ROOT @ weights / weights.sum(axis=0))
 
     def chance_of_more(self, seed: SeedWeights, shares: Residuals, roots: np.ndarray) -> float:
         """That the first of two targets has the larger share. `roots` are the expected ones."""

@@ -98,11 +98,11 @@ def warn_of_mask(gaps: Gaps, where: str) -> None:
 def warn_of_unmeasured(fit: Fit, count: int, noun: str, is_borrowed: bool) -> None:
     """Some targets of a seed that has data. `is_borrowed` if they have other classes' values."""
     whose = f" of class {fit.cell_class}" if fit.cell_class else ""
-    remedy = " --borrow gives those of other classes." if fit.cell_class else ""
+    whose = f" ({fit.kind}){whose}" if len(fit.kinds) > 1 else whose
+    others = "other classes" if fit.cell_class else "the other kind"
+    remedy = f" --borrow gives those of {others}." if whose else ""
     outcome = (
-        "Their values are those of other classes."
-        if is_borrowed
-        else f"They have no value.{remedy}"
+        f"Their values are those of {others}." if is_borrowed else f"They have no value.{remedy}"
     )
     if count:
         log.warning(

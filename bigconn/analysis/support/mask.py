@@ -108,8 +108,8 @@ class Gaps:
 
 
 def gaps_of(fit: Fit, reach: Reach, empty: np.ndarray, of_its_class: bool) -> Gaps:
-    """By the experiments of the fit's class, or else by all. `empty` targets have no value."""
-    number = 1 + list(fit.classes).index(fit.cell_class) if of_its_class and fit.cell_class else 0
+    """By the experiments of the fit's kind and class, or by all. `empty` targets have no value."""
+    number = stored_fit(fit).view if of_its_class else 0
     informed = reach.tried if number else ~reach.blank
     groups, columns = np.unique(np.where(informed, reach.groups, -1), return_inverse=True)
     entries = stored_fit(fit).unmeasured()

@@ -49,9 +49,9 @@ def neuron_files(source: Path, notes: Notes) -> Iterator[dict[str, NeuronFile]]:
             archive = zipfile.ZipFile(source)
         with archive:
             members = {Path(each.filename.replace("\\", "/")): each for each in archive.infolist()}
-            if not (found := [name for name in members if _is_swc(name)]):
+            if not (names := [name for name in members if _is_swc(name)]):
                 raise InputError(f"{source} holds no {_ENDING} file. Unpack it, and name the data.")
-            yield _named({name: partial(_unzipped, archive, members[name]) for name in found})
+            yield _named({name: partial(_unzipped, archive, members[name]) for name in names})
     else:
         yield _listed(source, notes)
 

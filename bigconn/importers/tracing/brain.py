@@ -112,14 +112,17 @@ class Brain:
 
     def voxels(self, side: str, mask: np.ndarray, stop_at_borders: bool = False) -> VoxelSet:
         """The voxels of a mask, in C order. To stop at borders is to stop between regions."""
-        coords = np.argwhere(mask)
         labels = None if self.labels is None else self.labels[mask].astype(np.int64)
-        # Cortical layers have labels of their own, and smoothing must go on across them.
-        regions = (
-            self.atlas.regions(labels)[1] if stop_at_borders and labels is not None else labels
-        )
-        voxels = voxel_set(side, len(coords), coords, regions, None, stop_at_borders, indexed=True)
-        return VoxelSet(voxels.laplacian, voxels.position, voxels.coords, labels)
+        return labelled_voxels(side, np.argwhere(mask), labels, self.atlas, stop_at_borders)
+
+
+def labelled_voxels(
+    side: str, coords: np.ndarray, labels: np.ndarray | None, atlas: Atlas, stop_at_borders: bool
+) -> VoxelSet:
+    # Cortical layers have labels of their own, and smoothing must go on across them.
+    regions = atlas.regions(labels)[1] if stop_at_borders and labels is not None else labels
+    voxels = voxel_set(side, len(coords), coords, regions, None, stop_at_borders, indexed=True)
+    return VoxelSet(voxels.laplacian, voxels.position, voxels.coords, labels)
 
 
 def note_place(reference: Reference, notes: Notes) -> None:

@@ -1,7 +1,8 @@
 """The tasks of a fit that takes no iterations, and their results in the fit's folder.
 
-A model may first learn some parts, which need nothing of each other. From those come the rows of U,
-a span at a time. Each is kept until all are there, so an interrupted fit resumes.
+A model may first learn some parts, which need nothing of each other. From those come the rows of U
+and of V, a span at a time. Each is kept until all are there, so an interrupted fit resumes. The
+driver then only moves their chunks into the checkpoint.
 """
 
 import uuid
@@ -14,9 +15,9 @@ from typing import Any
 import numpy as np
 
 from bigconn.errors import DamagedStoreError, InputError, StorageError
-from bigconn.models import estimator_of
+from bigconn.models import estimator_of, terms_of
 from bigconn.models.base import ClosedForm
-from bigconn.models.prediction import Factors, own_prediction, with_doses
+from bigconn.models.prediction import Factors, dose_factors, own_prediction
 from bigconn.models.settings import Settings
 from bigconn.results.fit import CLASS_TABLES
 from bigconn.results.measures import squared_error
@@ -28,6 +29,8 @@ from bigconn.store.problem import Problem, shared_problem, stored_problem
 from bigconn.store.thinned import spans
 
 Arrays = Mapping[str, ChunkedArray]
+
+_SOURCE_CHUNKS = 2  # in a span of V
 
 
 @dataclass(frozen=True)
@@ -49,7 +52,7 @@ class Tasks:
 
     @property
     def spans(self) -> int:
-        return len(list(spans(self.problem)))
+        return len(self._spans)
 
     def parts_due(self) -> list[int]:
         return [index for index in range(self.parts) if not self._whole(f"part-{index}")]
@@ -64,17 +67,12 @@ class Tasks:
         self._write(f"part-{index}", part, {})
 
     def solve(self, index: int) -> None:
-        """A span of U, and its share of the loss."""
-        problem, settings, learnt = self.problem, self.settings, self._learnt()
-        make = partial(
-            own_prediction, problem, settings, factors := self._factors(learnt), settings.injections
-        )
-        predict = derived(problem, "prediction", make, factors)
-        rows = list(spans(problem))[index]
-        U, columns = factors.U(rows).astype(settings.dtype), settings.injections
-        shown = with_doses(problem, settings, lambda rows: predict.given(rows, U), columns)
-        loss = squared_error(problem, rows, shown(rows), columns)
-        self._write(f"rows-{index}", {"U": U}, {"loss": loss, "parts": _stamp(learnt)})
+        """A span of U and its share of the loss, or a span of V."""
+        factors, (name, rows) = self._factors(learnt := self._learnt()), self._spans[index]
+        found = factors.U(rows) if name == "U" else factors.V(np.r_[rows])
+        found = found.astype(self.settings.dtype, copy=False)
+        loss = self._loss(factors, rows, found) if name == "U" else 0.0
+        self._write(f"rows-{index}", {name: found}, {"loss": loss, "parts": _stamp(learnt)})
 
     def result(self) -> tuple[float, Callable[[Folder], Arrays]]:
         """The loss, and what writes the factors in a folder."""
@@ -86,17 +84,27 @@ class Tasks:
         loss = float(sum(each.fields["loss"] for each in solved))
         return loss, partial(self._save, self._factors(learnt), solved)
 
+    @property
+    def _spans(self) -> list[tuple[str, slice]]:
+        problem = self.problem
+        height = _SOURCE_CHUNKS * stored_problem(problem).levels[0].X.chunk_rows
+        sources = (slice(i, min(i + height, problem.nx)) for i in range(0, problem.nx, height))
+        return [*(("U", rows) for rows in spans(problem)), *(("V", rows) for rows in sources)]
+
+    def _loss(self, factors: Factors, rows: slice, U: np.ndarray) -> float:
+        problem, settings, columns = self.problem, self.settings, self.settings.injections
+        make = partial(own_prediction, problem, settings, factors, columns)
+        predict = derived(problem, "prediction", make, factors)
+        doses, axons = dose_factors(problem, settings, columns), stored_problem(problem).axons
+        if axons is None or terms_of(settings).local:
+            return squared_error(problem, rows, predict.given(rows, U) * doses, columns)
+        return predict.sparse_misfit(rows, U, axons[rows][:, columns or slice(None)], doses)
+
     def _save(self, factors: Factors, solved: list[Manifest], to: Folder) -> Arrays:
-        level = stored_problem(self.problem).levels[0]
-        pieces = (piece for each in solved for piece in each.arrays.values())
-        chunks = (rows for piece in pieces for _, rows in piece.chunks())
-        width, dtype = factors.V(np.arange(1)).shape[1], self.settings.dtype
-        U = ChunkedArray(to / "U", (level.Y.shape[0], width), dtype, level.Y.chunk_rows)
-        # V is zero outside each column's division, and so packs well.
-        V = ChunkedArray(to / "V", (level.X.shape[0], width), dtype, level.X.chunk_rows, True)
+        pieces = [piece for each in solved for piece in each.arrays.values()]
         arrays = {
-            "U": U.made_of(lambda *_: next(chunks)),
-            "V": V.made_of(lambda start, stop: factors.V(np.arange(start, stop))),
+            name: _gathered([piece for piece in pieces if piece.folder.name == name], to / name)
+            for name in "UV"
         }
         for name, make in factors.tables.items():
             key, table = CLASS_TABLES + name, make()
@@ -135,12 +143,25 @@ class Tasks:
         folder, run, arrays = self.folder / name, uuid.uuid4().hex[:8], {}
         for key, table in tables.items():
             array = _array_for(folder / f"{run}/{key}", table, False)
-            if key == "U":
-                array = replace(
-                    array, chunk_rows=stored_problem(self.problem).levels[0].Y.chunk_rows
-                )
+            if name.startswith("rows"):
+                # V is zero outside each column's division, and so is much of the U of neurons.
+                level = (stored := stored_problem(self.problem)).levels[0]
+                rows = (level.Y if key == "U" else level.X).chunk_rows
+                array = replace(array, chunk_rows=rows, compressed=key == "V" or stored.is_sparse)
             arrays[f"{run}/{key}"] = array.filled(table)
         write_manifest(folder, "part", fields, arrays)
+
+
+def _gathered(pieces: list[ChunkedArray], folder: Folder) -> ChunkedArray:
+    """One array from runs of its rows, whose chunks move there."""
+    shape = sum(piece.shape[0] for piece in pieces), pieces[0].shape[1]
+    checksums = tuple(each for piece in pieces for each in piece.checksums or ())
+    whole = replace(pieces[0], folder=folder, shape=shape, checksums=checksums).create()
+    chunks = (piece.folder / piece.key(i) for piece in pieces for i in range(piece.n_chunks))
+    for index, chunk in enumerate(chunks):
+        chunk.move_to(folder / whole.key(index))
+    folder.sync()
+    return whole
 
 
 def _stamp(learnt: list[Manifest]) -> list[str]:

@@ -100,6 +100,8 @@ class TaskWorkload:
                 counter.expect(count, done=count - len(items))
                 run.job.map(task, items, lambda _: counter.advance(), self._at_once(hosts))
 
+        if self.cost.parts:  # the longest first, so that no worker is left waiting for it
+            parts.sort(key=lambda index: -self.cost.parts[index])
         run_stage("divisions", tasks.learn, parts, tasks.parts, 0)
         run_stage("targets", tasks.solve, tasks.spans_due(), tasks.spans, 1)
         run.commit("complete", *tasks.result())

@@ -10,8 +10,9 @@ from scipy import sparse
 from bigconn.models.anatomy import Divisions
 from bigconn.models.base import Part
 from bigconn.models.direct.factorise import class_side
-from bigconn.models.direct.mean import PosteriorMean, SourceColumns, TargetRows
 from bigconn.models.direct.prior import Prior
+from bigconn.models.direct.sides import SourceColumns, TargetRows
+from bigconn.models.direct.sparse_mean import shared_mean
 from bigconn.models.nonnegative import RowSolver
 from bigconn.models.prediction import Factors
 from bigconn.models.settings import Settings, extension_of
@@ -25,11 +26,10 @@ class Assembly:
     def __init__(self, groups: Divisions, settings: Settings, parts: Sequence[Part]) -> None:
         self._groups, self._settings, self._parts = groups, settings, parts
         self._extension = extension_of(settings)
-        self._prior = Prior.of(groups, self._extension)
         self._widths = [part["V"].shape[1] for part in parts]
 
     def factors(self) -> Factors:
-        return Factors(self._U, self._V, self._tables() if self._extension.classes else {})
+        return Factors(self._U, self._V, self._tables() if self._extension.class_gains else {})
 
     def _U(self, rows: slice) -> np.ndarray:
         if "U" in self._parts[0]:
@@ -49,10 +49,14 @@ class Assembly:
         return result
 
     @cached_property
+    def _prior(self) -> Prior:
+        return Prior.of(self._groups, self._extension)
+
+    @cached_property
     def _solvers(
         self,
     ) -> tuple[Callable[[slice], TargetRows], list[Callable[[TargetRows], np.ndarray]]]:
-        mean = PosteriorMean.of(self._groups, self._settings)
+        mean = shared_mean(self._groups, self._settings)
 
         def solver(part: Part) -> Callable[[TargetRows], np.ndarray]:
             pull = mean.summed(

@@ -3,21 +3,22 @@
 import numpy as np
 
 from bigconn.models.anatomy import Divisions
-from bigconn.models.classes import Classes
+from bigconn.models.populations import Populations
 from bigconn.store.chunks import ChunkedArray
 from bigconn.store.folder import Folder
 from bigconn.store.problem import stored_problem
 
-#: Each has a row for each class: its injections summed, and a 1 for each group that is home to one.
+#: Each has a row for each population: its sites summed, and a 1 for each group home to one.
 INJECTED, TRIED = "source/class_injected", "source/class_tried"
 
 
 def write_classes(
-    groups: Divisions, classes: Classes | None, fit: Folder
+    groups: Divisions, populations: Populations, fit: Folder
 ) -> dict[str, ChunkedArray]:
-    if classes is None:
+    if not populations:
         return {}
-    members, sites = classes.members(groups.columns).values(), stored_problem(groups.problem).sites
+    members = populations.views(groups.columns).values()
+    sites = stored_problem(groups.problem).sites
     tried = np.zeros((len(members), groups.of_source.max() + 1), "uint8")
     for row, own in zip(tried, members, strict=True):
         row[groups.homes[np.isin(groups.columns, own)]] = 1

@@ -11,12 +11,15 @@ from typing import Any
 import numpy as np
 
 from bigconn.errors import InputError
+from bigconn.flags import flag_of
 from bigconn.geometry.atlas import Atlas
 from bigconn.geometry.lengths import default_in_voxels
 from bigconn.models.base import Candidates, ClosedForm, Cost, Part, SearchSpace, setting
+from bigconn.models.batches import batch_gains
 from bigconn.models.classes import CLASSES, Classes
 from bigconn.models.direct.class_sites import write_classes
-from bigconn.models.extended import REACH_MICRONS, Extended, for_the_solver
+from bigconn.models.extended import REACH_MICRONS, Extended, for_the_solver, kinds_in
+from bigconn.models.extension import are_neurons, populations_of
 from bigconn.models.options import (
     RANK,
     SEED,
@@ -26,13 +29,14 @@ from bigconn.models.options import (
     Request,
     SwitchOption,
 )
+from bigconn.models.populations import Populations, is_mixed
 from bigconn.models.prediction import Factors
 from bigconn.models.settings import Settings, extension_of
 from bigconn.models.smoothing import lengths_to_search, unit_lambda
 from bigconn.models.terms.near_field import Predictor
 from bigconn.store.chunks import ChunkedArray
 from bigconn.store.folder import Folder
-from bigconn.store.problem import Problem
+from bigconn.store.problem import NEURONS, TRACER_KIND, Problem, stored_problem
 from bigconn.words import listed
 
 # Without shapes, and with them. A shape varies less within a region than a whole projection does.
@@ -43,6 +47,11 @@ _ROOT_WORDS |= {"off": False, "false": False, "on": True, "true": True}
 _WITH_SHAPES = {"roots": 3.0, "border_weight": 0.1, "dose_exponent": 0.85}
 _WIDE = 0.05  # of the atlas's volume, or about an eighth of the brain
 _CLASS_SHARES = Candidates((0.2, 0.4, 0.6, 0.8, 0.9, 0.97, 1.0), 3)
+_OF_KINDS = {
+    "kind_share": Candidates((0.5, 0.7, 0.85, 0.93, 0.97, 0.99, 1.0), 3),
+    "neuron_noise": Candidates((2.0, 4.0, 8.0, 16.0, 32.0, 64.0, 128.0), 3),
+}
+_NEURONS_AT_USUAL = 5000  # so many neurons suit the usual length, and fewer take a longer one
 _MOST_COLUMNS = 1024
 
 
@@ -64,6 +73,7 @@ class _Roots(SwitchOption):
 @dataclass(frozen=True, kw_only=True)
 class GaussianProcessRegression(Extended, ClosedForm):
     method = "direct"
+    knows_kinds = True
 
     rank: int = setting(RANK)
     smoothing: float = setting(SMOOTHING)
@@ -82,6 +92,12 @@ class GaussianProcessRegression(Extended, ClosedForm):
     class_share: float = setting(
         Option("class_share", "S", "how much the classes have in common, from 0 to 1", most=1), 1.0
     )
+    kind_share: float = setting(
+        Option("kind_share", "S", "how much tracer and neurons have in common, 0 to 1", most=1), 1.0
+    )
+    neuron_noise: float = setting(
+        Option("neuron_noise", "N", "a neuron's variance over that of an injection", most=1e6), 1.0
+    )
 
     @classmethod
     def check(cls, problem: Problem, request: Request) -> None:
@@ -92,6 +108,13 @@ class GaussianProcessRegression(Extended, ClosedForm):
             )
         if request.get("reach") == 0:
             raise InputError("--reach is 0. Give a length, such as 1mm.")
+        if request.get("neuron_noise") == 0:
+            raise InputError("--neuron-noise is 0. Give a number above that, such as 16.")
+        if len(kinds_in(problem, request)) > 1:
+            if request.get("blend"):
+                raise InputError("A blend would pool tracer and neurons. Drop --blend.")
+        elif given := sorted(request.keys() & _OF_KINDS):
+            raise InputError(f"{flag_of(given[0])} is for tracer and neurons together. Drop it.")
         super().check(problem, request)
 
     @classmethod
@@ -105,9 +128,13 @@ class GaussianProcessRegression(Extended, ClosedForm):
             "shapes": shapes,
             "reach": _reaches(problem, shapes).first,
         }
-        if not shapes:
-            return found
-        return found | _WITH_SHAPES | ({} if found["divisions"] else {"border_weight": 1.0})
+        if shapes:
+            found |= _WITH_SHAPES | ({} if found["divisions"] else {"border_weight": 1.0})
+        if len(kinds := kinds_in(problem, request)) > 1:
+            return found | {name: each.first for name, each in _OF_KINDS.items()}
+        if NEURONS in kinds:
+            found |= {"dose_exponent": 1.0, "roots": found.get("roots", False)}
+        return found
 
     @classmethod
     def is_open(cls, request: Request) -> bool:
@@ -118,12 +145,16 @@ class GaussianProcessRegression(Extended, ClosedForm):
         request = given | settled
         terms, shapes = cls.terms_to_search(problem, given, settled), has_shapes(problem, request)
         if shapes:  # a blend would let a bad row in
-            del terms["blend"]
+            terms.pop("blend", None)
+        kinds = kinds_in(problem, request)
         return {
             "smoothing": direct_lengths(problem, request),
-            "roots": Candidates(_ROOTS, 2) if shapes else Candidates(_ROOTS[:2], 1),
+            "roots": Candidates(_ROOTS, 2)
+            if shapes
+            else Candidates(_ROOTS[:2], int(TRACER_KIND in kinds)),
             **({"reach": _reaches(problem, shapes)} if shapes else {}),
             **({"class_share": _CLASS_SHARES} if given.get("classes") else {}),
+            **(_OF_KINDS if len(kinds) > 1 else {}),
             **terms,
         }
 
@@ -135,6 +166,8 @@ class GaussianProcessRegression(Extended, ClosedForm):
             del keywords["rank"]
         if not extension.classes:
             del keywords["class_share"]
+        if not is_mixed(are_neurons(extension)):
+            del keywords["kind_share"], keywords["neuron_noise"]
         return keywords
 
     @classmethod
@@ -152,8 +185,9 @@ class GaussianProcessRegression(Extended, ClosedForm):
                 f"--rank is {self.rank}, and each of the {count} injected divisions needs a "
                 "column. Give a higher rank, or none."
             )
-        names = ("roots", "shapes", "reach", "classes", "class_share")
+        names = ("roots", "shapes", "reach", "classes", "class_share", *_OF_KINDS)
         own = {name: getattr(self, name) for name in names}
+        gains = batch_gains(problem, self.columns(problem), self.dose_exponent)
         return Settings(
             rank=self.rank,
             lam=self.smoothing**4 * unit_lambda(problem, self.injections),
@@ -165,17 +199,20 @@ class GaussianProcessRegression(Extended, ClosedForm):
             init=None,
             model=self.model,
             smoothing=self.smoothing,
-            extension=self.extension(problem, self.rank, self.smoothing, **own),
+            extension=self.extension(problem, self.rank, self.smoothing, gains, **own),
+            batch_gains=gains,
         )
 
     def arrays(self, problem: Problem, settings: Settings, fit: Folder) -> dict[str, ChunkedArray]:
-        groups = self.groups(problem)
-        return groups.written(fit) | write_classes(groups, self.classes, fit)
+        groups, populations = self.groups(problem), populations_of(problem, extension_of(settings))
+        return groups.written(fit) | write_classes(groups, populations, fit)
 
     def cost(self, problem: Problem) -> Cost:
         from bigconn.models.direct.cost import direct_cost
 
-        classes = len(self.classes.members(self.injections)) if self.classes else 0
+        neurons = stored_problem(problem).neurons
+        populations = Populations.of(self.classes, neurons, is_mixed(neurons, self.injections))
+        classes = len(populations.members(self.injections))
         itemsize = np.dtype(self.dtype).itemsize
         groups, has_local = self.groups(problem), bool(self.local)
         return direct_cost(groups, self.rank, itemsize, has_local, classes, self.shapes)
@@ -185,9 +222,9 @@ class GaussianProcessRegression(Extended, ClosedForm):
 
     def part(self, problem: Problem, settings: Settings, index: int) -> Part:
         from bigconn.models.direct.factorise import learnt
-        from bigconn.models.direct.mean import PosteriorMean
+        from bigconn.models.direct.sparse_mean import shared_mean
 
-        mean = PosteriorMean.of(self.groups(problem), settings)
+        mean = shared_mean(self.groups(problem), settings)
         return learnt(mean, extension_of(settings), self.rank, index)
 
     def factors(self, problem: Problem, settings: Settings, parts: Sequence[Part]) -> Factors:
@@ -196,12 +233,12 @@ class GaussianProcessRegression(Extended, ClosedForm):
         return Assembly(self.groups(problem), settings, parts).factors()
 
     def draft(self, problem: Problem, settings: Settings, columns: Sequence[int]) -> Predictor:
-        from bigconn.models.direct.mean import PosteriorMean
+        from bigconn.models.direct.sparse_mean import posterior_mean
 
         # At their usual rank, the factors lose next to nothing of the posterior mean.
         if self.rank < usual_rank(len(self.columns(problem))):
             return self.prediction(problem, settings, columns)
-        return PosteriorMean(self.groups(problem), settings).predictor(columns)
+        return posterior_mean(self.groups(problem), settings).predictor(columns)
 
 
 def usual_rank(injections: int) -> int:
@@ -223,6 +260,7 @@ def _reaches(problem: Problem, shapes: bool) -> Candidates:
 def direct_lengths(problem: Problem, request: Request) -> Candidates:
     if "source_smoothing" in request:
         return Candidates([request["source_smoothing"]])
-    return lengths_to_search(
-        problem, _USUAL_MICRONS[has_shapes(problem, request)], 1.3, range(-7, 9)
-    )
+    microns, kinds = _USUAL_MICRONS[has_shapes(problem, request)], kinds_in(problem, request)
+    if TRACER_KIND not in kinds:
+        microns *= (_NEURONS_AT_USUAL / len(kinds[NEURONS])) ** 0.25
+    return lengths_to_search(problem, microns, 1.3, range(-7, 9))

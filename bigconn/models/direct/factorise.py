@@ -9,10 +9,12 @@ import numpy as np
 
 from bigconn.models.anatomy import Divisions
 from bigconn.models.base import Part
-from bigconn.models.direct.mean import PosteriorMean, SourceColumns, TargetRows
+from bigconn.models.direct.mean import PosteriorMean
 from bigconn.models.direct.prior import cell_side
-from bigconn.models.extension import Extension
+from bigconn.models.direct.sides import SourceColumns, TargetRows
+from bigconn.models.extension import Extension, populations_of
 from bigconn.models.nonnegative import descend
+from bigconn.models.populations import ALL_NEURONS, is_apart
 from bigconn.store.derived import derived
 from bigconn.store.problem import Problem, stored_problem
 from bigconn.store.sums import site_centres
@@ -36,7 +38,7 @@ def learnt(mean: PosteriorMean, extension: Extension, total: int, place: int) ->
     problem, division = groups.problem, groups.injected[place]
     cells, varying = prior.cells(division), prior.with_sites(division)
     rank = min(groups.ranks(total)[place], len(cells.places), problem.ny)
-    sample, weights = _sample(mean, place)
+    sample, weights = _sample(mean, extension, place)
     count = anchor_count(rank)
     # Each class that was injected here has anchors too, so that U holds what only it reaches.
     members = _members(groups, extension, division)
@@ -113,7 +115,10 @@ def class_side(problem: Problem, classes: int) -> int:
 
 def _members(groups: Divisions, extension: Extension, division: int) -> dict[str, list[int]]:
     own = np.array(groups.columns)[groups.homes == division].tolist()
-    return extension.classes.members(own) if extension.classes else {}
+    members = populations_of(groups.problem, extension).members(own)
+    # A class of neurons that has none here must not fall back on the tracer's V.
+    others = filter(is_apart, extension.class_gains) if ALL_NEURONS in members else ()
+    return {key: [] for key in others} | members
 
 
 def _number(extension: Extension, name: str) -> int:
@@ -130,11 +135,14 @@ def _factorised(field: np.ndarray, rank: int) -> tuple[np.ndarray, np.ndarray]:
     return U, V
 
 
-def _sample(mean: PosteriorMean, place: int) -> tuple[TargetRows, np.ndarray]:
+def _sample(mean: PosteriorMean, extension: Extension, place: int) -> tuple[TargetRows, np.ndarray]:
     """Some targets, the more likely the stronger they are, and the weight of each."""
     groups, problem = mean.groups, mean.groups.problem
-    version = groups.columns, groups.homes.tolist()
-    means = derived(problem, "strengths", lambda: _strengths(groups), version)[:, place]
+    per_unit = np.mean(extension.doses) / np.multiply(extension.doses, extension.gains)
+    if ALL_NEURONS in extension.class_gains:
+        per_unit[extension.neurons] /= extension.class_gains[ALL_NEURONS][0][0]
+    version = groups.columns, groups.homes.tolist(), per_unit.tolist()
+    means = derived(problem, "strengths", lambda: _strengths(groups, per_unit), version)[:, place]
     means = means.astype(float) / (means.mean() or 1) + _WEAKEST
     chance, picked = np.ones(problem.ny), np.arange(problem.ny)
     if problem.ny > sampled_targets(problem):
@@ -144,14 +152,14 @@ def _sample(mean: PosteriorMean, place: int) -> tuple[TargetRows, np.ndarray]:
     return sample, ((means * chance)[picked] ** -0.5).astype(sample.smoothed.dtype)
 
 
-def _strengths(groups: Divisions) -> np.ndarray:
+def _strengths(groups: Divisions, per_unit: np.ndarray) -> np.ndarray:
     """(ny, injected divisions) the signal per unit, summed over each division's injections."""
     stored = stored_problem(groups.problem)
     Y, weights = stored.levels[0].Y, np.zeros((groups.problem.k, len(groups.injected)), "float32")
     places = np.searchsorted(groups.injected, groups.homes)
-    weights[groups.columns, places] = (
-        stored.doses[groups.columns].mean() / stored.doses[groups.columns]
-    )
+    weights[groups.columns, places] = per_unit
+    if stored.axons is not None:
+        return stored.axons @ weights
     return np.concatenate(
         [np.maximum(Y.read(rows.start, rows.stop), 0) @ weights for rows in spans(groups.problem)]
     )

@@ -6,21 +6,22 @@ or as shapes that each sum to 1.
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from bigconn.gp.process import CrossCovariance, GaussianProcess
 from bigconn.models.anatomy import Divisions
-from bigconn.models.base import Part
 from bigconn.models.direct.covariance import SplineCovariance, background_noise, site_noise
 from bigconn.models.direct.prior import draft_side
-from bigconn.models.direct.strength import Strength, filled_totals
+from bigconn.models.direct.sides import SourceColumns, TargetRows
+from bigconn.models.direct.strength import Strengths, filled_totals
 from bigconn.models.direct.totals import totals_ratio
 from bigconn.models.direct.unmixing import unmixed
-from bigconn.models.extension import local_gains, responses, root_degree
+from bigconn.models.extension import local_gains, populations_of, responses, root_degree
 from bigconn.models.kernel import WeightedMean
+from bigconn.models.populations import is_apart
+from bigconn.models.prediction import population_in
 from bigconn.models.settings import Settings, extension_of
 from bigconn.models.terms.class_gains import injection_gains, target_groups
 from bigconn.models.terms.local import near_field
@@ -35,46 +36,6 @@ Gains = Callable[[slice], np.ndarray | float]
 Summed = Callable[["TargetRows"], np.ndarray]
 
 
-@dataclass(frozen=True)
-class TargetRows:
-    """Some targets' signal per unit injected, with a column for each fitted injection."""
-
-    smoothed: np.ndarray  # Z S⁻¹, where Z is beyond the local term, and as roots if those are used
-    plain: np.ndarray  # as the kernel model takes it; no columns if there is no blend
-
-
-@dataclass(frozen=True)
-class SourceColumns:
-    """Some sources, as weights on some columns of the two parts of `TargetRows`."""
-
-    cross: CrossCovariance
-    scale: np.ndarray  # (sources,) from each one's shape to its projection, or else ones
-    plain: np.ndarray  # (len(own), sources)
-    own: np.ndarray
-
-    @classmethod
-    def joined(cls, parts: Sequence["SourceColumns"]) -> "SourceColumns":
-        """Of one division."""
-        cross = replace(parts[0].cross, values=np.hstack([part.cross.values for part in parts]))
-        scale, plain = np.hstack([p.scale for p in parts]), np.hstack([p.plain for p in parts])
-        return cls(cross, scale, plain, parts[0].own)
-
-    @classmethod
-    def of_tables(cls, tables: Part) -> "SourceColumns":
-        cross, none = CrossCovariance(tables["touching"], tables["smoothed"]), np.zeros(0, int)
-        scale = tables.get("scale", np.ones(cross.values.shape[1], cross.values.dtype))
-        return cls(cross, scale, tables.get("plain", none), tables.get("own", none))
-
-    def tables(self) -> Part:
-        blended = {"plain": self.plain, "own": self.own} if len(self.own) else {}
-        return {
-            "touching": self.cross.sites,
-            "smoothed": self.cross.values,
-            "scale": self.scale,
-            **blended,
-        }
-
-
 class PosteriorMean:
     def __init__(self, groups: Divisions, settings: Settings) -> None:
         self.groups, self._extension = groups, (extension := extension_of(settings))
@@ -86,17 +47,12 @@ class PosteriorMean:
         self._degree, sample = root_degree(extension), thinned(groups.problem)
         # The sample's own targets are the most that a draft needs, and they give the scale.
         units, seen, plain = self._reader(sample, groups.columns)(slice(0, sample.ny))
-        self._strength: Strength | None = None
+        self._strength: Strengths | None = None
         self._totals = np.ones(len(noise), self._dtype)
         fitted = self._fit_shapes if extension.shapes else self._fit_whole
-        smoothed, ratio = fitted(units, seen, noise)
-        self._scale = (1 - extension.blend) * ratio
+        smoothed, ratios = fitted(units, seen, noise)
+        self._scale, self._of_neurons = (1 - extension.blend) * ratios[0], ratios[-1] / ratios[0]
         self._sampled = (sample, TargetRows(smoothed, plain))
-
-    @classmethod
-    def of(cls, groups: Divisions, settings: Settings) -> "PosteriorMean":
-        """The parts of one fit share it."""
-        return derived(groups.problem, "closed form", lambda: cls(groups, settings), settings)
 
     def targets(self, problem: Problem) -> Callable[[slice], TargetRows]:
         """By stored rows of the problem, which may have only some of the fitted one's targets."""
@@ -112,19 +68,25 @@ class PosteriorMean:
         return targets
 
     def sources(
-        self, varying: np.ndarray, places: np.ndarray, division: int, name: str | None = None
+        self, varying: np.ndarray, places: np.ndarray, division: int, key: str | None = None
     ) -> SourceColumns:
-        """Those at `places` in one division, given their `varying` covariance with its sites."""
+        """Those at `places` in one division, given their `varying` covariance with its sites.
+
+        They are for the population with this `key`.
+        """
         own = np.flatnonzero((self.groups.homes == division) & bool(self._kernel))
         plain = np.zeros((0, len(places)))
         if self._kernel:
             plain = self._kernel.weights_in(places, division).T
-        cross = self._covariance.cross(division, varying, np.array([name], object))
-        scale, rounded = np.ones(len(places)), cross.astype(self._dtype)
+        cross = self._covariance.cross(division, varying, np.array([key], object))
+        scale = np.full(len(places), self._of_neurons if is_apart(key) else 1.0)
+        rounded = self._for_targets(cross)
         if self._strength:
             fields = self._fields(self._sampled[1], rounded)
             sums = np.sum([field.sum(axis=0) for _, field in fields], axis=0)
-            scale = self._strength.at(division, cross) / np.where(sums > 0, sums, np.inf)
+            scale = self._strength.at(division, cross, is_apart(key)) / np.where(
+                sums > 0, sums, np.inf
+            )
         return SourceColumns(rounded, scale.astype(self._dtype), _normal(plain, self._dtype), own)
 
     def field(self, targets: TargetRows, sources: SourceColumns) -> np.ndarray:
@@ -142,7 +104,7 @@ class PosteriorMean:
         blended = self._extension.blend * sources.plain @ weights if self._kernel else None
 
         def of(targets: TargetRows) -> np.ndarray:
-            found = np.empty((len(targets.smoothed), weights.shape[1]), self._dtype)
+            found = np.zeros((targets.smoothed.shape[0], weights.shape[1]), self._dtype)
             for rows, field in self._fields(targets, sources.cross):
                 found[rows] = field @ scaled
                 if blended is not None:
@@ -156,7 +118,7 @@ class PosteriorMean:
         problem, extension, columns = self.groups.problem, self._extension, list(columns)
         doses, targets = stored_problem(problem).doses[columns], self.targets(problem)
         near = near_field(problem, extension, self._dtype, columns)
-        share = local_gains(extension, columns)
+        share = local_gains(problem, extension, columns)
         pieces = list(self._pieces(columns))
 
         def predict(rows: slice) -> np.ndarray:
@@ -170,11 +132,10 @@ class PosteriorMean:
         return predict
 
     def _pieces(self, columns: list[int]) -> Iterator[tuple[np.ndarray, Summed, Gains]]:
-        """For each division and class: some places in `columns`, and their sums over it."""
+        """For each division and population: some places in `columns`, and their sums over it."""
         problem, prior, extension = self.groups.problem, self.prior, self._extension
-        side, names = draft_side(problem), np.full(problem.k, "", object)
-        if extension.classes:
-            names[:] = [each or "" for each in extension.classes.of_injection]
+        side, keys = draft_side(problem), populations_of(problem, extension).of_injection
+        names = np.array([each or "" for each in keys], object)
         for place, division in enumerate(self.groups.injected):
             shares, cells = prior.shares(division, side)[:, columns], prior.cells(division, side)
             touches = shares.sum(axis=0) > 0
@@ -183,7 +144,7 @@ class PosteriorMean:
                 used = np.unique(weights.indices)
                 varying = prior.with_sites(division, side)[used]
                 sources = self.sources(varying, cells.places[used], division, name or None)
-                gains = extension.class_gains.get(name)
+                gains = population_in(extension.class_gains, name)
                 by_row = self._by_row(problem, np.array(gains[place])[:, None] if gains else None)
                 yield own, self.summed(sources, weights[used].toarray().astype(self._dtype)), by_row
 
@@ -203,12 +164,12 @@ class PosteriorMean:
         stored, extension, dtype = stored_problem(problem), self._extension, self._dtype
         level, near = stored.levels[0], near_field(problem, extension, dtype, columns)
         per_unit = (1 / responses(extension) / extension.doses).astype(dtype)
-        near_share = (local_gains(extension, columns) / extension.doses).astype(dtype)
+        near_share = (local_gains(problem, extension, columns) / extension.doses).astype(dtype)
         gains = self._by_row(problem, injection_gains(self.groups, extension))
 
         def read(rows: slice) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
             Y, seen, valid = (
-                array.read(rows.start, rows.stop).take(columns, axis=1)
+                array.read_columns(rows, columns)
                 for array in (level.Y, level.M if self._mask else stored.valid, stored.valid)
             )
             whole, gain = Y.astype(dtype, copy=False) * per_unit, gains(rows)
@@ -220,30 +181,35 @@ class PosteriorMean:
 
     def _fit_whole(
         self, units: np.ndarray, seen: np.ndarray, noise: np.ndarray
-    ) -> tuple[np.ndarray, float]:
-        """Z S⁻¹ of the sample, and the factor on W."""
+    ) -> tuple[np.ndarray, list[float]]:
+        """Z S⁻¹ of the sample, and the factor on W for each kind."""
         process = self._process = GaussianProcess(self._covariance, noise, self._dtype)
-        smoothed = self._solved(units, seen)
-        ratio = totals_ratio(
-            self.groups, self._covariance, process, units, seen, smoothed, self._undone
-        )
+        sample, apart = TargetRows(self._solved(units, seen), units), self._covariance.apart
+        arguments = self.groups, self._covariance, process, units, seen
+        ratios = [
+            totals_ratio(*arguments, lambda C: self._fields(sample, self._for_targets(C)), kind)
+            for kind in (~apart, apart)
+            if kind.any()
+        ]
         # A mean of roots, squared, falls short of the mean. Clipping alone can only add.
-        return smoothed, ratio if self._degree > 1 else min(ratio, 1.0)
+        return sample.smoothed, ratios if self._degree > 1 else [min(r, 1.0) for r in ratios]
 
     def _fit_shapes(
         self, units: np.ndarray, seen: np.ndarray, noise: np.ndarray
-    ) -> tuple[np.ndarray, float]:
+    ) -> tuple[np.ndarray, list[float]]:
         groups, covariance, extension = self.groups, self._covariance, self._extension
         signals = np.maximum(units, 0).sum(axis=0) / seen.mean(axis=0).clip(1e-3)
         weak = background_noise(extension, signals)
         self._process = GaussianProcess(covariance, noise * weak, self._dtype)
         totals = filled_totals(self._process, units, seen, self._degree)
-        self._strength = Strength(groups, covariance, noise, totals.astype(float))
+        self._strength = Strengths(groups, covariance, noise, totals.astype(float))
         self._totals = np.where(totals > 0, totals, 1).astype(self._dtype)
         if not groups.problem.target.are_regions:
-            return self._solved(units, seen), 1.0
+            return self._solved(units, seen), [1.0]
         shapes, solved = units / self._totals, partial(self._process.coefficients, gaps=~seen)
-        return unmixed(groups, covariance, self._strength, shapes, seen, self._degree, solved), 1.0
+        return unmixed(groups, covariance, self._strength, shapes, seen, self._degree, solved), [
+            1.0
+        ]
 
     def _solved(self, units: np.ndarray, seen: np.ndarray) -> np.ndarray:
         """Z S⁻¹, without what was not observed."""
@@ -252,11 +218,15 @@ class PosteriorMean:
             values = np.maximum(values, 0) ** (1 / self._degree)
         return self._process.coefficients(values, ~seen)
 
+    def _for_targets(self, cross: CrossCovariance) -> CrossCovariance:
+        """The form that multiplies `TargetRows.smoothed`."""
+        return cross.astype(self._dtype)
+
     def _fields(
         self, targets: TargetRows, cross: CrossCovariance
-    ) -> Iterator[tuple[slice, np.ndarray]]:
+    ) -> Iterator[tuple[slice | np.ndarray, np.ndarray]]:
         """Without their scale, and a few targets at a time."""
-        height = max(64, _FIELD_ENTRIES // cross.values.shape[1])
+        height = field_rows(cross)
         for rows in (slice(i, i + height) for i in range(0, len(targets.smoothed), height)):
             yield rows, self._undone(cross.mean(targets.smoothed[rows]))
 
@@ -267,6 +237,10 @@ class PosteriorMean:
         for _ in range({2: 1, 4: 2}.get(int(self._degree), 0)):  # far quicker than a power
             np.square(field, out=field)
         return field
+
+
+def field_rows(cross: CrossCovariance) -> int:
+    return max(64, _FIELD_ENTRIES // max(1, cross.values.shape[1]))
 
 
 def _normal(weights: np.ndarray, dtype: str) -> np.ndarray:

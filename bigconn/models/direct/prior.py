@@ -29,6 +29,7 @@ _CELLS = 40_000
 _ISLAND_VARIANCE = 0.1
 _SHARPENINGS = 2
 _SOLVED_AT_ONCE = 64
+_MOST_PAIRS = 1.5e8  # of a cell and a neuron. Each takes a solve its time, and four bytes
 _DRAFT_WORK = 1.1e11  # cells, times targets, times injections
 
 
@@ -156,17 +157,17 @@ def solver(operator: sparse.csc_array) -> Callable[[np.ndarray], np.ndarray]:
 
 
 def cell_side(problem: Problem, cells: int | None = None) -> int:
-    return math.ceil(
-        (problem.nx / (cells or _CELLS)) ** (1 / stored_problem(problem).positions.shape[1])
-    )
+    stored = stored_problem(problem)
+    cells = cells or min(_CELLS, int(_MOST_PAIRS / max(1, stored.neurons.sum())))
+    return math.ceil((problem.nx / cells) ** (1 / stored.positions.shape[1]))
 
 
 def draft_side(problem: Problem) -> int:
     """Of the cells over which a draft sums each site."""
+    stored = stored_problem(problem)
     share = problem.nx * sample_size(whole(problem)) * problem.k / _DRAFT_WORK
-    return max(
-        cell_side(problem), math.ceil(share ** (1 / stored_problem(problem).positions.shape[1]))
-    )
+    coarser = math.ceil(share ** (1 / stored.positions.shape[1]))
+    return max(cell_side(problem), 0 if stored.is_sparse else coarser)
 
 
 def _merged(laplacian: sparse.csr_array, keys: list[np.ndarray]) -> sparse.csr_array:

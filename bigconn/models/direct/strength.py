@@ -33,6 +33,26 @@ def filled_totals(
     return totals
 
 
+class Strengths:
+    """One process for each kind. Where a kind has no experiment, those of the other stand in."""
+
+    def __init__(
+        self, groups: Divisions, covariance: SplineCovariance, noise: np.ndarray, totals: np.ndarray
+    ) -> None:
+        self._of_kind: dict[bool, Strength] = {}
+        for apart in np.unique(covariance.apart).tolist():
+            own = covariance.apart == apart
+            counted = own | ~np.isin(groups.homes, groups.homes[own])
+            self._of_kind[apart] = Strength(groups, covariance, noise, totals * counted)
+
+    def at(self, division: int, cross: CrossCovariance, apart: np.ndarray | bool) -> np.ndarray:
+        """At some sources of a division. `apart` marks those that are for neurons beside tracer."""
+        return np.sum(
+            [(apart == key) * each.at(division, cross) for key, each in self._of_kind.items()],
+            axis=0,
+        )
+
+
 class Strength:
     """Each experiment speaks for its own division alone. One with no signal says nothing."""
 

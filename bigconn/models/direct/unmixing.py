@@ -14,7 +14,7 @@ from bigconn.gp.process import CrossCovariance
 from bigconn.models.anatomy import Divisions
 from bigconn.models.direct.covariance import SplineCovariance
 from bigconn.models.direct.prior import Prior
-from bigconn.models.direct.strength import Strength
+from bigconn.models.direct.strength import Strengths
 from bigconn.store.derived import derived
 from bigconn.store.problem import Problem, stored_problem
 
@@ -35,7 +35,7 @@ class SiteParts:
 def unmixed(
     groups: Divisions,
     covariance: SplineCovariance,
-    strength: Strength,
+    strengths: Strengths,
     shapes: np.ndarray,
     seen: np.ndarray,
     degree: float,
@@ -49,7 +49,9 @@ def unmixed(
         for division, cross, to_sites in _parts(groups, covariance):
             field = cross.astype(shapes.dtype).mean(smoothed)
             linear += field @ to_sites
-            field = _normalised(np.maximum(field, 0) ** degree) * strength.at(division, cross)
+            field = _normalised(np.maximum(field, 0) ** degree) * strengths.at(
+                division, cross, False
+            )
             mixed += field @ to_sites
         mixed, linear = _normalised(mixed), _normalised(np.maximum(linear, 0) ** degree)
         excess = (mixed ** (1 / degree) - linear ** (1 / degree)) * mixed.any(axis=0)
@@ -85,11 +87,12 @@ def _mirror_rows(problem: Problem) -> np.ndarray:
 def _parts(
     groups: Divisions, covariance: SplineCovariance
 ) -> Iterator[tuple[int, CrossCovariance, sparse.csr_array]]:
-    """Some parts of the fitted sites at a time, with their shares as (parts, sites)."""
+    """Some parts of the fitted sites at a time, with their shares. A neuron is no mixture."""
     prior, columns = covariance.prior, groups.columns
+    mixed = np.array(columns)[~stored_problem(groups.problem).neurons[columns]]
     for division in groups.injected:
         parts = _parts_in(prior, division)
-        fitted = np.flatnonzero(np.isin(parts.injections, columns))
+        fitted = np.flatnonzero(np.isin(parts.injections, mixed))
         for first in range(0, len(fitted), _PARTS_AT_ONCE):
             own = fitted[first : first + _PARTS_AT_ONCE]
             sites = np.searchsorted(columns, parts.injections[own])
@@ -97,7 +100,8 @@ def _parts(
                 division, parts.cells[own] @ prior.with_sites(division), sites
             )
             entries = parts.shares[own], (np.arange(len(own)), sites)
-            yield division, cross, sparse.csr_array(entries, (len(own), len(columns)), "float32")
+            to_sites = sparse.csr_array(entries, (len(own), len(columns)), "float32")
+            yield division, cross, to_sites
 
 
 def _parts_in(prior: Prior, division: int) -> SiteParts:

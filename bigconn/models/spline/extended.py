@@ -73,8 +73,8 @@ class ExtendedSpline(Spline, Extended):
         own = {"rank": rank, "smoothing": self.source_smoothing, "roots": False, "shapes": False}
         return GaussianProcessRegression.of(problem, shared | own)
 
-    def terms(self, problem: Problem, smoothing: float) -> Extension:
-        return self.extension(problem, self.rank, smoothing)
+    def terms(self, problem: Problem, smoothing: float, gains: list[float]) -> Extension:
+        return self.extension(problem, self.rank, smoothing, gains)
 
     def arrays(self, problem: Problem, settings: Settings, fit: Folder) -> dict[str, ChunkedArray]:
         from bigconn.models.spline.arrays import write_blend, write_borders  # slow to import

@@ -10,6 +10,7 @@ from bigconn.errors import InputError
 from bigconn.geometry.atlas import Atlas
 from bigconn.models.anatomy import Divisions
 from bigconn.models.base import Candidates, Estimator, SearchSpace, setting
+from bigconn.models.batches import batch_gains
 from bigconn.models.extension import Extension
 from bigconn.models.options import LEVELS, RANK, SEED, SMOOTHING, Option, Request
 from bigconn.models.settings import Settings
@@ -97,6 +98,7 @@ class Spline(Estimator):
             smoothing_of(problem, self.request()),
             unit_lambda(problem, self.injections),
         )
+        gains = batch_gains(problem, self.columns(problem), getattr(self, "dose_exponent", 1.0))
         settings = Settings(
             rank=self.rank,
             lam=smoothing**4 * unit if self.lam is None else self.lam,
@@ -108,12 +110,13 @@ class Spline(Estimator):
             init=None,
             model=self.model,
             smoothing=smoothing,
-            extension=self.terms(problem, smoothing),
+            extension=self.terms(problem, smoothing, gains),
+            batch_gains=gains,
         )
         is_warm = init and self.levels is None and _is_near(init, settings)
         return replace(settings, levels=1) if is_warm else settings
 
-    def terms(self, problem: Problem, smoothing: float) -> Extension | None:
+    def terms(self, problem: Problem, smoothing: float, gains: list[float]) -> Extension | None:
         """The paper's model has none."""
         return None
 

@@ -8,8 +8,15 @@ import numpy as np
 from bigconn.gp.scatter import scatter
 from bigconn.models.anatomy import Divisions
 from bigconn.models.dose_law import estimated_curvature
-from bigconn.models.extension import Extension, residual_scales, responses
+from bigconn.models.extension import (
+    Extension,
+    are_neurons,
+    populations_of,
+    residual_scales,
+    responses,
+)
 from bigconn.models.nonnegative import nonnegative_least_squares
+from bigconn.models.populations import is_mixed
 from bigconn.models.terms.class_gains import rounded, with_class_gains
 from bigconn.models.terms.local import unit_fields
 from bigconn.store.chunks import ChunkedArray
@@ -24,24 +31,36 @@ _HEIGHT_PASSES = 3  # of reweighting, which is Newton's method here
 
 
 def calibrated(groups: Divisions, bare: Extension, mask: bool) -> Extension:
-    """`bare` has the settings that were asked for, the doses, and gains of 1.
+    """`bare` has the settings that were asked for, the doses, and the gains of the batches.
 
-    A large problem is judged by a sample of its targets.
+    A large problem is judged by a sample of its targets. Beside neurons, the terms that concern
+    injections are judged by the tracer alone.
     """
-    if not (bare.dose_curve or bare.gain_share or bare.classes or bare.local_widths):
+    has_populations = bool(populations_of(groups.problem, bare))
+    if not (bare.dose_curve or bare.gain_share or has_populations or bare.local_widths):
         return bare
     groups = replace(groups, problem=thinned(groups.problem))
-    problem, stored, columns = groups.problem, stored_problem(groups.problem), groups.columns
+    problem, stored = groups.problem, stored_problem(groups.problem)
     M = stored.levels[0].M if mask else stored.valid
+    own = ~(neurons := are_neurons(bare)) | (not is_mixed(neurons))
+    columns, gains = np.array(groups.columns)[own].tolist(), np.array(bare.gains)
+
+    def of_injections() -> Extension:
+        kept = {name: np.array(getattr(bare, name))[own].tolist() for name in ("doses", "gains")}
+        return replace(bare, **kept, neurons=[])
+
     if bare.dose_curve:
-        bare = replace(bare, dose_curvature=_curvature(groups, bare, _signals(problem, M)[columns]))
+        signals = _signals(problem, M)[columns] / gains[own]
+        curvature = _curvature(replace(groups, columns=columns), of_injections(), signals)
+        bare = replace(bare, dose_curvature=curvature)
     if bare.gain_share:
-        gains = _uptakes(problem, bare, columns, _signals(problem, M)[columns])
+        gains[own] *= _uptakes(problem, of_injections(), columns, _signals(problem, M)[columns])
         bare = replace(bare, gains=gains.tolist())
-    if bare.classes:
+    if has_populations:
         bare = with_class_gains(groups, bare, mask)
     if bare.local_widths:
-        bare = _with_heights(problem, bare, columns, M)
+        found = _with_heights(problem, of_injections(), columns, M)
+        bare = replace(bare, local_heights=found.local_heights, local_gains=found.local_gains)
     return bare
 
 
@@ -101,7 +120,7 @@ def _with_heights(
     extension = replace(extension, local_heights=heights.tolist())
     if extension.classes is None or not heights.any():
         return extension
-    names = sorted(extension.class_gains)
+    names = list(extension.classes.members(columns))
     of_column = np.array(extension.classes.of_injection, object)[list(columns), None]
     member = of_column == np.array(names, object)
     gains = _local_gains(heights @ terms[:-1], terms[-1], own, member)

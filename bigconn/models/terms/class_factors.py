@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from bigconn.models.extension import Extension
+from bigconn.models.extension import Extension, local_gain
 
 #: Gives a table by its name.
 Table = Callable[[str], np.ndarray]
@@ -22,7 +22,7 @@ class ClassFactors:
         self._table, self._index = table, sorted(extension.class_gains).index(name)
         # A row for each injected division, and a column for each group of targets.
         self._gains = extension.class_gains[name]
-        self.local_gain = extension.local_gains.get(name, 1.0)
+        self.local_gain = local_gain(extension, name)
 
     def U(self, rows: slice, common: np.ndarray) -> np.ndarray:
         return common * self.gains.astype(common.dtype)[self.groups[rows]]

@@ -6,18 +6,19 @@ that for all of a class's sites in a division, so a few experiments are enough t
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import product
 from typing import Any
 
 import numpy as np
 
 from bigconn.geometry.groups import VoxelGroups
 from bigconn.models.anatomy import Divisions, division_of
-from bigconn.models.extension import Extension, responses
-from bigconn.models.terms.local import HasVoxels
+from bigconn.models.extension import Extension, populations_of, responses
+from bigconn.models.populations import ALL_NEURONS, is_apart
 from bigconn.store.derived import derived
-from bigconn.store.problem import Problem, stored_problem
-from bigconn.store.sums import site_centres
-from bigconn.store.thinned import spans
+from bigconn.store.problem import Problem
+from bigconn.store.sums import site_centres, target_sums
+from bigconn.store.voxels import HasVoxels
 
 _ROUNDS = 4
 
@@ -32,38 +33,55 @@ def target_groups(store: HasVoxels, divisions: Sequence[int]) -> np.ndarray:
 
 
 def with_class_gains(groups: Divisions, extension: Extension, mask: bool) -> Extension:
-    """A gain is what a class's experiments show, over what their neighbours would suggest."""
-    assert extension.classes
+    """A gain is what a class's experiments show, over what their neighbours would suggest.
+
+    Each kind is judged by itself. The gains of neurons beside tracer also hold their unit.
+    """
     problem, columns, divisions = groups.problem, groups.columns, extension.divisions
     totals, seen = derived(
         problem, "totals by group", lambda: _totals(problem, divisions, mask), (divisions, mask)
     )
     units = totals[:, columns] / (responses(extension) * extension.doses)
-    names, seen = list(extension.classes.members(columns)), seen[:, columns]
-    member = np.array(extension.classes.of_injection, object)[columns, None] == np.array(
-        names, object
-    )
+    populations, seen = populations_of(problem, extension), seen[:, columns]
+    keys, apart = np.array(list(populations.members(columns)), object), populations.apart[columns]
+    member = np.array(populations.of_injection, object)[columns, None] == keys
+    member &= keys != ALL_NEURONS
     centres = site_centres(problem, columns)
-    gains = np.ones((len(names), len(groups.injected), len(units)))
-    for place, division in enumerate(groups.injected):
-        own = groups.homes == division
+    gains = np.ones((len(keys), len(groups.injected), len(units)))
+    if apart.any():
+        gains[list(map(is_apart, keys))] = _unit(units, seen, apart)
+    for (place, division), kind in product(enumerate(groups.injected), (~apart, apart)):
+        if not member[own := (groups.homes == division) & kind].any():
+            continue
         squares = ((centres[own, None] - centres[own]) ** 2).sum(axis=2)
         near = np.exp(-squares / (2 * extension.reach**2)) + 1e-6
         if extension.shapes:
             units[:, own], seen[:, own] = _levelled(units[:, own], seen[:, own], member[own])
-        gains[:, place] = _ratios(units[:, own], seen[:, own], member[own], near).T
-    return replace(extension, class_gains=dict(zip(names, rounded(gains), strict=True)))
+        gains[:, place] *= _ratios(units[:, own], seen[:, own], member[own], near).T
+    return replace(extension, class_gains=dict(zip(keys, rounded(gains), strict=True)))
 
 
 def injection_gains(groups: Divisions, extension: Extension) -> np.ndarray | None:
-    """(groups of targets, fitted injections) each one's gains, by its class and its division."""
-    if extension.classes is None:
+    """(groups of targets, fitted injections) each one's gains, by its population and division."""
+    if not extension.class_gains:
         return None
     gains = np.ones((2 * len(extension.divisions) + 2, len(groups.columns)))
+    keys = populations_of(groups.problem, extension).of_injection
     for index, place in enumerate(np.searchsorted(groups.injected, groups.homes).tolist()):
-        if name := extension.classes.of_injection[groups.columns[index]]:
-            gains[:, index] = extension.class_gains[name][place]
+        if key := keys[groups.columns[index]]:
+            gains[:, index] = extension.class_gains[key][place]
     return gains
+
+
+def _unit(units: np.ndarray, seen: np.ndarray, neurons: np.ndarray) -> float:
+    """The mean signal of a neuron over that of a unit of tracer, in the groups that both have."""
+    shares = [seen[:, own].mean(axis=1) for own in (neurons, ~neurons)]
+    weights = np.minimum(*shares)
+    means = [
+        (units * seen)[:, own].mean(axis=1) / share.clip(1e-9) @ weights
+        for own, share in zip((neurons, ~neurons), shares, strict=True)
+    ]
+    return float(means[0] / means[1]) if all(means) else 1.0
 
 
 def _levelled(
@@ -96,12 +114,7 @@ def _totals(
 ) -> tuple[np.ndarray, np.ndarray]:
     """(groups, k) the mean signal in each group's observed targets, and the share of those."""
     groups = VoxelGroups(target_groups(problem, divisions), 2 * len(divisions) + 2)
-    level = (stored := stored_problem(problem)).levels[0]
-    signal, seen = np.zeros((2, groups.count, problem.k))
-    for rows in spans(problem):
-        Y, M = (a.read(rows.start, rows.stop) for a in (level.Y, level.M if mask else stored.valid))
-        for total, values in ((signal, np.maximum(Y, 0) * M), (seen, M)):
-            total += groups[rows].sums(values)
+    signal, _, seen, _ = target_sums(problem, groups, mask=mask).astype(float)
     sizes = groups.sums().clip(min=1)[:, None]
     return signal / seen.clip(min=1), seen / sizes
 

@@ -10,8 +10,9 @@ from bigconn.geometry.local import LocalTerm
 from bigconn.models.classes import Classes
 from bigconn.models.dose_law import dose_law
 from bigconn.models.extension import residual_scales, responses
-from bigconn.models.settings import Settings
-from bigconn.models.terms.local import HasVoxels, local_term
+from bigconn.models.settings import Settings, fitted_gains
+from bigconn.models.terms.local import local_term
+from bigconn.store.voxels import HasVoxels
 
 
 @dataclass(frozen=True)
@@ -20,7 +21,7 @@ class Terms:
 
     alpha: float = 1.0  # the source's Laplacian counts this many times
     scales: tuple[np.ndarray, np.ndarray] | None = None  # of the fitted columns of X and of Y
-    gains: Sequence[float] | float = 1.0  # of the fitted injections
+    gains: Sequence[float] | np.ndarray | float = 1.0  # of the fitted injections
     dose_exponent: float = 1.0
     dose_curvature: float = 0.0
     typical_dose: float | None = None
@@ -41,7 +42,8 @@ class Terms:
 
 def terms_of(settings: Settings) -> Terms:
     if (extension := settings.extension) is None:
-        return Terms()
+        gains = fitted_gains(settings)
+        return Terms() if gains is None else Terms(scales=(gains, np.ones(len(gains))), gains=gains)
     scales, share = residual_scales(extension), 1 - extension.blend
     return Terms(
         alpha=extension.alpha,

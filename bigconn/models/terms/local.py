@@ -2,11 +2,9 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Protocol
 
 import numpy as np
 
-from bigconn.geometry.atlas import Atlas
 from bigconn.geometry.groups import VoxelGroups
 from bigconn.geometry.local import LocalTerm
 from bigconn.models.anatomy import division_of
@@ -26,17 +24,7 @@ from bigconn.store.folder import Folder
 from bigconn.store.problem import Problem, stored_problem
 from bigconn.store.spool import Spool
 from bigconn.store.thinned import is_sample
-from bigconn.store.voxels import StoredVoxels
-
-
-class HasVoxels(Protocol):
-    """A problem or a fit."""
-
-    source: StoredVoxels
-    target: StoredVoxels
-
-    @property
-    def atlas(self) -> Atlas: ...
+from bigconn.store.voxels import HasVoxels
 
 
 def bare_term(

@@ -1,0 +1,1 @@
+"""Joining several problems on one atlas into one."""
