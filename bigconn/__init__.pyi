@@ -25,6 +25,8 @@ from .analysis.distance import singular_values as singular_values
 from .analysis.experiments import Experiment as Experiment
 from .analysis.experiments import experiments as experiments
 from .analysis.export import export as export
+from .analysis.methods.citations import Citation as Citation
+from .analysis.methods.paragraph import Methods as Methods
 from .analysis.pictures import write_animation as write_animation
 from .analysis.pictures import write_picture as write_picture
 from .analysis.support.coverage import Coverage as Coverage

@@ -21,6 +21,7 @@ from bigconn.analysis.answers.network import (
 from bigconn.analysis.answers.regional_matrix import RegionalMatrix, regional_matrix, warn_of_rows
 from bigconn.analysis.answers.voxel_map import ANTEROGRADE_UNIT, RETROGRADE_UNIT, VoxelMap
 from bigconn.analysis.evidence import SourceMap, evidence_table
+from bigconn.analysis.methods.paragraph import Methods, methods_of
 from bigconn.analysis.reliability.intervals import Inference
 from bigconn.analysis.support import caveats
 from bigconn.analysis.support.cell_classes import coverage_of, population_of
@@ -341,6 +342,10 @@ class Connectome:
         """
         sides, flagged = (self.source, self.target), self.coverage.flagged
         return components_of(self._weights, count, sides, blanks_of(self), flagged, self.population)
+
+    def methods(self) -> Methods:
+        """A paragraph for a paper on how the whole fit was made, with its references."""
+        return methods_of(self.fit)
 
     def operator(self) -> LinearOperator:
         """W for SciPy, with zeros where the `mask` is. Products sum in float64."""

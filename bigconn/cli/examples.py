@@ -74,6 +74,10 @@ EXAMPLES = {
         "U and V for NumPy": "fit.zarr factors.npz",
         "a network for The Virtual Brain": "fit.zarr mouse.tvb.zip --normalise target",
     },
+    "methods": {
+        "a paragraph for a paper, and its references": "fit.zarr",
+        "the references for LaTeX": "fit.zarr --bibtex",
+    },
     "report": {"a page to open in a browser": "fit.zarr report.html"},
 }
 

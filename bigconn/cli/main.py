@@ -36,6 +36,7 @@ _COMMANDS = {
     "contrast": ("contrast", "test where two classes, or two groups of animals, differ"),
     "block": ("block", "write the voxel by voxel weights from one region to another"),
     "export": ("export", "write the factors, or a network for The Virtual Brain"),
+    "methods": ("methods", "print a methods paragraph for a paper, with its references"),
     "report": ("report", "write one HTML page with an interactive explorer"),
 }
 

@@ -60,10 +60,10 @@ def print_summary(problem: Problem) -> None:
         "assumed": [text for text in notes.get("assumed", []) if text not in warnings] + remarks,
         "warning": warnings,
     }
-    _print(f"Problem {problem.path}")
+    print_safely(f"Problem {problem.path}")
     for heading, texts in {**{key: [text] for key, text in lines.items()}, **lists}.items():
         for index, text in enumerate(texts):
-            _print(f"  {'' if index else heading:<15}{text}")
+            print_safely(f"  {'' if index else heading:<15}{text}")
 
 
 def _label(name: str, counts: dict[str, int], injections: int) -> str:
@@ -84,11 +84,11 @@ def _stray(place: str, shares: dict[str, float]) -> str:
     return f"over {limit:.0%} of the projection {words}: {names}"
 
 
-def _print(line: str) -> None:
-    """The problem is stored by now, and a terminal without µ is no reason to fail."""
+def print_safely(line: str) -> None:
+    """A terminal without µ is no reason to fail."""
     encoding = sys.stdout.encoding or "utf-8"
     if encoding.lower() in ("ascii", "us-ascii"):
-        line = line.replace("µ", "u").replace("×", "x")
+        line = line.replace("µ", "u").replace("×", "x").replace("λ", "lambda").replace("–", "-")
     print(line.encode(encoding, "replace").decode(encoding))
 
 

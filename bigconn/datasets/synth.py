@@ -114,7 +114,13 @@ def synth(
 
     provenance = {"format": "synthetic", "seed": seed, "truth": known}
     return write_problem(
-        path, source, target, experiments(), atlas=space, provenance=lambda: provenance
+        path,
+        source,
+        target,
+        experiments(),
+        atlas=space,
+        provenance=lambda: provenance,
+        facts=lambda: {"origin": {"form": "generated"}},
     )
 
 

@@ -4,7 +4,7 @@ import difflib
 import re
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from bigconn.words import listed
 
 # The Allen Institute's twelve major divisions. Ontologies derived from theirs keep these names.
 _DIVISIONS = ("Isocortex", "OLF", "HPF", "CTXsp", "STR", "PAL", "TH", "HY", "MB", "P", "MY", "CB")
+CCF = "Allen Mouse Brain Common Coordinate Framework"
 
 
 @dataclass(frozen=True)
@@ -74,6 +75,8 @@ class Atlas:
         id after it, as in "VP_835", so that no table or export confuses them.
     header : Header, optional
         That of a lab's label volume. Maps are written with it, so that they overlay the labels.
+    name, version : str, optional
+        Which published atlas it is, and the version of its annotation, such as "ccf_2017".
     """
 
     shape: tuple[int, ...] | None = None
@@ -82,6 +85,8 @@ class Atlas:
     affine: tuple[tuple[float, ...], ...] | None = None
     structures: tuple[Structure, ...] = ()
     header: Header | None = None
+    name: str | None = field(default=None, compare=False)
+    version: str | None = field(default=None, compare=False)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "structures", _kept_apart(self.structures))
@@ -213,10 +218,8 @@ class Atlas:
 
     def to_json(self) -> dict[str, Any]:
         """The atlas as JSON values, as a store keeps it."""
-        fields = asdict(self)
-        if self.header is None:
-            del fields["header"]
-        return fields
+        absent = [name for name in ("header", "name", "version") if getattr(self, name) is None]
+        return {name: value for name, value in asdict(self).items() if name not in absent}
 
     @classmethod
     def from_json(cls, fields: dict[str, Any]) -> "Atlas":

@@ -101,7 +101,7 @@ def import_arrays(
         atlas=folder,
         resolution=resolution,
     )
-    notes = Notes("arrays")
+    notes = Notes("")
     settle(found, {role: role for role in found}, options, notes, square=LAYOUTS[0])
     if not isinstance(atlas, Atlas | None):
         atlas = settled_atlas(found, options, notes)

@@ -1,6 +1,7 @@
 """What the user asked of an import, and the record of what the import made of it."""
 
 import math
+from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, field, fields
 from numbers import Integral, Real
@@ -129,9 +130,21 @@ class Notes:
     place: dict[str, str] = field(default_factory=dict)  # the axes and the voxel size, in words
     warnings: list[str] = field(default_factory=list)  # those of `assumed` that may be mistakes
     sketch: SitePreview | None = None  # what --check will draw
+    allen: set[str] = field(default_factory=set)  # the experiments that are the Allen Institute's
 
     def provenance(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "sketch"}
+        return {name: v for name, v in vars(self).items() if name not in ("sketch", "allen")}
+
+    def origin(self, form: str) -> dict[str, Any]:
+        """What a methods paragraph needs of the provenance. Fits keep it, so it has no folder."""
+        dropped = {entry["injection"]: entry["reason"] for entry in self.left_out}
+        return {
+            "form": form,
+            "source": Path(self.source).name,
+            "allen_experiments": len(self.allen - dropped.keys()),
+            "left_out": dict(Counter(dropped.values())),
+            "mirrored": len(self.mirrored),
+        }
 
     def warn(self, text: str) -> None:
         if text and text not in self.warnings:

@@ -55,13 +55,13 @@ def write_problem(
     atlas: Atlas | None = None,
     provenance: Callable[[], Mapping[str, Any]] = dict,
     warn: Callable[[str], None] | None = None,
-    facts: Mapping[str, Any] | None = None,
+    facts: Callable[[], Mapping[str, Any]] = dict,
 ) -> Problem:
     """Check and store a problem with all its coarse levels, or leave nothing behind.
 
     Memory holds the geometry, one experiment and one chunk. `provenance` is called after the last
-    experiment, and after `warn` has been told of anything that looks like a mistake. `facts` join
-    the summary, which every fit of the problem keeps.
+    experiment, and after `warn` has been told of anything that looks like a mistake. `facts` is
+    called then too, and they join the summary, which every fit of the problem keeps.
     """
     destination = Folder.at(path)
     with published(destination) as folder, ExitStack() as stack:
@@ -93,7 +93,7 @@ def write_problem(
             spool.add({"valid": valid[target_order], **_columns(levels, x, y, observed)})
         if not names:
             raise InputError("There is no injection to import. Check the input and the filters.")
-        summary = {**tally.summary(), **(facts or {})}
+        summary = {**tally.summary(), **facts()}
         if labels := gathered(rows_of_labels):
             summary["label_counts"] = counted(labels)
         if over := over_limits(names, strays):

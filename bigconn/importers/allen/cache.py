@@ -139,4 +139,5 @@ def chosen_records(folder: Path, options: Options, notes: Notes) -> list[Record]
         if name not in known:
             notes.remark(name, "Not in experiments.json, so of an unknown mouse line")
     records = [known.get(name, Record(name)) for name in names]
+    notes.allen.update(name for name in names if name in known or not known)
     return chosen(records, str(folder), options, notes, known)

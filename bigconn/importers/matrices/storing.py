@@ -85,6 +85,7 @@ def store_matrices(
         atlas=atlas,
         provenance=provenance,
         warn=notes.warn,
+        facts=lambda: {"origin": notes.origin("matrices")},
     )
 
 

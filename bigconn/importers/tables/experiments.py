@@ -141,10 +141,11 @@ def import_measurements(
         atlas=brain.atlas,
         provenance=notes.provenance,
         warn=notes.warn,
-        facts={
+        facts=lambda: {
             "target_regions": len(regions),
             "measured_sites": n_measured,
             "estimated_sites": len(kept) - n_measured,
+            "origin": notes.origin("regions"),
         },
     )
 

@@ -187,8 +187,9 @@ class _RowReader:
     def labels(self, record: Record, injection: Injection) -> dict[str, str]:
         """With the list's tracer, if that has its id and its point. Ids may agree by chance."""
         listed = self._listed.get(record.name)
-        if listed and TRACER in listed.labels and np.allclose(listed.point, injection.point):
-            return {TRACER: listed.labels[TRACER]} | record.labels
+        if listed and np.allclose(listed.point, injection.point):
+            self._notes.allen.add(record.name)
+            return {k: v for k, v in listed.labels.items() if k == TRACER} | record.labels
         return record.labels
 
     def signal(self, record: Record) -> Signal:

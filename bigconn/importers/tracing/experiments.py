@@ -45,15 +45,16 @@ def import_tracing(
     strays = stray_masks(brain.atlas, brain.labels, whole)
     reader = _Reader(brain, images, source, target, strays, options, notes, screening)
 
+    kept: list[Record] = []
+
     def nothing_left() -> InputError:
         why = "".join(f"\n  {line}" for line in reasons(notes.left_out))
         return InputError(f"No experiment of {notes.source} is left. Loosen the filters:{why}")
 
     def experiments() -> Iterator[InjectionData]:
-        kept = False
         for record in tqdm(records, "Reading", unit=" experiments", disable=None, leave=False):
             if experiment := reader.experiment(record):
-                kept = True
+                kept.append(record)
                 yield experiment
         images.settle()
         if not kept:
@@ -71,6 +72,11 @@ def import_tracing(
         atlas=brain.atlas,
         provenance=notes.provenance,
         warn=notes.warn,
+        facts=lambda: {
+            "imaged_sites": sum(not record.has_cells for record in kept),
+            "counted_sites": sum(record.has_cells for record in kept),
+            "origin": notes.origin("volumes"),
+        },
     )
 
 

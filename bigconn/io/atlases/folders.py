@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from bigconn.errors import InputError
-from bigconn.geometry.atlas import Atlas
+from bigconn.geometry.atlas import CCF, Atlas
 from bigconn.io.atlases.ontology import read_ontology
 from bigconn.io.files.opening import local_path, parsing
 from bigconn.io.files.text import read_json
@@ -35,7 +35,8 @@ def read_atlas(folder: PathLike, resolution: float | None = None) -> tuple[Atlas
 def atlas_reference(folder: PathLike, resolution: float | None = None) -> Reference:
     """An annotation that the folder lacks at `resolution` is pooled from a finer one."""
     path = local_path(folder, "--atlas")
-    if (path / "annotation.tiff").is_file() and (path / "metadata.json").is_file():
+    manifest: Path | None = path / "metadata.json"
+    if (path / "annotation.tiff").is_file() and manifest and manifest.is_file():
         volume, ontology = open_volume(path / "annotation.tiff"), path / "structures.json"
     elif (manifest := _brainglobe_manifest(path)) is not None:
         volume, ontology = _brainglobe_parts(manifest)
@@ -45,7 +46,9 @@ def atlas_reference(folder: PathLike, resolution: float | None = None) -> Refere
     if reference.grid.axes is None:
         raise InputError(f"{path} does not give its orientation. Download the atlas again.")
     # Its header has no axes, so another header that is like it says nothing of a volume's.
-    return replace(reference, grid=replace(reference.grid, header=None), own=False)
+    grid, about = replace(reference.grid, header=None), read_json(manifest)
+    name, version = str(about.get("name") or path.name), str(about.get("version") or "") or None
+    return replace(reference, grid=grid, own=False, name=name, version=version)
 
 
 def annotation_grid(volume: Volume, resolution: int) -> Grid:
@@ -89,7 +92,13 @@ def _allen_reference(cache: Path, resolution: float | None) -> Reference:
     place = header("nrrd", grid.header.matrix @ blocks.matrix(), grid.header.unit, True)
     grid = Grid(grid.name, blocks.shape, (float(wanted),) * 3, CCF_AXES, place, blocks)
     structures = read_ontology(cache / "structures.json")
-    return Reference(grid, pooling.labels(volume, blocks), structures, basis="the Allen atlas's")
+    reference = Reference(
+        grid, pooling.labels(volume, blocks), structures, basis="the Allen atlas's"
+    )
+    # The AllenSDK keeps each annotation of CCFv3 in a folder that is named after its version.
+    if re.fullmatch(r"ccf_\d{4}", version := annotations[finer].parent.name):
+        return replace(reference, name=CCF, version=version)
+    return reference
 
 
 def _annotations(folder: Path) -> dict[int, Path]:

@@ -43,6 +43,8 @@ class Reference:
     own: bool = False  # a lab's own file, whose header its maps must carry
     remarks: tuple[str, ...] = ()  # on how its values were read
     cautions: tuple[str, ...] = ()  # on what its file says and is not followed
+    name: str | None = None  # these two are as in `Atlas`
+    version: str | None = None
 
     def atlas(self) -> Atlas:
         """What a problem keeps. `Atlas.axes` also promises a midline in the middle of the grid."""
@@ -59,6 +61,8 @@ class Reference:
             affine,
             self.structures,
             grid.header if writable else None,
+            self.name,
+            self.version,
         )
 
 
