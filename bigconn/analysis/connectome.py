@@ -12,13 +12,10 @@ from scipy.sparse.linalg import LinearOperator
 from bigconn.analysis.answers.block import Block, check_size
 from bigconn.analysis.answers.components import Component, components_of
 from bigconn.analysis.answers.evidence import EvidenceTable
-from bigconn.analysis.answers.network import (
-    Network,
-    check_mirrorable,
-    mirrored_network,
-    node_regions,
-)
-from bigconn.analysis.answers.regional_matrix import RegionalMatrix, regional_matrix, warn_of_rows
+from bigconn.analysis.answers.mirroring import diagonal_note, mirrored_network, node_regions
+from bigconn.analysis.answers.network import Network, supported_part
+from bigconn.analysis.answers.regional_matrix import RegionalMatrix
+from bigconn.analysis.answers.regional_sums import regional_matrix, warn_of_rows
 from bigconn.analysis.answers.voxel_map import ANTEROGRADE_UNIT, RETROGRADE_UNIT, VoxelMap
 from bigconn.analysis.evidence import SourceMap, evidence_table
 from bigconn.analysis.methods.paragraph import Methods, methods_of
@@ -36,7 +33,7 @@ from bigconn.geometry.atlas import Atlas
 from bigconn.markup import fact_sheet
 from bigconn.results.fit import Fit, FitLike, includes_local, open_fit, stored_fit
 from bigconn.space.atlas import attached_atlas
-from bigconn.space.region_choice import Parcels, RegionChoice
+from bigconn.space.region_choice import Parcels, RegionChoice, Regions
 from bigconn.space.regions import Names, Parcellation
 from bigconn.space.seeds import Seed, checked_injections, seed_weights
 from bigconn.space.voxels import SeedVoxels, Voxels, VoxelSpace, space_of
@@ -99,7 +96,8 @@ class Connectome:
         #: Which cells the answers describe, such as "class Rbp4" or "14 lines pooled", if known.
         self.population: str = population_of(self.fit)
         self.source: Voxels = Voxels(VoxelSpace("source", self.fit.source, self.atlas, annotation))
-        self.target = Voxels(VoxelSpace("target", self.fit.target, self.atlas, annotation))
+        targets = VoxelSpace("target", self.fit.target, self.atlas, annotation, self.fit.source)
+        self.target = Voxels(targets)
         #: Of W: (ny, nx).
         self.shape: tuple[int, int] = (U.shape[0], V.shape[0])
         self.rank: int = U.shape[1]
@@ -251,7 +249,7 @@ class Connectome:
 
     def regional(
         self,
-        regions: Names | None = None,
+        regions: Regions | None = None,
         *,
         depth: int | None = None,
         parcels: Parcels | None = None,
@@ -263,39 +261,48 @@ class Connectome:
 
         Parameters
         ----------
-        regions : str, int or sequence of them, optional
-            Acronyms or ids, which must not overlap.
+        regions : str, int, sequence of them or path, optional
+            Acronyms or ids, which must not overlap; or a file that lists them.
         depth : int, optional
             Take the structures so many steps below the root of the ontology.
         parcels : array or path, optional
-            Your own labels, on the atlas's grid. Label 0 is left out.
+            Your own labels, on the atlas's grid. Label 0 is left out. If the targets are regions,
+            these divide only the source.
         """
-        choice = RegionChoice(self.atlas, regions, depth, parcels)
-        return self._regional(*(choice.of(space_of(side)) for side in (self.source, self.target)))
+        choice, target = RegionChoice(self.atlas, regions, depth, parcels), space_of(self.target)
+        sources, keeps_own = (
+            choice.of(space_of(self.source)),
+            target.whole_regions and parcels is not None,
+        )
+        return self._regional(sources, target.regions if keeps_own else choice.of(target))
 
     def network(
         self,
-        regions: Names | None = None,
+        regions: Regions | None = None,
         *,
         depth: int | None = None,
         parcels: Parcels | None = None,
         normalise: str = "none",
+        supported: bool = False,
     ) -> Network:
         """The regional matrix made square over both hemispheres, by mirroring the fitted one.
 
         Parameters
         ----------
         regions, depth, parcels : optional
-            The regions to sum over, as for `regional`.
+            The regions to sum over, as for `regional`. Those listed are all nodes, in that order.
         normalise : {"none", "source", "target", "both"}
             Divide each sum by the number of voxels of these regions.
+        supported : bool
+            Keep only the supported connections. Any other that was measured gets the weight 0.
         """
         source, target = space_of(self.source), space_of(self.target)
         choice = RegionChoice(self.atlas, regions, depth, parcels)
-        check_mirrorable(source, target)
         sources = node_regions(source, target, choice)
         matrix = self._regional(sources, choice.of(target))
-        return mirrored_network(matrix, normalise, source, sources, bool(target.whole_regions))
+        network = mirrored_network(matrix, normalise, (source, target), sources, choice.names)
+        network.notes.append(diagonal_note(self.fit))
+        return supported_part(network) if supported else network
 
     def block(
         self,

@@ -9,7 +9,7 @@ from typing import IO
 
 import numpy as np
 
-from bigconn.analysis.answers.network import TVB
+from bigconn.analysis.answers.network import ENDINGS as NETWORKS
 from bigconn.analysis.connectome import (
     Connectome,
     blanks_of,
@@ -23,8 +23,7 @@ from bigconn.flags import get_logger
 from bigconn.geometry.local import LocalTerm
 from bigconn.io.output import check_vacant, ending, published_file, published_files
 from bigconn.results.fit import FitLike, stored_fit
-from bigconn.space.region_choice import Parcels
-from bigconn.space.regions import Names
+from bigconn.space.region_choice import Parcels, Regions
 from bigconn.space.voxels import space_of, voxel_tables
 from bigconn.store.chunks import ChunkedArray
 from bigconn.store.folder import Folder, PathLike
@@ -32,7 +31,7 @@ from bigconn.store.voxels import SIDES
 
 log = get_logger(__name__)
 
-ENDINGS = (".npz", ".mat", ".mcmodels", TVB)
+ENDINGS = (".npz", ".mat", ".mcmodels", *NETWORKS)
 _DOSE_LAW = ("typical_dose", "dose_exponent", "dose_curvature")
 _NOTES = ["population.txt", "source_status.npy", "unmeasured.npy"]
 _NOTES += [f"{side}_groups.npy" for side in SIDES]
@@ -47,10 +46,11 @@ def export(
     path: PathLike,
     *,
     force: bool = False,
-    regions: Names | None = None,
+    regions: Regions | None = None,
     depth: int | None = None,
     parcels: Parcels | None = None,
     normalise: str | None = None,
+    supported: bool = False,
 ) -> None:
     """Write a fit in the format that the ending of `path` names.
 
@@ -62,28 +62,30 @@ def export(
         `.npz` and `.mat` hold `U` (ny, r) and `V` (nx, r) in the user's voxel order, with the
         coordinates and labels, and the extended model's terms (docs/how-to/exports.md).
         `.mcmodels` is a folder for mouse_connectivity_models, in which `weights.npy` @ `nodes.npy`
-        is source × target, with voxels in C order. `.tvb.zip` is a network for The Virtual Brain.
+        is source × target, with voxels in C order. `.csv` is a network of both hemispheres, and
+        `.tvb.zip` the same for The Virtual Brain.
     force : bool
         Replace the output if it exists.
-    regions, depth, parcels, normalise : optional
-        For `.tvb.zip` only, as for `Connectome.network`.
+    regions, depth, parcels, normalise, supported : optional
+        For a network only, as for `Connectome.network`.
     """
     kind = ending(path, ENDINGS)
     connectome = open_connectome(fit)
-    if kind == TVB:
+    if kind in NETWORKS:
         check_vacant(path, force)
         network = connectome.network(
             regions,
             depth=depth,
             parcels=parcels,
             normalise="none" if normalise is None else normalise,
+            supported=supported,
         )
         network.save(path, force=force)
         return
-    if any(choice is not None for choice in (regions, depth, parcels, normalise)):
+    if supported or any(choice is not None for choice in (regions, depth, parcels, normalise)):
         raise InputError(
-            f"A {kind} export holds voxels, not regions. Drop --regions, --depth, --parcels and "
-            f"--normalise, or export to {TVB}."
+            f"A {kind} export holds voxels, not regions. Drop --regions, --depth, --parcels, "
+            f"--normalise and --supported, or export to {' or '.join(NETWORKS)}."
         )
     fit = connectome.fit
     U, V = stored_fit(fit).factors()
@@ -130,7 +132,7 @@ def has_coverage(connectome: Connectome, kind: str) -> bool:
     """Whether an export with this ending says which sources are far from every injection."""
     if kind == ".mcmodels":
         return bool(connectome.population)
-    return kind == TVB or connectome.cell_class is not None
+    return kind in NETWORKS or connectome.cell_class is not None
 
 
 def _local_tables(K: LocalTerm) -> dict[str, np.ndarray]:

@@ -72,6 +72,9 @@ EXAMPLES = {
     "block": {"the weights from VISp to LGd": "fit.zarr block.npz --source VISp --target LGd"},
     "export": {
         "U and V for NumPy": "fit.zarr factors.npz",
+        "the supported connections between your regions, as densities": (
+            "fit.zarr network.csv --normalise both --regions regions.txt --supported"
+        ),
         "a network for The Virtual Brain": "fit.zarr mouse.tvb.zip --normalise target",
     },
     "methods": {

@@ -35,7 +35,7 @@ _COMMANDS = {
     "advise": ("advise", "list the sites where new injections would teach most"),
     "contrast": ("contrast", "test where two classes, or two groups of animals, differ"),
     "block": ("block", "write the voxel by voxel weights from one region to another"),
-    "export": ("export", "write the factors, or a network for The Virtual Brain"),
+    "export": ("export", "write the factors, or a network of both hemispheres"),
     "methods": ("methods", "print a methods paragraph for a paper, with its references"),
     "report": ("report", "write one HTML page with an interactive explorer"),
 }

@@ -7,7 +7,7 @@ import csv
 import os
 import tempfile
 import uuid
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -18,6 +18,8 @@ from bigconn.store.folder import Folder, PathLike
 
 #: The first columns of a file of ranges, which tell it from a user's own file of that name.
 RANGES_COLUMNS = ("source", "hemisphere", "target", "value", "low_90", "high_90")
+#: Likewise, the first line of a network's notes.
+NOTES_TITLE = "Notes on a network from bigconn"
 
 
 def ending(path: PathLike, known: Iterable[str]) -> str:
@@ -65,25 +67,42 @@ def ranges_beside(path: PathLike) -> str:
     return f"{os.fspath(path)[: -len('.csv')]}.ranges.csv"
 
 
-def has_ranges(path: PathLike) -> bool:
-    """Whether a file of ranges lies beside this one."""
-    place, heading = Folder.at(path), ",".join(RANGES_COLUMNS).encode()
-    beside = Folder(ranges_beside(place.url))
+def notes_beside(path: PathLike) -> str:
+    """Where the notes on the network in a `.csv` file lie."""
+    return f"{os.fspath(path)[: -len('.csv')]}.notes.txt"
+
+
+SideFile = Callable[[PathLike], str]
+_BEGINNINGS: dict[SideFile, str] = {
+    ranges_beside: ",".join(RANGES_COLUMNS),
+    notes_beside: NOTES_TITLE,
+}
+
+
+def has_beside(path: PathLike, side_file: SideFile) -> bool:
+    """Whether such a side file lies beside this one."""
+    place, heading = Folder.at(path), _BEGINNINGS[side_file].encode()
+    beside = Folder(side_file(place.url))
     if not place.url.lower().endswith(".csv") or not beside.exists() or os.path.isdir(beside.url):
         return False
     return beside.read("", 0, len(heading)).tobytes() == heading
 
 
 @contextmanager
-def published_file(path: PathLike, force: bool, with_ranges: bool = False) -> Iterator[Path]:
+def published_file(
+    path: PathLike, force: bool, side_file: SideFile | None = None
+) -> Iterator[Path]:
     """A local file to write, which goes to `path` only if the block ends well.
 
-    With `with_ranges`, the block also writes the ranges beside it. In any case, those of an old
-    matrix go when that is replaced.
+    The block also writes the `side_file`, if one is given. In any case, those of an old matrix go
+    when that is replaced.
     """
     place = Folder.at(path)
     folder, name = place.parent, place.name
-    names = [name, ranges_beside(name)] if with_ranges or has_ranges(path) else [name]
+    names = [
+        name,
+        *(each(name) for each in _BEGINNINGS if each is side_file or has_beside(path, each)),
+    ]
     with published_files(folder, names, force) as scratch:
         yield scratch / name
 

@@ -83,8 +83,10 @@ def _peak(
             raise InputError(f"{name} lies outside --within. Add it there, or drop --within.")
         remark = f", through the peak in {name}"
     candidates = np.flatnonzero(shown)
-    best = candidates[[np.nan_to_num(values[candidates], nan=-np.inf).argmax()]]
-    return box.cells(space, best)[0].tolist(), remark
+    heights = np.nan_to_num(values[candidates], nan=-np.inf)
+    # A region that is filled with one value has its peak in its middle.
+    best = box.cells(space, candidates[heights == heights.max()])
+    return best[np.abs(best - best.mean(axis=0)).sum(axis=1).argmin()].tolist(), remark
 
 
 def _given(box: Box, at: object, slices: list[str]) -> list[int]:

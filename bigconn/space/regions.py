@@ -30,9 +30,9 @@ class Parcellation:
         counts = VoxelGroups(self.index, len(self.structures)).sums()
         return [self.structures[index] for index in np.flatnonzero(counts == 0)]
 
-    def by_side(self, right: np.ndarray | None) -> "Areas":
+    def by_side(self, right: np.ndarray | None, midline: np.ndarray | None = None) -> "Areas":
         halves = VoxelGroups(self.index, len(self.structures)).by_side(right)
-        return Areas(halves.index, halves.count, self, right is not None)
+        return Areas(halves.index, halves.count, self, right is not None, midline)
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +41,31 @@ class Areas(VoxelGroups):
 
     regions: Parcellation
     sided: bool
+    #: (n,) True for the members of right areas that lie on the midline, and count half to the left.
+    midline: np.ndarray | None = None
+
+    @property
+    def parts(self) -> list[VoxelGroups]:
+        """The areas; and then their members on the midline, if there are any."""
+        if self.midline is None:
+            return [self]
+        return [self, VoxelGroups(np.where(self.midline, self.index, -1), self.count)]
+
+    def shared(self, sums: np.ndarray, on_midline: np.ndarray | None = None) -> np.ndarray:
+        """Each area's due, from the sums over its `parts`. Their last axis is that of the areas."""
+        if on_midline is None:
+            return sums
+        return sums + (on_midline[..., self.twins] - on_midline) / 2
+
+    def totals(self, values: np.ndarray | None = None) -> np.ndarray:
+        """As `sums` of (n,) values, with the midline shared."""
+        return self.shared(*(part.sums(values) for part in self.parts))
+
+    @property
+    def twins(self) -> np.ndarray:
+        """The number of each area's like in the other hemisphere."""
+        region, right = group_and_side(np.arange(self.count))
+        return np.asarray(half(region, ~right))
 
     def structure(self, area: int) -> Structure:
         return self.regions.structures[group_and_side(area)[0]]
@@ -51,11 +76,11 @@ class Areas(VoxelGroups):
     def voxels(self, chosen: np.ndarray | bool = True) -> np.ndarray:
         """For each area, the number of voxels in its `chosen` members."""
         sizes = np.ones(len(self.index)) if self.regions.sizes is None else self.regions.sizes
-        return self.sums(sizes * chosen).astype(np.int64)
+        return self.totals(sizes * chosen)
 
     def rows(self) -> np.ndarray:
         """The areas that a table lists: those with a member, and one of each absent region."""
-        regions, present = np.arange(len(self.regions.structures)), self.sums() > 0
+        regions, present = np.arange(len(self.regions.structures)), self.totals() > 0
         present[half(regions, False)] |= ~present[half(regions, True)]
         return np.flatnonzero(present)
 

@@ -43,11 +43,17 @@ class VoxelSpace:
     """What the package knows of one side's voxels. Users see only `Voxels`."""
 
     def __init__(
-        self, side: str, stored: StoredVoxels, atlas: Atlas, annotation: np.ndarray | None
+        self,
+        side: str,
+        stored: StoredVoxels,
+        atlas: Atlas,
+        annotation: np.ndarray | None,
+        sources: StoredVoxels | None = None,
     ) -> None:
+        """The fit's `sources` tell targets that are regions the sizes of other structures."""
         self.side, self.stored, self.atlas, self.annotation = side, stored, atlas, annotation
         #: Only where the "voxels" are whole regions, as targets may be.
-        self.whole_regions = RegionTargets(stored, atlas) if stored.are_regions else None
+        self.whole_regions = RegionTargets(stored, atlas, sources) if stored.are_regions else None
         self.noun = "region" if self.whole_regions else "voxel"
 
     @property
@@ -156,7 +162,8 @@ class VoxelSpace:
                 own = self._select(name, hemisphere, flag)
                 structure = self.whole_regions.heading(structure, own)
             headings.append(structure.acronym)
-        count = self.whole_regions.sizes[inside].sum() if self.whole_regions else inside.sum()
+        sizes = self.whole_regions.sizes_in(inside.astype(int)) if self.whole_regions else 1
+        count = round(np.sum(sizes * inside))
         sides = [] if self.right is None else np.unique(self.right[inside]).tolist()
         words = " and ".join(HEMISPHERES[side] for side in sides)
         return inside, f"{words} {' + '.join(headings)}, {count:,} voxels".strip()
@@ -271,7 +278,7 @@ class Voxels:
     @property
     def sizes(self) -> np.ndarray | None:
         """(n,) for targets that are regions, their numbers of voxels. None for voxels."""
-        return self._space.stored.sizes
+        return self._space.whole_regions.sizes if self._space.whole_regions else None
 
     @cached_property
     def regions(self) -> np.ndarray | None:
@@ -328,7 +335,7 @@ def voxel_tables(voxels: Voxels) -> dict[str, np.ndarray]:
     """What identifies each voxel in a file of arrays, as far as it is known."""
     stored = voxels._space.stored
     right = None if stored.right is None else stored.right.astype(np.uint8)
-    tables = {"coords": voxels.coords, "labels": voxels.labels, "sizes": stored.sizes}
+    tables = {"coords": voxels.coords, "labels": voxels.labels, "sizes": voxels.sizes}
     pairs = (tables | {"right": right}).items()
     return {f"{voxels.side}_{name}": table for name, table in pairs if table is not None}
 

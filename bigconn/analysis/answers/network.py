@@ -3,35 +3,26 @@
 import re
 import textwrap
 import zipfile
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from io import StringIO
-from typing import TYPE_CHECKING, Any
+from itertools import compress
+from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from bigconn.analysis.answers.regional_matrix import (
-    MEASURES,
-    RegionalMatrix,
-    SourceRegion,
-    divisors,
-)
 from bigconn.analysis.optional import library
-from bigconn.analysis.support.coverage import BORROWED, STATUSES, UNTRIED
+from bigconn.analysis.reliability.intervals import SUPPORTED, SUPPORTS, UNMEASURED, Intervals
 from bigconn.errors import InputError
 from bigconn.flags import get_logger
 from bigconn.geometry.atlas import Structure
-from bigconn.io.output import ending, published_file
+from bigconn.io.output import NOTES_TITLE, ending, notes_beside, published_file, write_csv
 from bigconn.markup import cell_output
-from bigconn.space.region_choice import RegionChoice
 from bigconn.space.regions import (
     HEMISPHERES,
-    PARTIAL,
-    REST,
-    Parcellation,
     acronyms,
-    marked_regions,
 )
-from bigconn.space.voxels import VoxelSpace, reflected
 from bigconn.store.folder import PathLike
 
 if TYPE_CHECKING:
@@ -41,6 +32,7 @@ if TYPE_CHECKING:
 log = get_logger(__name__)
 
 TVB = ".tvb.zip"
+ENDINGS = (".csv", TVB)
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,13 +48,13 @@ class Network:
     weights : array
         (2N, 2N) from the row to the column, or NaN.
     known : array
-        (2N, 2N) False where that is NaN, as the fit has no such target or it is unmeasured.
+        (2N, 2N) False where that is NaN, as the fit lacks an end or the pair is unmeasured.
     mirrored : array
         (2N,) True where the row is the other hemisphere's, reflected.
     flagged : array
         (2N,) True where the row rests on no data.
     centres : array
-        (2N, 3) in mm along the atlas's axes.
+        (2N, 3) in mm along the atlas's axes, or NaN for a listed region without a fitted voxel.
     notes : list of str
         How it was made, in sentences.
     borrowed : array or None
@@ -77,7 +69,8 @@ class Network:
     flagged: np.ndarray
     centres: np.ndarray
     notes: list[str]
-    borrowed: np.ndarray | None = None
+    borrowed: np.ndarray | None
+    _intervals: Callable[[], Intervals] = field(repr=False)  # they wait to be asked for
 
     def __repr__(self) -> str:
         return f"Network({len(self.names)} regions, {self.mirrored.sum()} of them mirrored)"
@@ -90,6 +83,15 @@ class Network:
         """(2N, 2N) straight lines between the centres, in mm."""
         return np.linalg.norm(self.centres[:, None] - self.centres, axis=2)
 
+    def intervals(self) -> tuple[np.ndarray, np.ndarray]:
+        """The low and the high end of each estimate's 90% interval, or NaN where there is none."""
+        low, high = self._intervals().ends[2:]
+        return low, high
+
+    def support(self) -> np.ndarray:
+        """For each weight, "supported", "uncertain", "absent" or "unmeasured"."""
+        return np.array(SUPPORTS)[self._intervals().support]
+
     def to_pandas(self) -> "pandas.DataFrame":
         """The weights, with a row for each source and a column for each target."""
         import pandas
@@ -100,7 +102,11 @@ class Network:
         return frame
 
     def to_networkx(self) -> "networkx.DiGraph":
-        """A directed graph, whose edges are the positive weights, with `weight` and `distance`."""
+        """A directed graph, whose edges are the positive weights.
+
+        Each has its `weight`, its `support`, the ends of its interval as `mean_low_90` and
+        `mean_high_90`, its `distance` in mm, and a `cost` of 1 / weight for shortest paths.
+        """
         graph = library("networkx").DiGraph(notes=" ".join(self.notes))
         for node, (name, structure) in enumerate(zip(self.names, self.structures, strict=True)):
             graph.add_node(
@@ -112,179 +118,100 @@ class Network:
                 **({} if self.borrowed is None else {"borrowed": bool(self.borrowed[node])}),
                 **dict(zip("xyz", self.centres[node].tolist(), strict=True)),
             )
-        weights, distances = self.weights.tolist(), self.distances.tolist()
-        for i, j in np.argwhere(self.weights > 0).tolist():
-            graph.add_edge(
-                self.names[i], self.names[j], weight=weights[i][j], distance=distances[i][j]
-            )
+        edges, (low, high) = np.nonzero(self.weights > 0), self.intervals()
+        facts = {
+            "weight": self.weights[edges],
+            "cost": 1 / self.weights[edges],
+            "distance": self.distances[edges],
+            "support": self.support()[edges],
+            "mean_low_90": low[edges],
+            "mean_high_90": high[edges],
+        }
+        for i, j, *own in zip(*(each.tolist() for each in (*edges, *facts.values())), strict=True):
+            graph.add_edge(self.names[i], self.names[j], **dict(zip(facts, own, strict=True)))
         return graph
 
     def save(self, path: PathLike, *, force: bool = False) -> None:
-        """Write the network as a connectivity for The Virtual Brain.
+        """Write the network in the format that the ending of `path` names.
 
         Parameters
         ----------
         path : path
-            The `.tvb.zip` file to write.
+            A `.csv` file has the matrix with its labels, with a row for each source, and the notes
+            go beside it with the ending `.notes.txt`. A `.tvb.zip` file is for The Virtual Brain.
         force : bool
             Replace the file if it exists.
         """
-        ending(path, [TVB])
+        if ending(path, ENDINGS) == TVB:
+            self._save_tvb(path, force)
+            return
+        rows = (
+            [name, *("" if weight != weight else weight for weight in weights)]
+            for name, weights in zip(self.names, self.weights.tolist(), strict=True)
+        )
+        layout = "Each row is a source, and each column a target. An empty cell is unknown."
+        with published_file(path, force, notes_beside) as scratch:
+            write_csv(scratch, [["source", *self.names], *rows], force)
+            notes = _paragraphs([NOTES_TITLE, layout, *self.notes])
+            Path(notes_beside(scratch)).write_text(notes, "utf-8")
+
+    def _save_tvb(self, path: PathLike, force: bool) -> None:
         # TVB splits a line at white space, and takes "#" for a comment.
         labels = [re.sub(r"[^\w./-]", "_", name, flags=re.ASCII) for name in self.names]
         if len(set(labels)) < len(labels):
             labels = [f"{node}_{label}" for node, label in enumerate(labels)]
-        centres = zip(labels, _text(self.centres).splitlines(), strict=True)
+        centres = zip(labels, _text(np.nan_to_num(self.centres)).splitlines(), strict=True)
         direction = "As TVB expects, weights[i, j] is the connection from region j to region i."
         if not self.known.all():
             unknown = "TVB takes no NaN, so an unknown weight is 0. known.txt has a 0 for each."
             log.warning("%s", unknown)
             direction += f" {unknown}"
+        if np.isnan(self.centres).any():
+            unplaced = acronyms(
+                compress(self.structures, np.isnan(self.centres[:, 0])), len(labels)
+            )
+            unknown = (
+                f"The fit has no voxel in {unplaced}, so 0 stands for their centres and lengths."
+            )
+            log.warning("%s", unknown)
+            direction += f" {unknown}"
         files = {
             "weights.txt": _text(np.nan_to_num(self.weights.T)),
             "known.txt": _text(self.known.T),
-            "tract_lengths.txt": _text(self.distances),
+            "tract_lengths.txt": _text(np.nan_to_num(self.distances)),
             "centres.txt": "".join(f"{label} {place}\n" for label, place in centres),
             "hemispheres.txt": _text(np.repeat([0, 1], len(labels) // 2)),
-            "README.txt": "\n\n".join(map(textwrap.fill, [direction, *self.notes])) + "\n",
+            "README.txt": _paragraphs([direction, *self.notes]),
         }
         with published_file(path, force) as scratch, zipfile.ZipFile(scratch, "w") as archive:
             for name, text in files.items():
                 archive.writestr(name, text, zipfile.ZIP_DEFLATED)
 
 
-def check_mirrorable(source: VoxelSpace, target: VoxelSpace) -> None:
-    if source.right is None or target.right is None or source.atlas.voxel_um is None:
+def supported_part(network: Network) -> Network:
+    """The network without its other connections. What is unmeasured stays unknown."""
+    support = network.support()
+    kept, known = support == SUPPORTS[SUPPORTED], support != SUPPORTS[UNMEASURED]
+    if not kept.any():
         raise InputError(
-            "A network of both hemispheres needs the midline and the size of a voxel, which the "
-            "fit does not know. Add --atlas, or import the problem with one."
+            f"No connection is supported, so the network would be empty. "
+            f"{' '.join(network._intervals().notes)} Drop --supported."
         )
-
-
-def node_regions(source: VoxelSpace, target: VoxelSpace, choice: RegionChoice) -> Parcellation:
-    """The sources' regions, such that a node is the same region at both ends."""
-    if not (target.whole_regions and choice.is_default):
-        return choice.of(source)
-    ids = {item.id for item in target.regions.structures}
-    ids |= {s.id for s in source.atlas.structures if s.summary and ids.isdisjoint(s.path)}
-    return marked_regions(source.atlas, source.needed_labels(), ids)
-
-
-def mirrored_network(
-    matrix: RegionalMatrix, normalise: str, source: VoxelSpace, regions: Parcellation, whole: bool
-) -> Network:
-    """The square part of a regional matrix. `regions` are those of its sources.
-
-    With `whole` the targets are regions, none of which is the unassigned rest of a structure.
-    """
-    values = matrix.values(normalise)
-    reached = (np.isfinite(values) | (divisors(matrix)[1] > 0)).any(axis=0)
-    columns = {(c.structure.id, c.side): j for j, c in enumerate(matrix.targets) if reached[j]}
-    rows = {(r.structure.id, r.hemisphere): i for i, r in enumerate(matrix.sources) if r.voxels}
-    shared = {key for key, _ in rows} & {key for key, _ in columns}
-    structures = [item for item in regions.structures if item.id in shared]
-    if whole:
-        headings = {column.structure.id: column.structure for column in matrix.targets}
-        structures = [headings[item.id] for item in structures if not item.acronym.endswith(REST)]
-        shared = {item.id for item in structures}
-    parts = [item for item in structures if whole and item.acronym.endswith(PARTIAL)]
-    if not structures:
-        raise InputError(
-            "No region is both a source and a target, so there is no square matrix. Use "
-            "`bigconn regional`, or fit a problem whose targets include its sources."
-        )
-    nodes = [(item, hemisphere) for hemisphere in HEMISPHERES for item in structures]
-    chosen = [_best_row(matrix, rows, item, hemisphere) for item, hemisphere in nodes]
-    used = [matrix.sources[row] for row in chosen]
-    mirrored = np.array([row.hemisphere != own for row, (_, own) in zip(used, nodes, strict=True)])
-
-    padded = np.pad(values[chosen], ((0, 0), (0, 1)), constant_values=np.nan)
-    ipsi, contra = (
-        padded[:, [columns.get((item.id, side), -1) for item in structures]]
-        for side in ("ipsi", "contra")
+    note = (
+        f"Only the {kept.sum():,} supported connections are kept, of {known.sum():,} that were "
+        "measured. The others have the weight 0, though some are only uncertain, and not absent."
     )
-    n = len(structures)
-    weights = np.block([[ipsi[:n], contra[:n]], [contra[n:], ipsi[n:]]])
-    known, flagged = np.isfinite(weights), np.array([row.flagged for row in used])
-    borrowed = np.array([row.status == STATUSES[BORROWED] for row in used])
-
-    everything = {part.structure.id: part.structure for part in matrix.targets + matrix.sources}
-    others = [item for key, item in everything.items() if key not in shared]
-    notes = [
-        f"Weights are {MEASURES[normalise]}, as `bigconn regional --normalise {normalise}` gives.",
-        "Centres are in mm along the atlas's axes, which grow towards "
-        f"{', '.join(source.atlas.axes or '')}. Distances are straight lines between them, not "
-        "the lengths of tracts.",
-    ]
-    cautions = {
-        f"{mirrored.sum()} of the {2 * n} regions are mirrored: their outputs are those fitted in "
-        "the other hemisphere, which assumes a symmetric brain.": mirrored.any(),
-        f"{len(others)} regions are left out, as the fit does not have them as both source and "
-        f"target: {acronyms(others)}.": bool(others),
-        f"{(~known).sum():,} of the {known.size:,} weights are unknown, as the fit has no target "
-        "voxel on that side, or no experiment measured them.": not known.all(),
-        f"The inputs of {acronyms(parts)} are those of a part of each, as the target regions do "
-        "not cover them. Their outputs are those of the whole.": bool(parts),
-        f"The outputs of {flagged.sum()} regions rest on no data: in either hemisphere, "
-        f"{acronyms((row.structure for row in used if row.flagged), n)}.": flagged.any(),
-    }
-    if matrix.population:
-        notes.insert(0, f"Cells: {matrix.population}.")
-    notes += _class_notes(used)
-    for caution in filter(cautions.get, cautions):
-        log.warning("%s", caution)
-        notes.append(caution)
-    return Network(
-        [f"{item.acronym}_{hemisphere}" for item, hemisphere in nodes],
-        [item for item, _ in nodes],
-        weights,
-        known,
-        mirrored,
-        flagged,
-        _centres(source, regions, used, mirrored),
-        notes,
-        None if used[0].borrowed_share is None else borrowed,
-    )
+    log.info("%s", note)
+    weights = np.where(known, network.weights * kept, np.nan)
+    return replace(network, weights=weights, known=known, notes=[*network.notes, note])
 
 
-def _class_notes(rows: list[SourceRegion]) -> list[str]:
-    notes = []
-    for code, words in (
-        (BORROWED, "The outputs of these regions are borrowed from other classes"),
-        (UNTRIED, "The class was never injected in the division of these, and may have no cells"),
-    ):
-        if found := [row.structure for row in rows if row.status == STATUSES[code]]:
-            notes.append(f"{words}: {acronyms(found, len(found))}.")
-    return notes
-
-
-def _best_row(
-    matrix: RegionalMatrix, rows: dict[Any, int], structure: Structure, hemisphere: str
-) -> int:
-    """A region's own row, unless it is missing, a sliver or without data and its twin is not."""
-    other = HEMISPHERES[hemisphere == "left"]
-    own, twin = (rows.get((structure.id, name)) for name in (hemisphere, other))
-    if own is None or twin is None:
-        return rows[structure.id, other if own is None else hemisphere]
-    first, second = matrix.sources[own], matrix.sources[twin]
-    if min(first.voxels, second.voxels) < max(first.voxels, second.voxels) / 2:
-        return own if first.voxels > second.voxels else twin
-    return twin if first.flagged and not second.flagged else own
-
-
-def _centres(
-    source: VoxelSpace, regions: Parcellation, rows: list[SourceRegion], mirrored: np.ndarray
-) -> np.ndarray:
-    assert source.coords is not None  # `check_mirrorable`
-    areas = regions.by_side(source.right)
-    number = {(areas.structure(area), areas.hemisphere(area)): area for area in range(areas.count)}
-    chosen = [number[row.structure, row.hemisphere] for row in rows]
-    centres = areas.sums(source.coords)[chosen] / areas.sums()[chosen, None]
-    centres[mirrored] = reflected(source.atlas, centres[mirrored])
-    return centres * source.atlas.voxel_um / 1000
+def _paragraphs(notes: list[str]) -> str:
+    """No line breaks inside a name such as SSp-bfd."""
+    return "\n\n".join(textwrap.fill(note, 100, break_on_hyphens=False) for note in notes) + "\n"
 
 
 def _text(array: np.ndarray) -> str:
     buffer = StringIO()
-    np.savetxt(buffer, array, "%.10g")
+    np.savetxt(buffer, array, "%.17g")
     return buffer.getvalue()

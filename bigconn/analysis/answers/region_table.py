@@ -49,7 +49,8 @@ class RegionSum:
         "ipsi" or "contra", if the seed lies in one hemisphere.
     voxels : int
         0 for a region that was asked for and is absent. Its figures are then NaN. A target
-        region that the atlas's grid misses also has 0, and a total, but no mean.
+        region that the atlas's grid misses also has 0, and a total, but no mean. A target voxel on
+        the midline counts half on each side, and the number is rounded up.
     total, mean, share : float
         The sum of the map over those voxels, that over their number, and that over the whole sum.
         Voxels where the fit has no value are left out, and with only those the figures are NaN.
@@ -221,12 +222,12 @@ class RegionTable:
 def summed_columns(values: np.ndarray, flagged: np.ndarray, areas: Areas) -> dict[str, np.ndarray]:
     """The attributes that every `RegionSum` has, for all the areas."""
     blank = flagged & np.isnan(values)  # left out of a total, and of the voxels behind a mean
-    totals = np.where(areas.sums(~blank) > 0, areas.sums(np.where(blank, 0, values)), np.nan)
+    totals = np.where(areas.totals(~blank) > 0, areas.totals(np.where(blank, 0, values)), np.nan)
     sizes = areas.voxels()
     # A target region that the grid misses has no voxels to weigh its flag by.
     flags = np.where(sizes, _ratio(areas.voxels(flagged), sizes), share_of(flagged, areas))
     return {
-        "voxels": sizes,
+        "voxels": np.ceil(sizes).astype(int),
         "total": totals,
         "mean": _ratio(totals, areas.voxels(~blank)),
         "share": _ratio(totals, np.nansum(values, dtype=float)),
@@ -236,7 +237,7 @@ def summed_columns(values: np.ndarray, flagged: np.ndarray, areas: Areas) -> dic
 
 def share_of(marked: np.ndarray, areas: Areas) -> np.ndarray:
     """For each area, the share of its members that are marked."""
-    return _ratio(areas.sums(marked), areas.sums())
+    return _ratio(areas.totals(marked), areas.totals())
 
 
 def ranked_rows(
@@ -245,7 +246,7 @@ def ranked_rows(
     """The `columns` have an entry for each of `areas.rows`. The seed's hemisphere comes first."""
     if rank_by not in RANKINGS:
         raise InputError(f"rank_by is {rank_by!r}. Give {' or '.join(RANKINGS)}.")
-    rows, members = [], areas.sums()
+    rows, members = [], areas.totals()
     for place, area in enumerate(areas.rows().tolist()):
         hemisphere = areas.hemisphere(area) if members[area] else None
         figures = {name: column.item(place) for name, column in columns.items()}

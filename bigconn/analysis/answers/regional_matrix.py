@@ -1,42 +1,28 @@
 """The connectome summed over regions, with the hemispheres kept apart."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field, replace
-from functools import cache
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from bigconn.analysis.reliability.intervals import ENDS, SUPPORTS, UNMEASURED, Inference, Intervals
+from bigconn.analysis.reliability.intervals import ENDS, SUPPORTS, Intervals
 from bigconn.analysis.support.coverage import (
-    BORROWED,
     FAR,
-    INJECTED,
-    NEAR,
     STATUSES,
-    UNTRIED,
-    Reach,
-    joint_status,
 )
-from bigconn.analysis.support.mask import Gaps
 from bigconn.analysis.support.seed_intervals import local_shares
-from bigconn.analysis.weights import Weights
 from bigconn.errors import InputError
-from bigconn.flags import get_logger
 from bigconn.geometry.atlas import Structure
-from bigconn.geometry.groups import group_and_side, half
-from bigconn.geometry.local import LocalTerm
 from bigconn.io.output import (
     RANGES_COLUMNS,
     ending,
-    has_ranges,
+    has_beside,
     published_file,
     ranges_beside,
     write_csv,
 )
 from bigconn.markup import cell_output
-from bigconn.space.regions import Parcellation, acronyms
-from bigconn.space.voxels import VoxelSpace
 from bigconn.store.folder import PathLike
 from bigconn.words import number_text, with_commas
 
@@ -44,8 +30,6 @@ if TYPE_CHECKING:
     import pandas
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
-
-log = get_logger(__name__)
 
 #: What each normalisation's entries are usually called.
 MEASURES = {
@@ -56,7 +40,6 @@ MEASURES = {
 }
 NORMALISATIONS = tuple(MEASURES)
 ABSENT = "absent"  # the status of a region that was asked for and has no source voxel
-_MAX_ENTRIES = 2**25
 
 
 @dataclass(frozen=True)
@@ -288,8 +271,8 @@ class RegionalMatrix:
         """
         ending(path, [".csv"])
         if ranges is None:
-            ranges = has_ranges(path)
-        with published_file(path, force, ranges) as scratch:
+            ranges = has_beside(path, ranges_beside)
+        with published_file(path, force, ranges_beside if ranges else None) as scratch:
             write_csv(scratch, self._table(self.values(normalise)), force)
             if ranges:
                 self.save_ranges(ranges_beside(scratch), normalise)
@@ -353,115 +336,8 @@ class RegionalMatrix:
 
 
 def divisors(matrix: RegionalMatrix) -> tuple[np.ndarray, np.ndarray]:
-    """The numbers of source voxels behind each row, and of target voxels behind each entry."""
+    """The numbers of source voxels behind each row, and of target voxels behind each entry.
+
+    A target voxel on the midline counts as half.
+    """
     return matrix._source_voxels[:, 0], matrix._target_voxels
-
-
-def warn_of_rows(rows: list[SourceRegion]) -> None:
-    """Name the regions of a matrix whose outputs are not a class's own."""
-    for code, words in (
-        (BORROWED, "are borrowed from other classes, as this one was not injected nearby"),
-        (UNTRIED, "are flagged, as this class was never injected in their division"),
-    ):
-        if found := [row.structure for row in rows if row.status == STATUSES[code]]:
-            names = acronyms(found)
-            log.warning("%d of %d source regions %s: %s.", len(found), len(rows), words, names)
-
-
-def regional_matrix(
-    weights: Weights,
-    source: VoxelSpace,
-    target: VoxelSpace,
-    reach: Reach,
-    sources: Parcellation,
-    targets: Parcellation,
-    gaps: Gaps,
-    own_gaps: Gaps,
-    inference: Inference,
-) -> RegionalMatrix:
-    """`own_gaps` are those of the class, which `gaps` are too unless it borrows."""
-    sided = source.right is not None and target.right is not None
-    if 4 * len(sources.structures) * len(targets.structures) > _MAX_ENTRIES:
-        raise InputError(
-            f"{len(sources.structures):,} source and {len(targets.structures):,} target regions "
-            "are too many for one matrix. Choose fewer, or export the factors."
-        )
-    source_areas = sources.by_side(source.right if sided else None)
-    target_areas = targets.by_side(target.right if sided else None)
-    _warn_of_absent(sources, source, "rows")
-    _warn_of_absent(targets, target, "columns")
-
-    rows = source_areas.rows()
-    # The target area behind each entry: the row's own hemisphere first, then the other.
-    every, right = np.arange(len(targets.structures)), group_and_side(rows[:, None])[1]
-    entries = np.hstack([half(every, right), half(every, ~right)])
-    present = (target_areas.sums()[entries] > 0) & (source_areas.sums()[rows, None] > 0)
-    known = source_areas.voxels(~gaps.blank)[rows, None]
-    # An absent region has a column on each side where any region has one.
-    filled, absent = present.any(axis=0).reshape(2, -1), ~np.isin(every, targets.index)
-    kept = np.flatnonzero(filled | np.outer(filled.any(axis=1), absent))
-    entries, present = entries[:, kept], present[:, kept]
-    sides = ("ipsi", "contra") if sided else (None, None)
-    columns = [TargetRegion(item, side) for side in sides for item in targets.structures]
-
-    members = source_areas.members(rows)
-    seeds = inference.sources([(own, None) for own in members])
-    has_value = gaps.known(target_areas, source_areas)[:, rows].T > 0
-    is_own = own_gaps.known(target_areas, source_areas)[:, rows].T > 0
-
-    def by_entry(by_area: np.ndarray) -> np.ndarray:
-        return np.take_along_axis(by_area, entries, axis=1)
-
-    def summed(weights: Weights | LocalTerm) -> np.ndarray:
-        sums = gaps.group_sums(weights.group_sums, target_areas, source_areas)
-        return np.where(has_value, sums[:, rows].T, np.nan)
-
-    @cache
-    def intervals() -> Intervals:
-        found = inference.intervals(seeds, target_areas, strength)
-        support = by_entry(np.where(is_own, found.support, UNMEASURED))
-        return Intervals(np.array(list(map(by_entry, found.ends))), support, found.notes)
-
-    def described(row: int, inside: np.ndarray, rests_on: str | None) -> SourceRegion:
-        structure = source_areas.structure(row)
-        if not len(codes := reach.codes[inside]):
-            return SourceRegion(structure, None, 0, ABSENT, np.nan, np.nan, np.nan)
-        distances, status = reach.distance[inside[reach.tried[inside]]], joint_status(codes)
-        if status in STATUSES[: NEAR + 1] and inference.at_home is not None:
-            status = STATUSES[INJECTED if inference.at_home[inside].any() else NEAR]
-        borrowed = reach.borrowed(codes)
-        return SourceRegion(
-            structure,
-            source_areas.hemisphere(row),
-            len(codes),
-            status,
-            float(np.mean(codes == INJECTED)),
-            float(np.mean(codes >= FAR)),
-            float(distances.mean()) if len(distances) else np.nan,
-            None if borrowed is None else float(borrowed.mean()),
-            rests_on,
-        )
-
-    local = summed(weights.K) if weights.K else None
-    strength = summed(replace(weights, K=None)) + (0 if local is None else local)
-    lines = list(map(described, rows.tolist(), members, seeds.rests_on))
-    is_lent = np.array([[row.status == STATUSES[BORROWED]] for row in lines]) | ~is_own
-    sizes = gaps.known(target_areas, source_areas, targets.sizes)[:, rows].T
-    return RegionalMatrix(
-        lines,
-        [columns[index] for index in kept],
-        by_entry(strength),
-        known,
-        by_entry(np.where(has_value, sizes, target_areas.voxels())).astype(np.int64) * present,
-        reach.unit,
-        intervals,
-        present,
-        None if reach.own is None else by_entry(is_lent & has_value),
-        _local=None if local is None else by_entry(local),
-    )
-
-
-def _warn_of_absent(regions: Parcellation, space: VoxelSpace, lines: str) -> None:
-    if absent := regions.absent():
-        what, names = f"{space.side} {space.noun}", acronyms(absent)
-        log.warning("The fit has no %s in %s, so those %s are empty.", what, names, lines)

@@ -26,9 +26,11 @@ from bigconn.io.volumes import stacks, writing
 from bigconn.markup import fact_sheet
 from bigconn.plotting.options import PICTURES, PictureOptions
 from bigconn.space.flatmap import Flattening, reduced
-from bigconn.space.region_choice import Parcels, RegionChoice
-from bigconn.space.regions import Names
-from bigconn.space.voxels import SeedVoxels, Voxels, space_of
+from bigconn.space.midline import areas_of
+from bigconn.space.painted import painted
+from bigconn.space.region_choice import Parcels, RegionChoice, Regions
+from bigconn.space.regions import acronyms
+from bigconn.space.voxels import SeedVoxels, Voxels, VoxelSpace, space_of
 from bigconn.store.folder import PathLike
 
 if TYPE_CHECKING:
@@ -133,7 +135,7 @@ class VoxelMap:
 
     def by_region(
         self,
-        regions: Names | None = None,
+        regions: Regions | None = None,
         *,
         depth: int | None = None,
         parcels: Parcels | None = None,
@@ -149,7 +151,7 @@ class VoxelMap:
             What the regions are ranked by.
         """
         space, seed = space_of(self.voxels), self._seed
-        areas = RegionChoice(space.atlas, regions, depth, parcels).of(space).by_side(space.right)
+        areas = areas_of(RegionChoice(space.atlas, regions, depth, parcels).of(space), space)
         columns = summed_columns(self.values, self.flagged, areas)
         if self.borrowed is not None:
             columns["borrowed_share"] = share_of(self.borrowed, areas)
@@ -186,6 +188,8 @@ class VoxelMap:
     def plot(self, *, ax: "Axes | None" = None, **options: Unpack[PictureOptions]) -> "Figure":
         """Draw the map, and give the Matplotlib figure.
 
+        Targets that are regions are filled with their means, on the sources and their mirror image.
+
         Parameters
         ----------
         ax : matplotlib.axes.Axes, optional
@@ -216,9 +220,12 @@ class VoxelMap:
         """
         from bigconn.plotting.map_figure import Subject, draw_map
 
-        unit = self.unit if (label := options.get("label")) is None else label
-        subject = Subject(self.title, unit, self.flagged, self._seed)
-        return draw_map(space_of(self.voxels), self.values, subject, options, ax)
+        space, values, flagged, unit = space_of(self.voxels), self.values, self.flagged, self.unit
+        if space.whole_regions and self._seed:
+            space, values, flagged = self._painted(self._seed.space)
+            unit = f"each region's mean of {unit}"
+        unit = unit if (label := options.get("label")) is None else label
+        return draw_map(space, values, Subject(self.title, unit, flagged, self._seed), options, ax)
 
     def save(
         self, path: PathLike, *, force: bool = False, **options: Unpack[PictureOptions]
@@ -256,6 +263,16 @@ class VoxelMap:
             else:
                 with published_file(path, force) as file:
                     writing.write_map(file, *placed, note)
+
+    def _painted(self, source: VoxelSpace) -> tuple[VoxelSpace, np.ndarray, np.ndarray]:
+        """Voxels for targets that are regions, with their means and flags."""
+        target = space_of(self.voxels)
+        space, area = painted(target, source)
+        columns = summed_columns(self.values, self.flagged, target.areas)
+        if hidden := [target.areas.structure(n) for n in np.setdiff1d(target.areas.rows(), area)]:
+            log.warning("The picture lacks %s, where no source voxel lies.", acronyms(hidden))
+        flagged = np.append(columns["flagged_share"] >= 0.5, False)
+        return space, np.append(columns["mean"], np.nan)[area], flagged[area]
 
     def _on_grid(self, values: np.ndarray, fill: float) -> np.ndarray:
         lattice = space_of(self.voxels).needed_lattice("a volume")

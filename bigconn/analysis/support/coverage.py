@@ -88,6 +88,16 @@ class Reach:
             codes = np.select(cases, (codes, untried, own, borrowed), codes)
         return codes
 
+    def region_status(self, voxels: np.ndarray, at_home: np.ndarray | None) -> str:
+        """A region's `joint_status`, but the rim of another's site does not make it "injected".
+
+        `at_home` (nx,) is True where a site lies in its own main region, if that is known.
+        """
+        status = joint_status(self.codes[voxels])
+        if at_home is None or status not in STATUSES[: NEAR + 1]:
+            return status
+        return STATUSES[INJECTED if at_home[voxels].any() else NEAR]
+
     def borrowed(self, codes: np.ndarray) -> np.ndarray | None:
         """Which of some `codes` are borrowed, or None if the answers are not one class's."""
         return None if self.own is None else codes == BORROWED

@@ -4,7 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bigconn.analysis.reliability.intervals import ENDS, SUPPORTS, UNMEASURED, Inference, Intervals
+from bigconn.analysis.reliability.intervals import (
+    ENDS,
+    SUPPORTS,
+    UNMEASURED,
+    Inference,
+    Intervals,
+    Sources,
+)
 from bigconn.geometry.groups import VoxelGroups
 from bigconn.geometry.local import LocalTerm
 from bigconn.space.regions import Areas
@@ -38,24 +45,45 @@ class SeedIntervals:
             ends, support = scale * found.ends[..., 0], found.support[:, 0]
             lone, notes = sources.rests_on, found.notes
         else:
-            source, values = (
-                self.inference.sources([(used, self.seed[used])]),
-                np.zeros(areas.count),
-            )
-            values[rows] = totals
-            found = self.inference.intervals(source, areas, values[None])
+            source = self.inference.sources([(used, self.seed[used])])
+            parts = np.array([[part.sums(np.nan_to_num(self.answer))] for part in areas.parts])
+            has_value = np.zeros((1, areas.count), bool)
+            has_value[0, rows] = ~np.isnan(totals)
+            found = shared_intervals(self.inference, source, areas, parts, has_value)
             ends, support = found.ends[:, 0, rows], found.support[0, rows]
             lone, notes = source.rests_on * len(rows), found.notes
             if lone[0]:
                 notes = [*notes, f"The seed rests on one experiment, {lone[0]}."]
-        support = np.where(areas.sums(~self.unmeasured)[rows], support, UNMEASURED)
+        support = np.where(areas.totals(~self.unmeasured)[rows], support, UNMEASURED)
         columns = dict(zip(ENDS, ends, strict=True))
         columns |= {"support": np.array(SUPPORTS)[support], "rests_on": np.array(lone, object)}
         if self.K:
             near = (self.K.T if self.is_retrograde else self.K).times(self.seed)
-            sums = areas.sums(np.where(np.isnan(self.answer), 0, near))[rows]
+            sums = areas.totals(np.where(np.isnan(self.answer), 0, near))[rows]
             columns["local_share"] = local_shares(sums, totals)
         return columns, notes
+
+
+def shared_intervals(
+    inference: Inference, sources: Sources, areas: Areas, parts: np.ndarray, has_value: np.ndarray
+) -> Intervals:
+    """Those of (sources, areas) sums, which are given for each of `areas.parts`.
+
+    The experiments are summed with the midline on the right. So the share of a sum that goes to the
+    left takes that share of the ends along, and an area that is mostly midline has one support.
+    """
+    members = areas.sums()
+    found = inference.intervals(
+        sources, areas, np.where(has_value & (members > 0), parts[0], np.nan)
+    )
+    if areas.midline is None:
+        return found
+    moving = found.ends * parts[1] / np.where(parts[0] > 0, parts[0], 1)
+    ends = areas.shared(np.where(members > 0, found.ends, 0), np.where(parts[1] > 0, moving, 0))
+    is_midline = areas.totals() > 2 * members
+    ends[np.isnan(found.ends[..., areas.twins]) & is_midline | ~has_value] = np.nan
+    support = np.where(is_midline, found.support[:, areas.twins], found.support)
+    return Intervals(ends, np.where(has_value, support, UNMEASURED), found.notes)
 
 
 def local_shares(local: np.ndarray, totals: np.ndarray) -> np.ndarray:

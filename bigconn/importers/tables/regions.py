@@ -1,5 +1,7 @@
 """The regions that are a problem's targets."""
 
+import math
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import compress
@@ -66,18 +68,13 @@ def chosen_regions(regions: Sequence[Region], atlas: Atlas, options: Options) ->
 
 
 def region_set(regions: Sequence[Region], brain: Brain) -> RegionSet:
-    """Sites are on the right, so that is the ipsilateral side."""
-    assert brain.labels is not None
-    paths = {item.id: item.path for item in brain.atlas.structures}
-    sizes: dict[tuple[int, bool], int] = {}
-    for right in (True, False):
-        labels = brain.labels[brain.tissue & (brain.right() == right)]
-        for label, count in zip(*np.unique(labels, return_counts=True), strict=True):
-            for holder in paths.get(int(label), ()):
-                sizes[holder, right] = sizes.get((holder, right), 0) + int(count)
-    keys = [(region.structure.id, region.ipsi) for region in regions]
-    ids, ipsi = zip(*keys, strict=True)
-    return RegionSet.of(ids, ipsi, [sizes.get(key, 0) for key in keys])
+    """Sites are on the right, so that is the ipsilateral side.
+
+    Each side has half of a structure's voxels, wherever the grid may cut the midline.
+    """
+    ids, counts = [region.structure.id for region in regions], _voxel_counts(brain)
+    halves = [math.ceil(counts[key] / 2) for key in ids]
+    return RegionSet.of(ids, [region.ipsi for region in regions], halves)
 
 
 def filled_levels(regions: Sequence[Region], measured: np.ndarray, brain: Brain) -> np.ndarray:
@@ -87,10 +84,21 @@ def filled_levels(regions: Sequence[Region], measured: np.ndarray, brain: Brain)
         [Region(known[key], region.ipsi) for key in region.structure.path if key in known]
         for region in regions
     ]
-    everything = list({each for chain in chains for each in chain})
-    sizes = dict(zip(everything, region_set(everything, brain).sizes.tolist(), strict=True))
+    counts = _voxel_counts(brain)
+    sizes = {each: counts[each.structure.id] for chain in chains for each in chain}
     left = dict(sizes)
     for region, chain in compress(zip(regions, chains, strict=True), measured):
         for holder in chain:
             left[holder] -= sizes[region]
     return np.array([sum(not left[holder] for holder in chain) for chain in chains]) * measured
+
+
+def _voxel_counts(brain: Brain) -> Counter[int]:
+    """Each structure's in both hemispheres, with its descendants."""
+    assert brain.labels is not None
+    paths, counts = {item.id: item.path for item in brain.atlas.structures}, Counter[int]()
+    for label, count in zip(
+        *np.unique(brain.labels[brain.tissue], return_counts=True), strict=True
+    ):
+        counts.update(dict.fromkeys(paths.get(int(label), ()), int(count)))
+    return counts
