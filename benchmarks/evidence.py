@@ -1,5 +1,6 @@
 """Whether intervals hold the mean, and whether support tells real pathways from false ones."""
 
+import re
 from collections import Counter
 from typing import Any
 
@@ -12,8 +13,12 @@ from reliability import BANDS
 from bigconn import Connectome, Problem, fit, import_problem, open_connectome
 from bigconn.geometry.groups import VoxelGroups
 from bigconn.models.anatomy import division_of
+from bigconn.space.midline import areas_of
+from bigconn.space.regions import side_of
+from bigconn.space.voxels import space_of
 
 _WAVES = 48
+_PARTS_OF_SUB = "^SUB[dv]"  # the matrix sums these columns of the table
 #: The deviations of the logarithms: of each experiment and each value, and of each region's own W.
 _SYNTHETIC = ((0.3, 0.5), (0.6, 0.5), (0.6, 1.0))
 _REACHED = 0.01  # of a region's reconstructed axon, for a target to count as reached
@@ -47,10 +52,12 @@ def _known_connectome(sites: Problem, rough: float, rng: np.random.Generator) ->
 def _covered(connectome: Connectome, W: np.ndarray) -> dict[str, Any]:
     matrix, source, target = connectome.regional(), connectome.source, connectome.target
     names, region = np.unique(source.regions, return_inverse=True)
-    sums = pd.DataFrame(VoxelGroups.of(region).sums(W.T), names)
-    sums.columns = np.char.add(
-        target.regions, np.where(target.hemispheres == "right", "_ipsi", "_contra")
-    )
+    areas = areas_of(space_of(target).regions, space_of(target))
+    sums = pd.DataFrame(map(areas.totals, VoxelGroups.of(region).sums(W.T)), names)
+    sums.columns = [
+        f"{areas.structure(area).acronym}_{side_of(areas.hemisphere(area), 'right')}"
+        for area in range(areas.count)
+    ]
     rows = [row.structure.acronym for row in matrix.sources]
     truth = sums.loc[rows, [column.name for column in matrix.targets]].to_numpy()
     low, high = matrix.intervals()
@@ -111,6 +118,7 @@ def support(context: Context) -> dict[str, Any]:
     rows = [row.structure.acronym for row in matrix.sources]
     found = pd.DataFrame(matrix.support(), rows, [column.name for column in matrix.targets])
     listed = pd.read_csv(context.data / "tables/pathways.csv")
+    listed["target"] = listed.target.str.replace(_PARTS_OF_SUB, "SUB", regex=True)
     listed["support"] = [found.loc[pair] for pair in zip(listed.source, listed.target, strict=True)]
     _, axons, homes = neurons(context, problem)
     names = np.array(
@@ -121,9 +129,8 @@ def support(context: Context) -> dict[str, Any]:
         if count >= LEAST_NEURONS // 5 and names[home] in rows:
             shares = axons[homes == home].sum(axis=0) / axons[homes == home].sum()
             for target in np.flatnonzero(names != names[home]):
-                sides = {
-                    found.loc[names[home], f"{names[target]}_{side}"] for side in ("ipsi", "contra")
-                }
+                name = re.sub(_PARTS_OF_SUB, "SUB", names[target])
+                sides = {found.loc[names[home], f"{name}_{side}"] for side in ("ipsi", "contra")}
                 best = next(each for each in ("supported", "uncertain", "absent") if each in sides)
                 reached.setdefault(best, []).append(
                     (shares[target] > 0, shares[target] >= _REACHED)

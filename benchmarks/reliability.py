@@ -27,6 +27,8 @@ from bigconn import (
 )
 from bigconn.analysis.reliability.digest import made_digest
 from bigconn.results.measures import fit_squares
+from bigconn.space.midline import areas_of
+from bigconn.space.voxels import space_of
 from bigconn.store.folder import Folder
 
 VISAM, SEEDS, PAIRS = 394, 10, 5
@@ -129,9 +131,8 @@ def _try_ranges(
 ) -> None:
     """By the table of each experiment's own site, and by its region's row of the matrix."""
     target, source, matrix = connectome.target, connectome.source, connectome.regional()
-    sides = target.hemispheres if target.hemispheres is not None else [None] * len(target)
-    keys = {}
-    group = [keys.setdefault(key, len(keys)) for key in zip(target.regions, sides, strict=True)]
+    areas = areas_of(space_of(target).regions, space_of(target))
+    keys = {(areas.structure(n).acronym, areas.hemisphere(n)): n for n in areas.rows().tolist()}
     rows = {row.structure.acronym: index for index, row in enumerate(matrix.sources)}
     ends = matrix.values("source"), *matrix.ranges("source")
     other = {"ipsi": "right", "contra": "left", None: None}
@@ -139,7 +140,7 @@ def _try_ranges(
     names, region = np.unique(source.regions, return_inverse=True)
     for j in held:
         x, y = arrays["X"][:, j], arrays["Y"][:, j]
-        seen = np.bincount(group, y * arrays["observed"][:, j])
+        seen = areas.totals(y * arrays["observed"][:, j])
         table = connectome.anterograde(weights=x).by_region().rows
         found = np.array([(row.total, row.low_90, row.high_90) for row in table]).T
         order = [keys[row.structure.acronym, row.hemisphere] for row in table]

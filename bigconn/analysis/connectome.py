@@ -96,7 +96,9 @@ class Connectome:
         #: Which cells the answers describe, such as "class Rbp4" or "14 lines pooled", if known.
         self.population: str = population_of(self.fit)
         self.source: Voxels = Voxels(VoxelSpace("source", self.fit.source, self.atlas, annotation))
-        targets = VoxelSpace("target", self.fit.target, self.atlas, annotation, self.fit.source)
+        targets = VoxelSpace(
+            "target", self.fit.target, self.atlas, annotation, space_of(self.source)
+        )
         self.target = Voxels(targets)
         #: Of W: (ny, nx).
         self.shape: tuple[int, int] = (U.shape[0], V.shape[0])

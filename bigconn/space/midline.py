@@ -12,8 +12,10 @@ from bigconn.space.voxels import VoxelSpace
 
 def areas_of(regions: Parcellation, space: VoxelSpace) -> Areas:
     """Those to sum a map over. Targets in both hemispheres share the plane. Sources stay whole."""
-    is_shared = space.side == "target" and not space.hemisphere_of()
-    return regions.by_side(space.right, on_midline(space, space) if is_shared else None)
+    if space.side == "source" or space.hemisphere_of():
+        return regions.by_side(space.right)
+    shared = _midline_nuclei(space) if space.whole_regions else on_midline(space, space)
+    return regions.by_side(space.right, shared)
 
 
 def on_midline(space: VoxelSpace, target: VoxelSpace) -> np.ndarray | None:
@@ -35,6 +37,25 @@ def on_midline(space: VoxelSpace, target: VoxelSpace) -> np.ndarray | None:
     touching = (cut > 0) & (halves > 0)
     is_cut = np.abs(excess - cut)[touching].sum() < np.abs(excess)[touching].sum() / 2
     return plane if is_cut else None
+
+
+def _midline_nuclei(target: VoxelSpace) -> np.ndarray | None:
+    """True for both sides of the target regions that lie mostly in the plane.
+
+    How a table parts their signal depends on where its own grid cut them, and not on anatomy.
+    """
+    source, whole = target.source, target.whole_regions
+    if not source or not whole or (plane := on_midline(source, target)) is None:
+        return None
+    labels = target.needed_labels()
+    found = marked_regions(source.atlas, source.needed_labels()[plane], set(labels.tolist()))
+    counts = dict(
+        zip((item.id for item in found.structures), np.bincount(found.index), strict=True)
+    )
+    is_cut = np.array([counts.get(label, 0) for label in labels.tolist()]) > whole.sizes
+    keys, sides = np.unique(labels[whole.measured], return_counts=True)
+    is_cut &= np.isin(labels, keys[sides == 2])
+    return is_cut if is_cut.any() else None
 
 
 def _innermost(space: VoxelSpace) -> np.ndarray | None:

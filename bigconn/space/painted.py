@@ -6,6 +6,7 @@ from typing import cast
 import numpy as np
 
 from bigconn.geometry.groups import half
+from bigconn.space.regions import marked_regions
 from bigconn.space.voxels import VoxelSpace, reflected
 from bigconn.store.voxels import StoredVoxels
 
@@ -29,8 +30,8 @@ def painted(target: VoxelSpace, source: VoxelSpace) -> tuple[VoxelSpace, np.ndar
     coords, first = np.unique(coords, axis=0, return_index=True)
     canvas = _Canvas(coords, np.tile(source.needed_labels(), 2)[first])
     space = VoxelSpace(target.side, cast(StoredVoxels, canvas), target.atlas, None)
-    labels, inverse = np.unique(canvas.labels, return_inverse=True)
-    region = np.full(len(labels), -1)
-    for position, structure in enumerate(target.regions.structures):
-        region[target.atlas.within(labels, structure)] = position
-    return space, np.where(region[inverse] < 0, -1, half(region[inverse], space.right))
+    places = {item.id: place for place, item in enumerate(target.regions.structures)}
+    # So the outlines and the names are those of the regions that are filled.
+    space.regions = drawn = marked_regions(target.atlas, canvas.labels, set(places))
+    region = np.array([places.get(item.id, -1) for item in drawn.structures])[drawn.index]
+    return space, np.where(region < 0, -1, half(region, space.right))

@@ -41,7 +41,7 @@ class Areas(VoxelGroups):
 
     regions: Parcellation
     sided: bool
-    #: (n,) True for the members of right areas that lie on the midline, and count half to the left.
+    #: (n,) True for the members that lie on the midline, and so count half on each side.
     midline: np.ndarray | None = None
 
     @property

@@ -48,10 +48,11 @@ class VoxelSpace:
         stored: StoredVoxels,
         atlas: Atlas,
         annotation: np.ndarray | None,
-        sources: StoredVoxels | None = None,
+        source: "VoxelSpace | None" = None,
     ) -> None:
-        """The fit's `sources` tell targets that are regions the sizes of other structures."""
         self.side, self.stored, self.atlas, self.annotation = side, stored, atlas, annotation
+        #: For the targets, the fit's other side. Its voxels tell where target regions lie.
+        self.source, sources = source, source.stored if source else None
         #: Only where the "voxels" are whole regions, as targets may be.
         self.whole_regions = RegionTargets(stored, atlas, sources) if stored.are_regions else None
         self.noun = "region" if self.whole_regions else "voxel"

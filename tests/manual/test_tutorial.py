@@ -69,6 +69,27 @@ def test_the_exports_load_as_the_manual_says(tmp_path, monkeypatch):
     assert names["graph"].edges["VISp_right", "MOs_left"]["weight"] == names["weight"] > 0
 
 
+def test_the_analyses_run_on_the_whole_brain(data, tmp_path, monkeypatch):
+    files = data.resolve() / "tables/wild_type.csv", data.resolve() / "allen_cache"
+    monkeypatch.chdir(tmp_path)
+    problem = bigconn.import_problem(files[0], "problem.zarr", atlas=files[1], resolution=200)
+    bigconn.fit(problem, "fit.zarr", smoothing="500um")
+    names = follow("how-to/analyses.md")
+    network, gradients = names["network"], names["gradients"]
+    assert network.known.all() and {"SUB_left", "RM_left"} <= set(network.names)
+    for weights in (network.weights, network.weights.T):
+        values, vectors = np.linalg.eig(weights)
+        leading = np.abs(vectors[:, np.abs(values).argmax()])
+        assert leading.max() < 0.3 * leading.sum()
+    hippocampal = network.structures[network.names.index("DG_right")].path[5]
+    steps = [network.structures[network.names.index(name)] for name in names["path"]]
+    assert all(hippocampal in step.path for step in steps)
+    assert np.isclose(names["load"].sum(), 1) and "SUB_right" in names["load"].nlargest(5)
+    assert len(names["by_parcel"]) == 4 and 0 < names["p"] <= 1
+    visual, other, motor = gradients.loc[["VISp_right", "VISl_right", "MOp_right"]].to_numpy()
+    assert np.linalg.norm(visual - other) < np.linalg.norm(visual - motor) / 2
+
+
 def test_patches_in_visual_cortex_follow_the_seed(data, tmp_path, monkeypatch):
     folder = data.resolve()
     monkeypatch.chdir(tmp_path)

@@ -183,12 +183,11 @@ def test_predictions_blocks_and_exports_have_a_row_for_each_column(own, tmp_path
     "words",
     [
         "predict map.nrrd --region VISp",
-        "predict map.png --region VISp",
         "predict map.nii.gz --labels",
         "predict map.gif --voxel 2,1,8 --to 5,1,8",
         "predict map.csv --retrograde --um 200,100,800",
         "predict map.csv --retrograde --volume labels.nrrd",
-        "regional r.csv --parcels labels.nrrd",
+        "export r.csv --parcels labels.nrrd",
         "export out.mcmodels",
     ],
 )

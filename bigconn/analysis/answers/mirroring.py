@@ -127,7 +127,10 @@ def mirrored_network(
         "the lengths of tracts.",
     ]
     if areas.midline is not None:
-        notes.append("A voxel on the midline counts half on each side, among the sources too.")
+        notes.append(
+            "What lies in the plane of the midline counts half on each side. That "
+            "goes for the sources too, which `bigconn regional` takes whole."
+        )
     return replace(network, notes=notes + _class_notes(used) + _cautions(network, matrix, used))
 
 

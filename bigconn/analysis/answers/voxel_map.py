@@ -268,7 +268,7 @@ class VoxelMap:
         """Voxels for targets that are regions, with their means and flags."""
         target = space_of(self.voxels)
         space, area = painted(target, source)
-        columns = summed_columns(self.values, self.flagged, target.areas)
+        columns = summed_columns(self.values, self.flagged, areas_of(target.regions, target))
         if hidden := [target.areas.structure(n) for n in np.setdiff1d(target.areas.rows(), area)]:
             log.warning("The picture lacks %s, where no source voxel lies.", acronyms(hidden))
         flagged = np.append(columns["flagged_share"] >= 0.5, False)

@@ -69,8 +69,8 @@ def shared_intervals(
 ) -> Intervals:
     """Those of (sources, areas) sums, which are given for each of `areas.parts`.
 
-    The experiments are summed with the midline on the right. So the share of a sum that goes to the
-    left takes that share of the ends along, and an area that is mostly midline has one support.
+    The experiments are summed without sharing the midline. So what goes to the other side takes
+    its share of the ends along, and areas that are mostly midline have the larger sum's support.
     """
     members = areas.sums()
     found = inference.intervals(
@@ -80,9 +80,10 @@ def shared_intervals(
         return found
     moving = found.ends * parts[1] / np.where(parts[0] > 0, parts[0], 1)
     ends = areas.shared(np.where(members > 0, found.ends, 0), np.where(parts[1] > 0, moving, 0))
-    is_midline = areas.totals() > 2 * members
-    ends[np.isnan(found.ends[..., areas.twins]) & is_midline | ~has_value] = np.nan
-    support = np.where(is_midline, found.support[:, areas.twins], found.support)
+    is_midline = areas.totals(areas.midline) > areas.totals() / 2
+    follows = is_midline & ((parts[0][:, areas.twins] > parts[0]) | (members == 0))
+    ends[(np.isnan(found.ends[..., areas.twins]) & follows) | ~has_value] = np.nan
+    support = np.where(follows, found.support[:, areas.twins], found.support)
     return Intervals(ends, np.where(has_value, support, UNMEASURED), found.notes)
 
 
