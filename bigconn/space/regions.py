@@ -45,21 +45,23 @@ class Areas(VoxelGroups):
     midline: np.ndarray | None = None
 
     @property
-    def parts(self) -> list[VoxelGroups]:
-        """The areas; and then their members on the midline, if there are any."""
+    def pieces(self) -> VoxelGroups:
+        """The areas without their members on the midline; and then those, if there are any."""
         if self.midline is None:
-            return [self]
-        return [self, VoxelGroups(np.where(self.midline, self.index, -1), self.count)]
+            return self
+        is_cut = self.midline & (self.index >= 0)
+        return VoxelGroups(self.index + self.count * is_cut, 2 * self.count)
 
-    def shared(self, sums: np.ndarray, on_midline: np.ndarray | None = None) -> np.ndarray:
-        """Each area's due, from the sums over its `parts`. Their last axis is that of the areas."""
-        if on_midline is None:
+    def shared(self, sums: np.ndarray) -> np.ndarray:
+        """Each area's due, from sums whose last axis is that of the `pieces`."""
+        if self.midline is None:
             return sums
-        return sums + (on_midline[..., self.twins] - on_midline) / 2
+        own, cut = np.split(sums, 2, axis=-1)
+        return own + (cut + cut[..., self.twins]) / 2
 
     def totals(self, values: np.ndarray | None = None) -> np.ndarray:
         """As `sums` of (n,) values, with the midline shared."""
-        return self.shared(*(part.sums(values) for part in self.parts))
+        return self.shared(self.pieces.sums(values))
 
     @property
     def twins(self) -> np.ndarray:

@@ -181,13 +181,11 @@ def _cautions(network: Network, matrix: RegionalMatrix, used: list[SourceRegion]
     """Notes that name every region, after warnings that name the first few."""
     nodes, known, mirrored = network.structures, network.known, network.mirrored
     ids = {item.id for item in nodes}
-    taken = {*nodes, *(row.structure for row in used)}
-    ends = [part.structure for part in matrix.targets + matrix.sources]
-    others = [
-        s
-        for s in dict.fromkeys(ends)
-        if s.id not in ids or (s not in taken and s.acronym.endswith(REST))
-    ]
+    ends = dict.fromkeys(part.structure for part in matrix.targets + matrix.sources)
+    others = [item for item in ends if item.id not in ids]
+    parts = [item for item in nodes if item.acronym.endswith(PARTIAL)]
+    sourceless = [row.structure for row in used if not row.voxels]
+    flagged = [row.structure for row in used if row.flagged]
     unreached = np.ravel(~known.reshape(-1, len(nodes) // 2).any(axis=0))
     notes = []
     if mirrored.any():
@@ -203,19 +201,16 @@ def _cautions(network: Network, matrix: RegionalMatrix, used: list[SourceRegion]
     for note in notes:
         log.warning("%s", note)
     for words, regions in {
-        f"{len(others)} regions are left out, as the fit does not have them as both source and "
-        "target": others,
-        "The target regions do not cover these, so their inputs are those of a part, and their "
-        "outputs those of the whole": [item for item in nodes if item.acronym.endswith(PARTIAL)],
-        "These are no sources of the fit, so their outputs are unknown": [
-            row.structure for row in used if not row.voxels
-        ],
-        "The inputs of these are unknown": list(compress(nodes, unreached)),
-        "The outputs of these rest on no data": [row.structure for row in used if row.flagged],
+        "These are left out, as the fit does not have them as both source and target: {}.": others,
+        "The inputs of {} are those of a part of each, as the target regions do not cover them. "
+        "Their outputs are those of the whole.": parts,
+        "The outputs of {} are unknown, as they are no sources of the fit.": sourceless,
+        "The inputs of {} are unknown.": list(compress(nodes, unreached)),
+        "The outputs of {} rest on no data.": flagged,
     }.items():
         if regions:
-            log.warning("%s: %s.", words, acronyms(regions))
-            notes.append(f"{words}: {acronyms(regions, len(regions))}.")
+            log.warning("%s", words.format(acronyms(regions)))
+            notes.append(words.format(acronyms(regions, len(regions))))
     return notes
 
 

@@ -76,13 +76,12 @@ def regional_matrix(
     sides = ("ipsi", "contra") if sided else (None, None)
     columns = [TargetRegion(item, side) for side in sides for item in targets.structures]
 
-    members = source_areas.members(rows)
+    members, pieces = source_areas.members(rows), target_areas.pieces
     seeds = inference.sources([(own, None) for own in members])
 
     def measured(mask: Gaps, sizes: np.ndarray | None = None) -> np.ndarray:
         """(rows, target areas) how many of the targets have a value."""
-        parts = (mask.known(own, source_areas, sizes)[:, rows].T for own in target_areas.parts)
-        return target_areas.shared(*parts)
+        return target_areas.shared(mask.known(pieces, source_areas, sizes)[:, rows].T)
 
     has_value = measured(gaps) > 0
     is_own = has_value if gaps is own_gaps else measured(own_gaps) > 0
@@ -91,14 +90,10 @@ def regional_matrix(
         return np.take_along_axis(by_area, entries, axis=1)
 
     def summed(weights: Weights | LocalTerm) -> np.ndarray:
-        """(parts, rows, target areas), as `Areas.shared` takes them."""
-        sums = (
-            gaps.group_sums(weights.group_sums, own, source_areas) for own in target_areas.parts
-        )
-        return np.array([each[:, rows].T for each in sums])
+        return gaps.group_sums(weights.group_sums, pieces, source_areas)[:, rows].T
 
-    def entered(parts: np.ndarray) -> np.ndarray:
-        return by_entry(np.where(has_value, target_areas.shared(*parts), np.nan))
+    def entered(sums: np.ndarray) -> np.ndarray:
+        return by_entry(np.where(has_value, target_areas.shared(sums), np.nan))
 
     @cache
     def intervals() -> Intervals:

@@ -46,10 +46,10 @@ class SeedIntervals:
             lone, notes = sources.rests_on, found.notes
         else:
             source = self.inference.sources([(used, self.seed[used])])
-            parts = np.array([[part.sums(np.nan_to_num(self.answer))] for part in areas.parts])
+            sums = areas.pieces.sums(np.nan_to_num(self.answer))[None]
             has_value = np.zeros((1, areas.count), bool)
             has_value[0, rows] = ~np.isnan(totals)
-            found = shared_intervals(self.inference, source, areas, parts, has_value)
+            found = shared_intervals(self.inference, source, areas, sums, has_value)
             ends, support = found.ends[:, 0, rows], found.support[0, rows]
             lone, notes = source.rests_on * len(rows), found.notes
             if lone[0]:
@@ -65,23 +65,23 @@ class SeedIntervals:
 
 
 def shared_intervals(
-    inference: Inference, sources: Sources, areas: Areas, parts: np.ndarray, has_value: np.ndarray
+    inference: Inference, sources: Sources, areas: Areas, sums: np.ndarray, has_value: np.ndarray
 ) -> Intervals:
-    """Those of (sources, areas) sums, which are given for each of `areas.parts`.
+    """Those of each source and area, from the `sums` over each source and each of `areas.pieces`.
 
     The experiments are summed without sharing the midline. So what goes to the other side takes
     its share of the ends along, and areas that are mostly midline have the larger sum's support.
     """
-    members = areas.sums()
-    found = inference.intervals(
-        sources, areas, np.where(has_value & (members > 0), parts[0], np.nan)
-    )
     if areas.midline is None:
-        return found
-    moving = found.ends * parts[1] / np.where(parts[0] > 0, parts[0], 1)
-    ends = areas.shared(np.where(members > 0, found.ends, 0), np.where(parts[1] > 0, moving, 0))
+        return inference.intervals(sources, areas, np.where(has_value, sums, np.nan))
+    (own, cut), is_empty = np.split(sums, 2, axis=-1), areas.sums() == 0
+    whole = own + cut
+    found = inference.intervals(sources, areas, np.where(has_value & ~is_empty, whole, np.nan))
+    ends = np.where(is_empty, 0, found.ends)
+    moving = np.where(cut > 0, ends * cut / np.where(cut > 0, whole, 1), 0)
+    ends = areas.shared(np.concatenate([ends - moving, moving], axis=-1))
     is_midline = areas.totals(areas.midline) > areas.totals() / 2
-    follows = is_midline & ((parts[0][:, areas.twins] > parts[0]) | (members == 0))
+    follows = is_midline & ((whole[:, areas.twins] > whole) | is_empty)
     ends[(np.isnan(found.ends[..., areas.twins]) & follows) | ~has_value] = np.nan
     support = np.where(follows, found.support[:, areas.twins], found.support)
     return Intervals(ends, np.where(has_value, support, UNMEASURED), found.notes)

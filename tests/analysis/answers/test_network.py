@@ -178,7 +178,7 @@ def test_listed_regions_all_stay_in_their_order(brain, tmp_path, text):
     assert_allclose(found.loc["VISp_left", "CP_right"], matrix.loc["VISp_right", "CP_contra"])
     assert found.loc["CP_left"].isna().all() and found["CUL4, 5_left"].isna().all()
     notes = " ".join((tmp_path / "n.notes.txt").read_text().split())
-    assert "outputs are unknown: CUL4, 5 and CP." in notes and "sites' own signal" in notes
+    assert "outputs of CUL4, 5 and CP are unknown" in notes and "sites' own signal" in notes
 
 
 def test_a_listed_region_without_sources_has_the_centre_of_its_targets(brain, tmp_path):
