@@ -32,8 +32,8 @@ def distance(fit: FitLike, reference: FitLike) -> float:
     fits = sides[0].fit, sides[1].fit
     if fits[0].kind != fits[1].kind:
         raise InputError(
-            f"{fits[0].path} is of {fits[0].kind} and {fits[1].path} of {fits[1].kind}, whose units "
-            "differ. Compare answers of one kind."
+            f"{fits[0].path} is of {fits[0].kind} and {fits[1].path} of {fits[1].kind}, whose "
+            "units differ. Compare answers of one kind."
         )
     shared = [_shared(sides, side) for side in SIDES]
     if not all(len(rows[0]) for rows in shared):

@@ -83,10 +83,10 @@ class StoredFactor:
                 total[numbers] += sums if right is None else sums @ right
         return total
 
-    def to_dask(self, cell_class: str | None) -> "dask.array.Array":
+    def to_dask(self, population: str | None) -> "dask.array.Array":
         """Each block gathers its own rows, so that no task waits on a shuffle.
 
-        The classes' factors are read from the same chunks, so only the class tells them apart.
+        All populations' factors are read from the same chunks, so only its key tells them apart.
         """
         import dask.array
         from dask.base import tokenize
@@ -94,7 +94,7 @@ class StoredFactor:
         array, rows = self.array, self.voxels.rows
         size = max(1, _DASK_CHUNK_BYTES * len(rows) // array.nbytes)
         parts = [rows[start : start + size] for start in range(0, len(rows), size)]
-        name = f"bigconn-factor-{tokenize(array.folder.url, array.checksums, size, cell_class)}"
+        name = f"bigconn-factor-{tokenize(array.folder.url, array.checksums, size, population)}"
         graph = {(name, i, 0): (partial(array.take, part),) for i, part in enumerate(parts)}
         chunks = (tuple(map(len, parts)), array.shape[1:])
         return dask.array.Array(graph, name, chunks, meta=np.empty((0, 0), self.dtype))

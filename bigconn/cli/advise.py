@@ -37,7 +37,9 @@ def run(args: argparse.Namespace) -> None:
     query.check_force(args)
     if args.out is not None:
         checked_output(args.out, ENDINGS, args.force)
-    connectome = open_connectome(args.fit, atlas=args.atlas, cell_class=args.cell_class)
+    connectome = open_connectome(
+        args.fit, atlas=args.atlas, cell_class=args.cell_class, kind=args.kind
+    )
     choices = query.picked(args, ("regions", "hemisphere", "problem"))
     advice = advise(connectome, args.count, **choices)
     if args.out is not None:

@@ -168,7 +168,7 @@ def _check_flags(args: argparse.Namespace, output: str) -> None:
     if args.coverage:
         query.refuse(args, (*_OF_A_SEED, "retrograde"), "--coverage")
     if args.labels:
-        query.refuse(args, (*_OF_A_SEED, "cell_class", "max_distance"), "--labels")
+        query.refuse(args, (*_OF_A_SEED, "cell_class", "kind", "max_distance"), "--labels")
 
 
 def _place(text: str) -> list[float]:

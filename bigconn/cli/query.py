@@ -68,7 +68,7 @@ def add_problem(parser: argparse.ArgumentParser) -> None:
 def add_grouping(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("the regions to sum over (default: the summary structures)")
     add = group.add_mutually_exclusive_group().add_argument
-    add("--regions", metavar="A,B", help="these acronyms or ids")
+    add("--regions", metavar="A,B|FILE", help="these acronyms or ids, or a file that lists them")
     add("--depth", type=int, metavar="N", help="the structures N steps below the ontology's root")
     add("--parcels", metavar="FILE", help="your own labels, as a volume on the atlas's grid")
 

@@ -2,10 +2,10 @@
 
 import argparse
 
+from bigconn.cli import query
 from bigconn.cli.summary import print_summary
 from bigconn.datasets.synth import TRUTHS, synth
 from bigconn.datasets.toy import toy_problem
-from bigconn.errors import InputError
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -14,7 +14,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
     shape("--voxels", type=int, metavar="N", help="an ellipsoid that is both source and target")
     shape("--atlas", metavar="DIR", help="an Allen cache: right hemisphere to whole brain")
     shape("--toy", action="store_true", help="the paper's one-dimensional brain of 200 points")
-    parser.add_argument("--injections", type=int, required=True, metavar="K")
+    count = parser.add_mutually_exclusive_group(required=True).add_argument
+    count("--injections", type=int, metavar="K")
+    count("--neurons", type=int, metavar="N", help="single neurons of a lifelike connectome")
     parser.add_argument("--seed", type=int, default=0, metavar="S")
     parser.add_argument(
         "--truth",
@@ -28,12 +30,13 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    if args.toy and (args.truth or args.classes is not None):
-        flag = "--truth" if args.truth else "--classes"
-        raise InputError(f"--toy has a connectome of its own. Drop {flag}.")
+    if args.toy:
+        query.refuse(
+            args, ("truth", "classes", "neurons"), "--toy, which has a connectome of its own"
+        )
     common = {"injections": args.injections, "seed": args.seed}
     if args.toy:
         print_summary(toy_problem(args.path, **common)[0])
     else:
-        common |= {"voxels": args.voxels, "atlas": args.atlas, "truth": args.truth or TRUTHS[0]}
-        print_summary(synth(args.path, classes=args.classes, **common))
+        common |= {"voxels": args.voxels, "atlas": args.atlas, "truth": args.truth}
+        print_summary(synth(args.path, neurons=args.neurons, classes=args.classes, **common))

@@ -10,6 +10,7 @@ grid is one matrix product, and a projection needs neither U nor V in memory.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -26,6 +27,7 @@ _SOURCE_WIDTH = 0.45
 _LOCAL = ((0.3, 1.0), (0.8, 0.05))  # the width and height of a core and of its surround
 _MIRROR = (0.4, 0.15)
 _OWN = (0.35, 0.35, 0.5)  # of a class's own pathway: width, height and the scale of its map
+_TAKEN = 0.4  # the share of the neurons that follow each pathway
 _FAINTEST = 1e-8  # of a profile, so that no product of three is subnormal
 
 
@@ -79,12 +81,26 @@ class Lifelike:
                 shapes.append((members, centres, way["width"], way["height"] * strength))
             if cells and area in cells["own_sources"]:
                 shapes.append((members, cells["own_target"] + _OWN[2] * offsets, *_OWN[:2]))
+        self._step = truth["gain"]  # of axon, in each point that `axon` draws
         self._U = _Gaussians.of(target, shapes, spacing, truth["gain"])
         self._V = _Gaussians.of(source, [(every, patches, _SOURCE_WIDTH, 1.0)], spacing, 1.0)
 
     def project(self, x: np.ndarray) -> np.ndarray:
         """W x."""
         return self._U.times(self._V.transposed_times(x, self._rank))
+
+    def axon(self, soma: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """The targets of one neuron, and its length in each. The mean of that is W's column.
+
+        It has all the local shapes, and only some of the others.
+        """
+        x = self._V.row(soma, self._rank)
+        is_local = np.arange(self._U.shape[-1] + 1) < len(_LOCAL)
+        factors = np.where(is_local, 1, (rng.random(len(is_local)) < _TAKEN) / _TAKEN)
+        rows, counts = self._U.scattered(
+            x[self._U.column] * factors[self._U.shape] / self._step, rng
+        )
+        return rows, counts * self._step
 
     def factors(self) -> tuple[np.ndarray, np.ndarray]:
         return self._U.dense(self._rank), self._V.dense(self._rank)
@@ -96,7 +112,10 @@ class _Gaussians:
 
     coords: np.ndarray  # (voxels, 3)
     column: np.ndarray  # (Gaussians,)
-    height: np.ndarray  # (Gaussians,)
+    shape: np.ndarray  # (Gaussians,) the number of the shape that each is a part of
+    centres: np.ndarray  # (Gaussians, 3)
+    width: np.ndarray
+    height: np.ndarray
     profiles: list[np.ndarray]  # for each axis, (its length, Gaussians)
 
     @classmethod
@@ -114,7 +133,31 @@ class _Gaussians:
         for axis, length in enumerate(coords.max(axis=0) + 1):
             profile = np.exp(-(((np.arange(length)[:, None] - centres[:, axis]) / width) ** 2) / 2)
             profiles.append(np.where(profile < _FAINTEST, 0, profile).astype(np.float32))
-        return cls(coords, np.concatenate(columns), gain * np.repeat(heights, counts), profiles)
+        shape, height = (np.repeat(each, counts) for each in (range(len(shapes)), heights))
+        return cls(coords, np.concatenate(columns), shape, centres, width, gain * height, profiles)
+
+    def scattered(
+        self, weights: np.ndarray, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Some voxels and the points in each, whose mean number is this sum of the Gaussians."""
+        counts = rng.poisson(weights * self.height * (2 * np.pi) ** 1.5 * self.width**3)
+        own = np.repeat(np.arange(len(counts)), counts)
+        places = self.centres[own] + self.width[own, None] * rng.standard_normal((len(own), 3))
+        rows = self._rows[
+            tuple(np.rint(places).clip(-1, np.array(self._rows.shape) - 1).astype(int).T)
+        ]
+        return np.unique(rows[rows >= 0], return_counts=True)
+
+    @cached_property
+    def _rows(self) -> np.ndarray:
+        """Over the grid, with -1 off the voxels. A last plane on each axis is for all beyond."""
+        rows = np.full(self.coords.max(axis=0) + 2, -1)
+        rows[tuple(self.coords.T)] = np.arange(len(self.coords))
+        return rows
+
+    def row(self, voxel: int, rank: int) -> np.ndarray:
+        along = [each[index] for each, index in zip(self.profiles, self.coords[voxel], strict=True)]
+        return np.bincount(self.column, self.height * np.prod(along, axis=0), rank)
 
     def times(self, weights: np.ndarray) -> np.ndarray:
         heights = self.height * weights[self.column]

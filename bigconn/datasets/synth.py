@@ -11,7 +11,7 @@ from bigconn.errors import InputError
 from bigconn.geometry.atlas import Atlas
 from bigconn.geometry.voxels import VoxelSet, source_twins, voxel_set
 from bigconn.importers.allen.cache import default_voxels
-from bigconn.importers.injections import InjectionData
+from bigconn.importers.injections import Entries, InjectionData
 from bigconn.importers.labels import LINE
 from bigconn.importers.writer import write_problem
 from bigconn.io.atlases.folders import read_atlas
@@ -23,6 +23,7 @@ TRUTHS = ("smooth", "lifelike")
 
 _VARIETY = 0.3  # the standard deviation of the logarithm of a lifelike radius or uptake
 _NOISE = 0.05  # of a projection's root mean square
+_AXON_STEP = 100.0  # µm
 _MOST_VOXELS = 20_000_000
 _RADII = np.array([1.3, 0.8, 1.0])
 
@@ -30,11 +31,12 @@ _RADII = np.array([1.3, 0.8, 1.0])
 def synth(
     path: PathLike,
     *,
-    injections: int,
+    injections: int | None = None,
+    neurons: int | None = None,
     voxels: int | None = None,
     atlas: PathLike | None = None,
     seed: int = 0,
-    truth: str = "smooth",
+    truth: str | None = None,
     classes: int | None = None,
 ) -> Problem:
     """Store a synthetic problem on an ellipsoid of `voxels`, or on an Allen cache's `atlas`.
@@ -43,17 +45,19 @@ def synth(
     ----------
     path : path or URL
         The store to create.
-    injections : int
-        The number of experiments.
+    injections, neurons : int, optional
+        The number of tracer experiments, or else of single neurons. A neuron follows only some of
+        its area's pathways, and the mean of its axon is its soma's column of W.
     voxels : int, optional
         The size of an ellipsoid that is both source and target. Give this or `atlas`.
     atlas : path, optional
         An Allen cache. Its major divisions are the targets, and on the right the sources.
     seed : int
         The same seed gives the same problem.
-    truth : {"smooth", "lifelike"}
+    truth : {"smooth", "lifelike"}, optional
         A smooth connectome has rank 16. A lifelike one has local spread, topographic pathways, a
-        rank of up to 512, and injections that differ in size and uptake.
+        rank of up to 512, and injections that differ in size and uptake. Neurons have a lifelike
+        one, and injections by default a smooth one.
     classes : int, optional
         Share the injections unequally among this many cell classes, each with a connectome of its
         own. They are "class1", "class2" and so on, under the label "line".
@@ -65,13 +69,17 @@ def synth(
     """
     if (voxels is None) == (atlas is None):
         raise InputError("Give either --voxels or --atlas.")
-    if injections < 1 or seed < 0:
+    if (injections is None) == (neurons is None):
+        raise InputError("Give either --injections or --neurons.")
+    flag, count = ("--injections", injections or 0) if neurons is None else ("--neurons", neurons)
+    if count < 1 or seed < 0:
         raise InputError(
-            f"--injections is {injections} and --seed is {seed}. Give at least 1, and at least 0."
+            f"{flag} is {count} and --seed is {seed}. Give at least 1, and at least 0."
         )
-    if truth not in TRUTHS:
-        raise InputError(f"--truth is {truth}. Give {' or '.join(TRUTHS)}.")
-    lines = [] if classes is None else variation.class_of_injections(classes, injections)
+    truths = TRUTHS[1:] if neurons else TRUTHS
+    if (truth := truth or truths[0]) not in truths:
+        raise InputError(f"--truth is {truth}. Give {' or '.join(truths)}.")
+    lines = [] if classes is None else variation.class_of_injections(classes, count)
     if atlas is not None:
         space, annotation = read_atlas(atlas)
         source, target = default_voxels(space, annotation)
@@ -84,14 +92,15 @@ def synth(
     assert space.shape is not None
     if truth == "lifelike":
         known = lifelike.draw_truth(places, reached, space.shape[2], rng)
-        sizes, uptakes = np.exp(_VARIETY * rng.standard_normal((2, injections)).clip(-2, 2))
-        known |= {"kind": truth, "uptakes": uptakes.tolist()}
+        sizes, uptakes = np.exp(_VARIETY * rng.standard_normal((2, count)).clip(-2, 2))
+        known |= {"kind": truth, "uptakes": [] if neurons else uptakes.tolist()}
         pathways = len(known["areas"]), len(known["areas"][0])
     else:
         known = smooth.draw_truth(places, reached, rng)
-        sizes = uptakes = np.ones(injections)
+        sizes = uptakes = np.ones(count)
         pathways = smooth.PATHWAYS
-    known["gain"] = 0.3 / radius**3  # puts projections near 1, as densities are
+    # It puts the projections of injections near 1, as densities are.
+    known["gain"] = _AXON_STEP if neurons else 0.3 / radius**3
     if lines:
         known["midline"] = (space.shape[2] - 1) / 2
         known["classes"] = variation.draw_classes([*dict.fromkeys(lines)], pathways, reached, rng)
@@ -103,7 +112,7 @@ def synth(
         return _connectome(known, places, reached, line)
 
     def experiments() -> Iterator[InjectionData]:
-        for index in range(injections):
+        for index in range(count):
             offsets = places - places[rng.integers(len(places))]
             squares = np.vecdot(offsets, offsets) / (radius * sizes[index]) ** 2
             x = np.maximum(1 - squares, 0).astype(np.float32)
@@ -113,9 +122,23 @@ def synth(
             site = (twin >= 0) & (x[twin] > 0)
             yield InjectionData(str(index), x, np.maximum(y, 0), site, labels=labels)
 
+    def cells() -> Iterator[InjectionData]:
+        for index, soma in enumerate(rng.integers(len(places), size=count).tolist()):
+            labels = {LINE: lines[index]} if lines else {}
+            own = connectome(labels.get(LINE))
+            assert isinstance(own, lifelike.Lifelike)
+            x, y = Entries(np.array([soma]), np.ones(1)), Entries(*own.axon(soma, rng))
+            yield InjectionData(str(index), x, y, labels=labels, is_neuron=True)
+
     provenance = {"format": "synthetic", "seed": seed, "truth": known}
     return write_problem(
-        path, source, target, experiments(), atlas=space, provenance=lambda: provenance
+        path,
+        source,
+        target,
+        cells() if neurons else experiments(),
+        atlas=space,
+        provenance=lambda: provenance,
+        facts=lambda: {"origin": {"form": "generated"}},
     )
 
 

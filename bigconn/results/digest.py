@@ -67,12 +67,9 @@ class Digest:
     def on_columns(self, kept: np.ndarray) -> "Digest":
         """With only the experiments that are marked."""
         lists = {name: getattr(self, name) for name in _BY_EXPERIMENT}
-        return replace(
-            self,
-            sums=self.sums[:, :, kept],
-            sites=None if self.sites is None else self.sites[:, kept],
-            **{name: each and list(compress(each, kept)) for name, each in lists.items()},
-        )
+        changes: dict[str, Any] = {k: v and list(compress(v, kept)) for k, v in lists.items()}
+        sites = None if self.sites is None else self.sites[:, kept]
+        return replace(self, sums=self.sums[:, :, kept], sites=sites, **changes)
 
     def write(self, fit: Folder) -> None:
         """The manifest comes last, and until then the fit counts as having no digest."""

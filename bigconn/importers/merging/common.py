@@ -103,7 +103,10 @@ def summed_onto(regions: RegionSet, problem: Problem, atlas: Atlas) -> np.ndarra
     if target.are_regions:
         is_known = _is_filled(regions, problem, index, atlas)[:, None] & (imaged == counts)
     else:
-        is_covered = (counts >= _LEAST_COVERED * regions.sizes[:, None]) & (counts > 0)
+        # The grid may give one side most of a region on the midline.
+        halves = np.unique(regions.labels, return_inverse=True)[1]
+        most = np.maximum(counts[:, 0], np.bincount(halves, counts[:, 0])[halves] / 2)
+        is_covered = (most >= _LEAST_COVERED * regions.sizes)[:, None] & (counts > 0)
         is_known = is_covered & (imaged >= _LEAST_IMAGED * counts)
     return np.where(is_known, signal * counts / imaged.clip(1), np.nan)
 

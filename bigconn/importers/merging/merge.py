@@ -79,7 +79,7 @@ def merge(problems: Sequence[PathLike | Problem], path: PathLike) -> Problem:
         atlas=atlas,
         provenance=lambda: _provenance(notes, parts),
         warn=notes.warn,
-        facts=_facts(parts, entries, experiments, target),
+        facts=lambda: _facts(parts, entries, experiments, target),
     )
 
 

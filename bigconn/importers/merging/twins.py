@@ -6,8 +6,10 @@ from typing import Any
 
 import numpy as np
 
-# Ids can agree by chance, so twins must also have their sites and their projections alike.
-_NEAR_MICRONS, _LEAST_OVERLAP = 1000.0, 0.7
+# Ids can agree by chance, so twins must also have their sites near each other. Unless the id has as
+# many digits as an accession number, their projections must be alike too. Those of one injection
+# can overlap by under a half, if the two problems treat the signal around its site differently.
+_NEAR_MICRONS, _ACCESSION_DIGITS, _LEAST_OVERLAP = 1000.0, 6, 0.8
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +36,8 @@ class Entry:
         )
         if self.is_neuron != other.is_neuron or distance > _NEAR_MICRONS:
             return False
+        if not self.is_neuron and sum(map(str.isdecimal, self.name)) >= _ACCESSION_DIGITS:
+            return True
         if not (ours.any() and theirs.any()):
             return not (ours.any() or theirs.any())
         return bool(np.minimum(ours / ours.sum(), theirs / theirs.sum()).sum() >= _LEAST_OVERLAP)

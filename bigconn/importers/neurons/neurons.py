@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from itertools import compress
 from pathlib import Path
 
 import numpy as np
@@ -97,7 +98,11 @@ def import_neurons(source: Path, path: PathLike, options: Options, notes: Notes)
         atlas=brain.atlas,
         provenance=lambda: notes.provenance() | {"axon_um": lengths},
         warn=notes.warn,
-        facts=facts | ({"target_regions": len(target)} if options.regional else {}),
+        facts=lambda: (
+            facts
+            | {"origin": notes.origin("neurons")}
+            | ({"target_regions": len(target)} if options.regional else {})
+        ),
     )
 
 
@@ -109,8 +114,7 @@ def _targets(brain: Brain, mask: np.ndarray, options: Options) -> tuple[VoxelSet
     structures = summary_regions(brain.atlas, options)
     every = [Region(item, ipsi) for ipsi in (True, False) for item in structures]
     regions = [every[index] for index in chosen_regions(every, brain.atlas, options)]
-    sizes = region_set(regions, brain).sizes
-    regions = [each for each, size in zip(regions, sizes, strict=True) if size]
+    regions = list(compress(regions, region_set(regions, brain).sizes))
     rows = np.full((len(structures) + 1, 2), -1)
     for row, region in enumerate(regions):
         rows[structures.index(region.structure), int(region.ipsi)] = row

@@ -60,9 +60,7 @@ class Placer:
 
     def voxels(self, places: np.ndarray, coordinates: Coordinates, flip: bool) -> np.ndarray:
         """The flat indices of some places (..., 3), or -1 beyond the grid."""
-        coords = self._frame.voxels(places * coordinates.unit_um, coordinates.axes)
-        if flip:
-            coords = self._frame.mirrored(coords)
+        coords = self._frame.voxels(places * coordinates.unit_um, coordinates.axes, flip)
         inside = ((coords >= 0) & (coords < self._shape)).all(axis=-1)
         flat = np.ravel_multi_index(tuple(np.moveaxis(coords, -1, 0)), self._shape, mode="clip")
         return np.where(inside, flat, -1)

@@ -67,11 +67,13 @@ class PointFrame:
 
     def mirrored(self, coords: np.ndarray) -> np.ndarray:
         found, axis = coords.copy(), self.lateral_axis
-        found[..., axis] = self._tissue.shape[axis] - 1 - coords[..., axis]
+        found[:, axis] = self._tissue.shape[axis] - 1 - coords[:, axis]
         return found
 
-    def voxels(self, points: np.ndarray, axes: str) -> np.ndarray:
+    def voxels(self, points: np.ndarray, axes: str, mirrored: bool) -> np.ndarray:
         """The indices of points (..., 3) in µm along these axes. They may lie beyond the grid."""
+        if mirrored:
+            points = np.where(np.arange(3) == lateral_axis(axes), self._width - points, points)
         places = self._turned(points, Turn.between(axes, self._axes)) / self.voxel_um
         return np.rint(places.clip(-1e6, 1e6)).astype(int)
 
