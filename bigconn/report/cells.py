@@ -57,7 +57,7 @@ class ExplorerCells:
         if not self.named:
             return []
         return [
-            {"acronym": item.acronym, "name": item.name, "hemisphere": side or "", "home": home}
+            names_of(item) | {"id": item.id, "hemisphere": side or "", "home": home}
             for (item, side), home in zip(self.regions(), self._centres.tolist(), strict=True)
         ]
 
@@ -127,6 +127,10 @@ class RegionCells(ExplorerCells):
     def areas(self) -> list[dict[str, Any]]:
         pairs = zip(super().areas(), self._sizes.tolist(), strict=True)
         return [area | {"sizeless": not size} for area, size in pairs]
+
+
+def names_of(structure: Structure) -> dict[str, Any]:
+    return {"acronym": structure.acronym, "name": structure.name}
 
 
 def both_sides(source: VoxelSpace, target: VoxelSpace) -> tuple[ExplorerCells, ExplorerCells]:

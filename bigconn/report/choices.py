@@ -10,13 +10,16 @@ from bigconn.analysis.connectome import Connectome, gaps_in, open_connectome, si
 from bigconn.analysis.reliability.intervals import SUPPORTS
 from bigconn.analysis.support.coverage import reach_of
 from bigconn.analysis.support.mask import Gaps
+from bigconn.report.evidence import Evidence
 from bigconn.report.packing import FLOAT_BITS, packed, size_of
 from bigconn.words import listed
 
 _MAX_CLASSES = 30
-_ALWAYS = ("strength", "support")
+_ENDS = ("low", "high", "meanLow", "meanHigh")
+_DISPENSABLE = (*_ENDS, "local")
 _CLASS_TABLE_BYTES = 7_000_000  # for all the classes' matrices, out of the factors' share
-_CLASS_BITS, _RANGE_BITS = 15, 9  # enough for the four digits and the two that are shown
+# Enough for the four, three and two digits that are shown.
+_CLASS_BITS, _MEAN_BITS, _RANGE_BITS = 15, 12, 9
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,12 +32,14 @@ class Choice:
     codes: np.ndarray  # (nx,) of its coverage
     distance: np.ndarray  # (nx,)
     gaps: Gaps
+    own_gaps: Gaps  # what the class itself has not measured, even if it borrows
     table: dict[str, Any] | None  # its regional matrix, for the page
 
     @classmethod
     def of(cls, connectome: Connectome, matrix: RegionalMatrix | None, bits: int) -> "Choice":
         fit, reach = connectome.fit, reach_of(connectome.coverage)
         own = fit.settings.injections or fit.problem["injections"]
+        unlent = open_connectome(connectome, borrow=False) if connectome.borrow else connectome
         return cls(
             fit.cell_class,
             connectome.population,
@@ -42,17 +47,18 @@ class Choice:
             reach.codes,
             reach.distance.astype(np.float32),
             gaps_in(connectome),
-            _table(matrix, bits) if matrix else None,
+            gaps_in(unlent),
+            _table(matrix, Evidence.of(connectome), bits) if matrix else None,
         )
 
     def size(self, ranged: bool = True) -> int:
         """The bytes of its table, with or without the intervals and the local shares."""
         arrays = self.table["arrays"] if self.table else {}
-        return size_of(*(each for name, each in arrays.items() if ranged or name in _ALWAYS))
+        return size_of(*(arrays[name] for name in arrays if ranged or name not in _DISPENSABLE))
 
     def unranged(self) -> "Choice":
         assert self.table
-        arrays = {name: self.table["arrays"][name] for name in _ALWAYS}
+        arrays = {k: v for k, v in self.table["arrays"].items() if k not in _DISPENSABLE}
         return replace(self, table=self.table | {"arrays": arrays, "notes": []})
 
 
@@ -85,16 +91,25 @@ def choices_of(
     return [first, *found], notes
 
 
-def _table(matrix: RegionalMatrix, bits: int) -> dict[str, Any]:
+def _table(matrix: RegionalMatrix, evidence: Evidence | None, bits: int) -> dict[str, Any]:
     support = np.argmax(matrix.support()[..., None] == SUPPORTS, axis=2)
     arrays = {"strength": packed(matrix.values(), "f4", bits), "support": packed(support, "i2")}
-    names = ("low", "high", "meanLow", "meanHigh")
-    more = dict(zip(names, (*matrix.ranges(), *matrix.intervals()), strict=True))
+    more = dict(zip(_ENDS, (*matrix.ranges(), *matrix.intervals()), strict=True))
     for name, values in (more | {"local": matrix.local_shares()}).items():
         if values is not None and np.nan_to_num(values).any():
-            arrays[name] = packed(values, "f4", _RANGE_BITS)
+            arrays[name] = packed(values, "f4", _MEAN_BITS if name in _ENDS[2:] else _RANGE_BITS)
+    if (borrowed := matrix.borrowed()) is not None:
+        arrays["borrowed"] = packed(borrowed, "u1")
+    if evidence:
+        arrays |= evidence.weights()
     rows = [
-        {"status": row.status, "flagged": row.flagged, "restsOn": row.rests_on}
+        {
+            "status": row.status,
+            "flagged": row.flagged,
+            "flaggedShare": float(np.nan_to_num(row.flagged_share)),
+            "borrowedShare": row.borrowed_share,
+            "restsOn": row.rests_on,
+        }
         for row in matrix.sources
     ]
     return {"rows": rows, "notes": matrix.notes, "arrays": arrays}

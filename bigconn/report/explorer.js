@@ -1,65 +1,61 @@
-// Three linked slices through the map of a seed. A seed is {area} or {point}, on the side `from`.
-
-const STEPS = { ArrowLeft: [-1, 0], ArrowRight: [1, 0], ArrowUp: [0, -1], ArrowDown: [0, 1] };
+// Three linked slices through the map of a seed, for one class or for two on one colour scale.
+// The seed is {area} or {point}, on the side `from`. Its `partner` is an area on the side `to`.
 
 class Explorer {
   constructor(data, source, target, ...tissues) {
     Object.assign(this, { data, source, target });
     this.local = data.local && new LocalTerm(data.local.steps, [source, target], tissues);
-    this.slices = Object.keys(PLANES).map((name) => new Slice(name));
+    this.panels = ["", "-beside"].map((end) =>
+      Object.keys(PLANES).map((name) => new Slice(name, name + end)),
+    );
+    this.slices = this.panels[0];
+    this.seeds = new Search("region", (area) => this.choose({ area }));
+    this.partners = new Search("partner", (area) => this.visit(area));
     const on = (id, event, action) => byId(id).addEventListener(event, action);
     on("direction", "change", () => this.turn());
-    on("region", "change", () => this.sow({ area: Number(byId("region").value) }));
     on("mode", "change", () => this.lookAtSeed());
     on("scale", "change", () => this.draw());
-    on("save", "click", () => this.savePicture());
-    on("save-table", "click", () => {
-      download(new Blob([rankingAsCsv(this.rows, this.choice.population)]), "regions.csv");
-    });
-    this.slices.forEach((slice) => this.listen(slice));
-  }
-
-  async open() {
-    byId("mode").value = "look"; // a browser may restore the menus on reload
-    if (!(await this.follow(location.hash))) {
-      await picker.choose(0);
-      this.face("source");
-      const { area, cell } = this.data.first;
-      this.sow(cell === undefined ? { area } : { point: this.source.point(this.source.home[cell]) });
+    on("save", "click", () => savePicture(this.maps, this.panels, byId("legend")));
+    on("save-table", "click", () => saveTable(this.maps, this.unit));
+    for (const slice of this.panels.flat()) this.listen(slice);
+    for (const { slider, depth } of this.slices) {
+      slider.addEventListener("input", () => {
+        this.cursor = Object.assign([...this.cursor], { [depth]: Number(slider.value) });
+        this.draw();
+      });
     }
-    addEventListener("resize", () => this.draw());
-    addEventListener("hashchange", () => this.follow(location.hash));
+    addEventListener("resize", () => this.maps && this.draw());
   }
 
-  // Take another class's factors, with the same seed and slices.
-  adopt(choice) {
-    const { source, target, gains, mask, widths, heights, note } = (this.choice = choice).drawn;
-    Object.assign(this.source, source);
-    Object.assign(this.target, target);
-    if (this.local) Object.assign(this.local, { widths, heights });
-    Object.assign(this, { gains, mask });
-    byId("rank-note").textContent = note;
-    if (this.seed) this.sow(this.seed, true);
+  // Take other classes, with the same seed and slices.
+  adopt(choices) {
+    this.choices = choices;
+    for (const { canvas } of this.panels[1]) canvas.hidden = choices.length < 2;
+    byId("rank-note").textContent = [...new Set(choices.map(({ drawn }) => drawn.note))].join(" ");
+    if (!this.seed) return;
+    this.sow(this.seed);
+    this.draw();
   }
 
   listen(slice) {
-    const point = (event) => this.move(slice.pointAt(event.offsetX, event.offsetY));
-    // A finger that drags scrolls the page, and one that taps clicks.
-    slice.canvas.addEventListener("click", point);
-    slice.canvas.addEventListener("pointermove", (event) => {
-      if (event.buttons & 1 && event.pointerType !== "touch") point(event);
+    const on = (event, action) => slice.canvas.addEventListener(event, action);
+    const point = (event) => this.move(slice.pointAt(event.offsetX, event.offsetY), slice.depth);
+    // A finger that drags scrolls the page, and one that taps clicks. A mouse's drag stays with the
+    // slice in which it began.
+    on("click", point);
+    on("pointerdown", ({ pointerType, pointerId, button }) => {
+      if (pointerType !== "touch" && button === 0) slice.canvas.setPointerCapture(pointerId);
     });
-    slice.canvas.addEventListener("keydown", (event) => {
+    on("pointermove", (event) => {
+      if (event.pointerType !== "touch" && slice.canvas.hasPointerCapture(event.pointerId))
+        point(event);
+    });
+    on("keydown", (event) => {
       if (!(event.key in STEPS)) return;
       event.preventDefault();
       const [x, y] = STEPS[event.key];
       const [column, row] = [this.cursor[slice.across] + x, this.cursor[slice.down] + y];
-      this.move(slice.pointAt(...slice.onCanvas(column + 0.5, row + 0.5)));
-    });
-    slice.slider.addEventListener("input", () => {
-      this.cursor = [...this.cursor];
-      this.cursor[slice.depth] = Number(slice.slider.value);
-      this.draw();
+      this.move(slice.pointAt(...slice.onCanvas(column + 0.5, row + 0.5)), slice.depth);
     });
   }
 
@@ -77,167 +73,144 @@ class Explorer {
     return this.seed.point || this.from.point(home < 0 ? this.source.home[0] : home);
   }
 
+  get values() {
+    return this.maps[0].values;
+  }
+
+  get unit() {
+    return this.data.units[this.forward ? "source" : "target"];
+  }
+
   face(direction) {
     byId("direction").value = direction;
-    [this.from, this.to] = [this[direction], direction === "source" ? this.target : this.source];
-    const options = this.from.areas.map(({ acronym, name, hemisphere }, area) => {
-      const side = hemisphere && ` (${hemisphere})`;
-      return new Option(acronym + side + (name === acronym ? "" : `: ${name}`), area);
-    });
-    const point = Object.assign(new Option("one place", ""), { disabled: true });
-    byId("region").replaceChildren(point, ...options.sort((a, b) => a.text.localeCompare(b.text)));
-    byId("region").parentNode.hidden = !options.length;
+    this.forward = direction === "source";
+    [this.from, this.to] = this.forward ? [this.source, this.target] : [this.target, this.source];
+    this.partner = undefined;
+    this.seeds.offer(this.from.areas, "right");
     byId("save-table").hidden = !this.to.areas.length;
   }
 
-  // Change direction, with the same region or place as the seed where the other side has it.
-  turn() {
-    const [name, point] = [this.from.areaName(this.seed.area), this.seedPoint];
-    this.face(byId("direction").value);
-    const area = name ? this.from.areas.findIndex((_, i) => this.from.areaName(i) === name) : -1;
-    const near = this.from.nearest(this.data.shared ? point : [0, 0, 0]);
-    this.sow(area >= 0 ? { area } : { point: near });
+  // The most injected of the sources, or the targets' nearest to that.
+  firstSeed() {
+    const { area, cell } = this.data.first;
+    const { source, target } = this;
+    const seed = cell === undefined ? { area } : { point: source.point(source.home[cell]) };
+    if (this.forward) return seed;
+    const point = seed.point ?? source.point(source.areas[area].home);
+    const near = target.nearest(this.data.shared ? point : [0, 0, 0]);
+    return this.counterpart(seed) ?? (near ? { point: near } : { area: 0 });
   }
 
-  move(point) {
-    if (this.sowing) return this.sow({ point: this.from.nearest(point) });
+  // A seed of the side `to` as one of the side `from`: the same place, the same region, or the same
+  // region in the other hemisphere. Null if there is none.
+  counterpart(seed) {
+    const { from, to } = this;
+    const isHere = seed.point && this.data.shared && from.cellAt(seed.point) >= 0;
+    if (isHere) return seed;
+    const { id, hemisphere } = to.areaOf(seed) ?? {};
+    const areas = [...from.areas.keys()].filter((area) => from.areas[area].id === id);
+    const area = areas.find((each) => from.areas[each].hemisphere === hemisphere) ?? areas[0];
+    return area === undefined ? null : { area };
+  }
+
+  // Change direction, and say so if the seed cannot stay. Turning back then restores it.
+  turn() {
+    const [{ seed, replaced }, name] = [this, this.maps[0].seedName];
+    this.face(byId("direction").value);
+    this.choose(replaced ?? this.counterpart(seed) ?? this.firstSeed());
+    const now = this.maps[0].seedName;
+    if (replaced || now === name) return;
+    this.replaced = seed;
+    this.notify(
+      `This fit has no ${name} among its ${byId("direction").value}s, so the seed is now ${now}.`,
+    );
+  }
+
+  notify(text) {
+    Object.assign(byId("turned"), { textContent: text, hidden: !text });
+  }
+
+  choose(seed) {
+    this.replaced = null;
+    this.notify("");
+    this.sow(seed);
+    this.lookAtSeed();
+  }
+
+  // Move the cross, and perhaps the seed. Neither leaves the slice that lies across the axis `depth`.
+  move(point, depth) {
+    if (this.sowing) {
+      point = this.from.nearest(point, depth);
+      if (!point) return;
+      this.replaced = null;
+      this.sow({ point });
+    }
     this.cursor = point;
     this.draw();
   }
 
-  // Take a new seed, and work out its map and its table.
-  sow(seed, staying = false) {
-    const { from, to } = this;
-    const own = seed.point && from.grid[from.index(seed.point)];
-    if (from.whole && seed.point) seed = { area: Math.max(own, 0) };
-    this.seed = seed;
-    this.inSeed = (cell) => (seed.point ? cell === own : from.area[cell] === seed.area);
-    const cells = [];
-    for (let cell = 0; cell < from.counts.length; cell++) if (this.inSeed(cell)) cells.push(cell);
-    const weight = (cell) => (from.blank?.[cell] === from.counts[cell] ? 0 : seed.point ? 1 : from.counts[cell]);
-    this.values = to.spread(from.gather(cells, weight));
-    if (this.gains) this.amplify(from.area[cells[0]]);
-    this.local?.add(from, cells, weight, to, this.values);
-
-    const sum = (term) => cells.reduce((total, cell) => total + term(cell), 0);
-    const [forward, voxels] = [from === this.source, sum((cell) => from.counts[cell])];
-    const unmeasured = forward && sum((cell) => from.flagged[cell]) >= voxels / 2;
-    // What no experiment has measured has no value, whatever the factors give there.
-    const informed = forward ? voxels - sum((cell) => from.blank[cell]) : voxels;
-    const isLacking = this.lacking(cells, weight);
-    const blankVoxels = (cell) => (isLacking(cell) ? to.counts[cell] : (to.blank?.[cell] ?? 0));
-    this.flaggedVoxels = (cell) =>
-      Math.max(blankVoxels(cell), forward ? unmeasured * to.counts[cell] : to.flagged[cell]);
-    to.counts.forEach((count, cell) => blankVoxels(cell) === count && (this.values[cell] = NaN));
-    this.peak = to.peak(this.values);
-    const lacking = (cell) => Math.min(from.flagged[cell] + from.borrowed[cell], from.counts[cell]);
-    const borrowed = forward && !unmeasured && sum(lacking) >= voxels / 2;
-    const borrowedVoxels = (cell) => (forward ? borrowed * to.counts[cell] : to.borrowed[cell]);
-    const counts = { flagged: this.flaggedVoxels, blank: blankVoxels, borrowed: borrowedVoxels };
-    this.tabulate(from.areas[from.area[cells[0]]]?.hemisphere || "", counts);
-
-    let text = forward ? "Anterograde from " : "Retrograde to ";
-    const mean = voxels > 1 ? `the mean of ${voxels} voxels at ` : "";
-    if (seed.point) text += mean + from.describe(seed.point);
-    else if (from.areas[seed.area].sizeless) text += from.areaName(seed.area);
-    else text += `${from.areaName(seed.area)}, ${voxels.toLocaleString("en")} voxels`;
-    if (this.choice.population) text += `, ${this.choice.population}`;
-    const remarks = forward ? this.remarks(sum, informed, unmeasured, borrowed) : [];
-    byId("seed-text").textContent = [`${text}.`, ...remarks].join(" ");
-    byId("seed-text").classList.toggle("flagged", unmeasured);
-    byId("seed-text").classList.toggle("borrowed", borrowed);
-    byId("region").value = seed.point ? "" : seed.area;
-    if (staying) this.draw();
-    else this.lookAtSeed();
+  // Take a new seed, and work out its maps and its table.
+  sow(seed) {
+    this.seed = this.from.whole && seed.point ? { area: this.from.cellAt(seed.point) } : seed;
+    this.maps = this.choices.map((choice) => new Projection(this, choice));
+    const lines = this.maps.flatMap((map) => [
+      element("p", `${map.title} ${map.distance}`.trim()),
+      ...(map.warnings.length ? [element("p.warning", map.warnings.join(" "))] : []),
+    ]);
+    byId("seed-text").replaceChildren(...lines);
+    this.seeds.show(this.seed.area, this.maps[0].seedName);
+    this.partners.offer(this.to.areas, this.from.areaOf(this.seed)?.hemisphere);
+    for (const map of this.maps) map.rows = sumAreas(map);
+    showRanking(this.maps, (area) => this.visit(area));
+    const instead = this.data.entries
+      ? ["For intervals and support, pick a region as the seed."]
+      : [];
+    const notes = this.maps[0].isExact ? this.choices.flatMap(({ table }) => table.notes) : instead;
+    byId("table-notes").textContent = [...new Set(notes)].join(" ");
+    this.showConnection();
   }
 
-  // Whether half of a seed has not measured a cell on the other side.
-  lacking(cells, weight) {
-    const { unmeasured, source, target } = this.mask;
-    const [own, other] = this.from === this.source ? [source, target] : [target, source];
-    const isGap = (a, b) => (own === source ? unmeasured[b][a] : unmeasured[a][b]);
-    const amounts = [];
-    for (const cell of cells) amounts[own[cell]] = (amounts[own[cell]] || 0) + weight(cell);
-    const found = [];
-    const balance = (group) => amounts.reduce((sum, x, a) => sum + (isGap(a, group) ? x : -x), 0);
-    return (cell) => (found[other[cell]] ??= balance(other[cell]) >= 0);
-  }
-
-  // A class that is drawn with the common U has a gain for each pair of areas.
-  amplify(own) {
-    const { to, gains, values } = this;
-    const width = this.target.areas.length;
-    const [start, step] = to === this.target ? [own * width, 1] : [own, width];
-    to.area.forEach((area, cell) => (values[cell] *= gains[start + area * step]));
-  }
-
-  tabulate(ipsi, counts) {
-    const { seed, to, choice } = this;
-    const exact = this.data.entries && !seed.point;
-    const forward = to === this.target;
-    const entry = (area) => (forward ? this.entry(seed.area, area) : this.entry(area, seed.area));
-    this.rows = rankAreas(to, this.values, exact && entry, counts, ipsi);
-    for (const row of this.rows) {
-      if (choice.name === null) delete row.borrowed;
-      if (forward) delete row.restsOn;
-    }
-    showRanking(this.rows, (cell) => this.visit(cell));
-    const instead = choice.table?.low ? ["For intervals and support, pick a region as the seed."] : [];
-    byId("table-notes").textContent = (exact ? choice.table.notes : instead).join(" ");
-  }
-
-  // What the regional matrix has for a source area and a target area.
-  entry(source, target) {
-    const [{ rows, columns, width }, table] = [this.data.entries, this.choice.table];
-    const column = columns[this.source.areas[source].hemisphere][target];
-    const at = (name) => table[name] && (column < 0 ? NaN : table[name][rows[source] * width + column]);
-    const names = ["low", "high", "meanLow", "meanHigh", "local"];
-    return {
-      ...Object.fromEntries(names.map((name) => [name, at(name)])),
-      total: at("strength"),
-      support: SUPPORTS[at("support")] ?? "unmeasured",
-      restsOn: table.rows[rows[source]].restsOn,
-    };
-  }
-
-  // Sentences on the data behind a seed in the source. `sum` adds a term over its cells.
-  remarks(sum, informed, unmeasured, borrowed) {
-    const { source, seed, choice, data } = this;
-    const whose = choice.name === null ? "" : " of this class";
-    if (!informed) return [`No injection${whose} reaches it, so its projections are unknown.`];
-    const measured = sum((cell) => source.measured[cell]);
-    const distance = `${figure(sum((cell) => source.distance[cell]) / measured)} ${data.distanceUnit}`;
-    const untried = unmeasured && sum((cell) => source.untried[cell]) >= informed / 2;
-    const lent = sum((cell) => source.borrowed[cell]) / sum((cell) => source.counts[cell]);
-    const restsOn = data.entries && !seed.point && this.entry(seed.area, 0).restsOn;
-    return [
-      measured && `On average it is ${distance} from an injection${whose}.`,
-      untried && "The class was never injected in this division, and may have no cells there.",
-      unmeasured && !untried && "Its map rests on no data.",
-      borrowed && "Its map is borrowed from other classes.",
-      !borrowed && lent >= 0.005 && `${percent(lent)} of it is borrowed from other classes.`,
-      restsOn && `It rests on one experiment, ${restsOn}.`,
-    ].filter(Boolean);
+  showConnection() {
+    const { from, seed, partner, forward } = this;
+    this.partners.show(partner);
+    const cards = (partner === undefined ? [] : this.maps).map((map) => {
+      const row = map.rows[partner];
+      const ends = [
+        { title: map.seedName, name: seed.point ? "" : longName(from.areas[seed.area]) },
+        { title: areaName(row), name: longName(row) },
+      ];
+      return connectionCard(map.choice, forward ? ends : ends.reverse(), row, "total signal");
+    });
+    byId("connection").replaceChildren(...cards);
   }
 
   // Put the slices through the seed, or else through the peak if they would miss the map.
   lookAtSeed() {
-    const { to, seedPoint } = this;
+    const [{ to, seedPoint }, { peak }] = [this, this.maps[0]];
     const drawn = this.seed.point || this.from.areas[this.seed.area].home >= 0;
-    const onMap = this.data.shared && drawn && to.grid[to.index(seedPoint)] >= 0;
-    this.cursor = this.sowing || onMap || this.peak < 0 ? seedPoint : to.point(to.home[this.peak]);
+    const onMap = this.data.shared && drawn && to.cellAt(seedPoint) >= 0;
+    if (this.sowing || onMap) this.cursor = seedPoint;
+    else if (peak >= 0) this.cursor = to.point(to.home[peak]);
+    else this.cursor = this.data.shared ? seedPoint : to.point(to.home[0]);
     this.draw();
   }
 
-  visit(cell) {
-    byId("mode").value = "look";
-    this.move(this.to.point(this.to.home[cell]));
-    byId("seed-text").scrollIntoView({ block: "nearest" });
+  // Show the connection with an area, and put the slices through its peak.
+  visit(area) {
+    this.partner = area;
+    this.showConnection();
+    const home = this.to.home[this.maps[0].rows[area].peak];
+    if (home >= 0) {
+      byId("mode").value = "look";
+      this.cursor = this.to.point(home);
+    }
+    this.draw();
+    byId("connection").scrollIntoView({ block: "nearest" });
   }
 
-  scene() {
-    const { from, to, space, cursor, values, inSeed } = this;
-    const [highest, scale, shared] = [values[this.peak], byId("scale").value, this.data.shared];
+  scene({ values, counts, inSeed, choice, caveat }, highest) {
+    const { from, to, space, cursor } = this;
+    const [scale, shared] = [byId("scale").value, this.data.shared];
     return {
       space,
       cursor,
@@ -245,74 +218,68 @@ class Explorer {
       seeds: shared || space === from ? from : null,
       shade: (cell) =>
         Number.isNaN(values[cell]) ? GREY : DATA.palette[level(values[cell], highest, scale)],
-      flagged: (cell) => this.flaggedVoxels(cell) >= to.counts[cell] / 2,
+      flagged: (cell) => counts.flagged[cell] >= to.counts[cell] / 2,
       inSeed,
+      label: choice.label,
+      caveat,
     };
   }
 
   draw() {
-    const [scene, direction, scale] = [this.scene(), byId("direction").value, byId("scale").value];
-    this.slices.forEach((slice) => slice.draw(scene));
-    drawLegend(Math.max(this.values[this.peak], 0), scale, this.data.units[direction]);
-    const cell = scene.map ? this.to.grid[this.to.index(this.cursor)] : -1;
-    const known = cell >= 0 && !Number.isNaN(this.values[cell]);
-    const value = !known ? "No value" : figure(Math.max(this.values[cell], 0));
-    byId("map-text").textContent = `${value} at the cross, ${this.space.describe(this.cursor)}.`;
-
-    const area = this.from.areas[this.seed.area];
-    const seed = area
-      ? { region: area.acronym, hemisphere: area.hemisphere }
-      : { seed: this.from.places(this.seed.point) };
-    const view = { at: this.space.places(this.cursor), mode: byId("mode").value, scale };
-    if (this.choice.name !== null) view.class = this.choice.name;
-    byId("link").href = `#${new URLSearchParams({ direction, ...seed, ...view })}`;
+    const { maps, space, cursor, to } = this;
+    const highest = Math.max(...maps.map(({ values, peak }) => values[peak] ?? 0));
+    maps.forEach((map, i) => {
+      const scene = this.scene(map, highest);
+      for (const slice of this.panels[i]) slice.draw(scene);
+    });
+    drawLegend(byId("legend"), this.unit, ticksOf(byId("scale").value, highest));
+    const cell = this.data.shared || space === to ? to.cellAt(cursor) : -1;
+    const readings = maps.map(({ values, choice }) => {
+      const value = Math.max(values[cell], 0);
+      const reading = value >= 0 ? `${figure(value)} signal per voxel` : "no value";
+      return maps.length > 1 ? `${reading} for ${choice.label}` : reading;
+    });
+    byId("map-text").textContent =
+      `${capital(readings.join(" and "))} at the cross, ${space.describe(cursor)}.`;
+    address.update();
   }
 
-  // Show what a link names, and say whether it named a seed of this fit.
-  async follow(hash) {
-    const asked = Object.fromEntries(new URLSearchParams(hash.slice(1)));
-    if (!["source", "target"].includes(asked.direction)) return false;
-    const side = this[asked.direction];
-    const area = side.areas.findIndex(
-      (each) => each.acronym === asked.region && each.hemisphere === asked.hemisphere,
-    );
-    if (area < 0 && !asked.seed) return false;
-    const choice = DATA.choices.findIndex((each) => each.name === asked.class);
-    await picker.choose(Math.max(choice, 0));
-    const places = (text) => text.split(",").map(Number);
-    this.face(asked.direction);
-    byId("mode").value = asked.mode === "seed" ? "seed" : "look";
-    byId("scale").value = Object.hasOwn(SCALES, asked.scale) ? asked.scale : "sqrt";
-    this.sow(area >= 0 ? { area } : { point: side.nearest(side.pointAt(places(asked.seed))) });
-    if (asked.at) this.cursor = this.space.pointAt(places(asked.at));
+  view() {
+    const [area, partner] = [this.from.areas[this.seed.area], this.to.areas[this.partner]];
+    return {
+      direction: byId("direction").value,
+      ...(area
+        ? { region: area.acronym, hemisphere: area.hemisphere }
+        : { seed: this.from.places(this.seed.point) }),
+      ...(partner && { with: partner.acronym, withSide: partner.hemisphere }),
+      at: this.space.places(this.cursor),
+      mode: byId("mode").value,
+      scale: byId("scale").value,
+    };
+  }
+
+  follow(link) {
+    link.setMenu("direction", "direction");
+    link.setMenu("mode", "mode");
+    link.setMenu("scale", "colour scale");
+    this.face(byId("direction").value);
+    const { from, to, space } = this;
+    const [own, other] = this.forward ? ["source", "target"] : ["target", "source"];
+    const pointOf = (side, text) => side.pointAt(text.split(",").map(parseFloat));
+    const area = link.region(["hemisphere", "region"], own, from.areas);
+    const point = link.take(["seed"], `${own} voxel at`, (text) => {
+      const found = pointOf(from, text);
+      return found && from.cellAt(found) >= 0 ? found : null;
+    });
+    this.partner = link.region(["withSide", "with"], other, to.areas);
+    this.choose(area !== undefined ? { area } : point ? { point } : this.firstSeed());
+    this.cursor = link.take(["at"], "place", (text) => pointOf(space, text)) ?? this.cursor;
     this.draw();
-    return true;
-  }
-
-  savePicture() {
-    const shown = this.slices.filter((slice) => !slice.canvas.parentNode.hidden);
-    const width = shown.reduce((sum, slice) => sum + slice.width + 10, 10);
-    const height = Math.max(...shown.map((slice) => slice.height)) + 124;
-    const [canvas, legend] = [element("canvas"), byId("legend")];
-    const context = sharpContext(canvas, width, height);
-    Object.assign(context, { fillStyle: "white" }).fillRect(0, 0, width, height);
-    Object.assign(context, { fillStyle: "#1c2430", font: "14px system-ui, sans-serif" });
-    context.fillText(byId("seed-text").textContent, width / 2, 16, width - 20);
-    let left = 10;
-    for (const slice of shown) {
-      context.fillText(slice.title, left + slice.width / 2, 44);
-      context.drawImage(slice.canvas, left, 56, slice.width, slice.height);
-      left += slice.width + 10;
-    }
-    const bar = legend.clientWidth;
-    context.drawImage(legend, (width - bar) / 2, height - 58, bar, 50);
-    canvas.toBlob((blob) => download(blob, "slices.png"));
   }
 }
 
-async function startExplorer(data) {
+async function loadExplorer(data) {
   const sides = [data.source, data.target].map(ExplorerSide.load);
   const tissues = data.local?.tissues.map(unpack) || [];
-  window.explorer = new Explorer(data, ...(await Promise.all([...sides, ...tissues])));
-  picker.listeners.push((choice) => explorer.adopt(choice));
+  return new Explorer(data, ...(await Promise.all([...sides, ...tissues])));
 }

@@ -33,7 +33,6 @@ function boxAround(side, indices) {
 
 class LocalTerm {
   // For each of the two sides, a grid gives the tissue at each point, or -1.
-  // The explorer sets `widths` and `heights`, which go by class.
   constructor(steps, sides, grids) {
     Object.assign(this, { steps, tissues: new Map() });
     sides.forEach((side, i) => {
@@ -46,16 +45,16 @@ class LocalTerm {
     });
   }
 
-  // Add to each cell of `to` its mean of the term, from some cells of `from` and their weights.
-  add(from, cells, weight, to, values) {
-    const chosen = new Set(cells);
+  // Add to each cell of `to` its mean of the term, from the `weights` of some cells of `from`.
+  // The Gaussians' widths and heights are those of a class.
+  add(gaussians, from, weights, to, values) {
     for (const [tissue, members] of this.tissues.get(from).members) {
-      const points = members.filter((index) => chosen.has(from.grid[index]));
-      if (points.length) this.addWithin(tissue, from, points, weight, to, values);
+      const points = members.filter((index) => weights.has(from.grid[index]));
+      if (points.length) this.addWithin(tissue, gaussians, from, points, weights, to, values);
     }
   }
 
-  addWithin(tissue, from, points, weight, to, values) {
+  addWithin(tissue, { widths, heights }, from, points, weights, to, values) {
     const box = this.tissues.get(to).boxes.get(tissue);
     if (!box) return;
     const [low, end] = boxAround(from, points);
@@ -64,9 +63,9 @@ class LocalTerm {
     for (const index of points) {
       const [i, j, k] = from.point(index).map((step, axis) => step - low[axis]);
       const cell = from.grid[index];
-      seed[(i * sizes[1] + j) * sizes[2] + k] = weight(cell) / from.counts[cell];
+      seed[(i * sizes[1] + j) * sizes[2] + k] = weights.get(cell) / from.counts[cell];
     }
-    this.widths.forEach((width, term) => {
+    widths.forEach((width, term) => {
       let blurred = seed;
       const spans = this.steps.map((step, axis) => {
         const reach = Math.floor((REACH * width) / step);
@@ -75,7 +74,7 @@ class LocalTerm {
         blurred = blurFirstAxis(blurred, sizes[axis], low[axis], first, stop, width / step);
         return [first, stop];
       });
-      this.deposit(blurred, spans, this.heights[term], tissue, to, values);
+      this.deposit(blurred, spans, heights[term], tissue, to, values);
     });
   }
 

@@ -15,6 +15,7 @@ from bigconn.analysis.answers.regional_matrix import RegionalMatrix
 from bigconn.analysis.connectome import Connectome, blanks_of, open_connectome, silenced, weights_of
 from bigconn.analysis.experiments import Experiment, experiments
 from bigconn.analysis.problem import problem_of
+from bigconn.analysis.reliability.intervals import SUPPORTS
 from bigconn.analysis.support.caveats import warn_if_unfinished
 from bigconn.analysis.support.coverage import BORROWED, FAR, STATUSES, UNTRIED, Coverage, reach_of
 from bigconn.errors import BigconnError, InputError
@@ -25,7 +26,9 @@ from bigconn.plotting.figures import png
 from bigconn.plotting.views import top_view
 from bigconn.report import figures, payload
 from bigconn.report.choices import choices_of, has_picker
+from bigconn.report.evidence import Evidence
 from bigconn.report.injections import InjectionFit, injection_fits
+from bigconn.report.packing import size_of
 from bigconn.results.fit import Fit, FitLike, stored_fit
 from bigconn.selection import comparison
 from bigconn.space.regions import acronyms
@@ -37,7 +40,10 @@ from bigconn.words import number_text
 log = get_logger(__name__)
 
 _COMPONENTS = 6
-_SCRIPTS = ("common", "picker", "side", "local", "slices", "ranking", "explorer", "matrix", "start")
+_SCRIPTS = (
+    *("common", "address", "picker", "search", "legend", "connection", "matrix"),
+    *("side", "local", "projection", "slices", "ranking", "saving", "explorer", "start"),
+)
 
 
 def write_report(
@@ -90,23 +96,29 @@ def _content(connectome: Connectome, problem: Problem | PathLike | None) -> dict
     choices, omissions = choices_of(connectome, matrix)
     data: dict[str, Any] = {
         "palette": payload.palette(),
+        "supports": SUPPORTS,
+        "statuses": STATUSES,
         "choices": [
             {"name": each.cell_class, "population": each.population, "table": each.table}
             for each in choices
         ],
     }
+    taken = 0
+    if matrix:
+        data["matrix"] = payload.matrix_data(matrix)
+    if matrix and (evidence := Evidence.of(connectome)):
+        data["experiments"] = evidence.experiments(matrix)
+        taken = size_of(*data["experiments"]["arrays"].values())
     drawn: dict[str, Figure] = {}
     reductions: list[str] = []
     if (fit.history["level"] == 0).any() and len(fit.history["level"]) > 1:
         drawn["objective"] = figures.convergence(fit.history)
     if source.lattice and (target.lattice or target.whole_regions):
-        data["explorer"], reductions = payload.explorer_data(connectome, choices, matrix)
+        data["explorer"], reductions = payload.explorer_data(connectome, choices, matrix, taken)
         sources = top_view(source, cortex_first=False)
         targets = None if target.whole_regions else top_view(target, cortex_first=False)
         drawn["coverage"] = figures.coverage_map(sources, connectome.coverage)
         drawn["components"] = figures.component_maps(sources, targets, components)
-    if matrix and len(matrix.sources) * len(matrix.targets) <= payload.MAX_DRAWN:
-        data["matrix"] = payload.matrix_data(matrix)
     local_share, first = None, components[0]
     if K := weights_of(connectome).K:
         local_share = K.total() * first.share / first.weight if first.weight else 1
@@ -133,6 +145,7 @@ def _content(connectome: Connectome, problem: Problem | PathLike | None) -> dict
         "class_coverage": [(each, _class_coverage(each.codes)) for each in choices[1:]],
         "coverage": _coverage(connectome.coverage),
         "labelled": labelled,
+        "voxel": " × ".join(f"{size:g}" for size in connectome.atlas.voxel_um or ()),
         "blank": _blank_regions(connectome),
         "matrix": matrix,
         "components": components,

@@ -6,17 +6,17 @@ from typing import Any
 import numpy as np
 from matplotlib import colormaps
 
-from bigconn.analysis.answers.regional_matrix import RegionalMatrix, divisors
+from bigconn.analysis.answers.regional_matrix import MEASURES, RegionalMatrix, divisors
 from bigconn.analysis.answers.voxel_map import ANTEROGRADE_UNIT, RETROGRADE_UNIT
 from bigconn.analysis.connectome import Connectome, weights_of
-from bigconn.analysis.support.coverage import BORROWED, FAR, UNTRIED
 from bigconn.analysis.weights import Weights
 from bigconn.geometry.local import TissueVoxels
 from bigconn.plotting.figures import COLOURS
-from bigconn.report.cells import MAX_REGIONS, ExplorerCells, both_sides, coarsened
+from bigconn.report.cells import MAX_REGIONS, ExplorerCells, both_sides, coarsened, names_of
 from bigconn.report.choices import Choice
 from bigconn.report.factors import ExplorerFactors
 from bigconn.report.packing import packed
+from bigconn.report.pieces import pieces_data
 from bigconn.results.fit import open_fit
 from bigconn.space.regions import HEMISPHERES, side_of
 from bigconn.space.voxels import space_of
@@ -24,7 +24,6 @@ from bigconn.space.voxels import space_of
 # With these limits the page stays under 30 MB, though its data grow by a third in base 64.
 _FACTOR_BYTES = 16_000_000
 MAX_TOTALS = 450_000  # entries of the regional matrix
-MAX_DRAWN = 300_000
 _LEAST_RANK = 64  # to make room for classes, the cells grow before the rank falls below this
 
 
@@ -33,13 +32,16 @@ def palette() -> list[list[int]]:
 
 
 def explorer_data(
-    connectome: Connectome, choices: Sequence[Choice], matrix: RegionalMatrix | None
+    connectome: Connectome, choices: Sequence[Choice], matrix: RegionalMatrix | None, taken: int = 0
 ) -> tuple[dict[str, Any], list[str]]:
-    """The explorer's data, and a sentence for each way in which it is less than the fit."""
+    """The explorer's data, and a sentence for each way in which it is less than the fit.
+
+    `taken` bytes of the factors' share hold other data.
+    """
     source, target = both_sides(space_of(connectome.source), space_of(connectome.target))
     one_U = target.named and source.named and not target.space.whole_regions
     copies = len(choices), 1 if one_U else len(choices)
-    budget = _FACTOR_BYTES - sum(choice.size() for choice in choices[1:])
+    budget = _FACTOR_BYTES - taken - sum(choice.size() for choice in choices[1:])
     if len(choices) > 1:
         most = budget // min(connectome.rank, _LEAST_RANK)
         source, target = coarsened((source, target), copies, most)
@@ -66,10 +68,8 @@ def explorer_data(
             fit = open_fit(fit, cell_class=choice.cell_class)
             weights = Weights.of(fit, connectome.local)
         data = factors.data(fit, weights)
-        data["source"]["arrays"] |= _coverage(source, choice)
-        K, gaps = weights.K, choice.gaps
-        groups = {"source": _groups(source, gaps.columns), "target": _groups(target, gaps.rows)}
-        data["mask"] = {"unmeasured": gaps.table.tolist(), "arrays": groups}
+        data["source"]["arrays"] |= _distances(source, choice)
+        data["pieces"], K = pieces_data(choice, source, target), weights.K
         return data | {"widths": K.widths if K else [], "heights": K.heights if K else []}
 
     injected = connectome.fit.injected
@@ -94,14 +94,14 @@ def matrix_data(matrix: RegionalMatrix) -> dict[str, Any]:
     source_voxels, target_voxels = divisors(matrix)
     return {
         "rows": [
-            {
-                "name": row.structure.acronym + (f" {row.hemisphere}" if row.hemisphere else ""),
-                "voxels": voxels,
-            }
+            names_of(row.structure) | {"hemisphere": row.hemisphere or "", "voxels": voxels}
             for row, voxels in zip(matrix.sources, source_voxels.tolist(), strict=True)
         ],
-        "columns": [[column.structure.acronym, column.side or ""] for column in matrix.targets],
-        "targetVoxels": packed(target_voxels, "i4"),
+        "columns": [
+            names_of(each.structure) | {"side": each.side or ""} for each in matrix.targets
+        ],
+        "measures": MEASURES,
+        "arrays": {"targetVoxels": packed(target_voxels, "i4")},
     }
 
 
@@ -115,7 +115,6 @@ def _entries(
     rows = {(row.structure.id, row.hemisphere): i for i, row in enumerate(matrix.sources)}
     columns = {(each.structure.id, each.side): j for j, each in enumerate(matrix.targets)}
     return {
-        "width": len(columns),
         "rows": [rows[item.id, hemisphere] for item, hemisphere in source.regions()],
         "columns": {
             own or "": [
@@ -127,26 +126,13 @@ def _entries(
     }
 
 
-def _coverage(source: ExplorerCells, choice: Choice) -> dict[str, list[str]]:
-    """Sums over each cell's voxels."""
+def _distances(source: ExplorerCells, choice: Choice) -> dict[str, list[str]]:
+    """For each cell, how many voxels have a distance from an injection, and the sum of those."""
     sums = source.by_cell.sums
     return {
-        "blank": packed(sums(choice.gaps.blank), "i4"),
-        "flagged": packed(sums(choice.codes >= FAR), "i4"),
-        "borrowed": packed(
-            sums(np.isin(choice.codes, (BORROWED, UNTRIED)) & ~choice.gaps.blank), "i4"
-        ),
-        "untried": packed(sums(choice.codes == UNTRIED), "i4"),
         "measured": packed(sums(np.isfinite(choice.distance)), "i4"),
         "distance": packed(sums(np.nan_to_num(choice.distance)), "f4", 12),
     }
-
-
-def _groups(cells: ExplorerCells, groups: np.ndarray) -> list[str]:
-    """In the mask. A cell has that of one of its voxels."""
-    found = np.zeros(len(cells) + 1, int)
-    found[cells.by_cell.index] = groups
-    return packed(found[:-1], "i4")
 
 
 def _cell_notes(cells: ExplorerCells) -> list[str]:

@@ -1,108 +1,99 @@
-// The current map summed over regions, as `bigconn predict` lists it.
+// A map summed over regions, as `bigconn predict` lists it.
 
-// A row for each area, ranked in each hemisphere, with the seed's hemisphere first.
-// `exact`, if there is one, gives an area's total in place of the sum of its values, with its range.
-// `counts` give each cell's numbers of flagged, blank and borrowed voxels.
-function rankAreas(side, values, exact, counts, ipsi) {
-  const start = { total: 0, voxels: 0, known: 0, flagged: 0, borrowed: 0, peak: -1 };
-  const rows = side.areas.map((area) => ({ ...area, ...start }));
+// A row for each area of the map's side, in the order of the areas.
+function sumAreas(map) {
+  const { from, to, values, counts, seed } = map;
+  const start = { total: 0, voxels: 0, known: 0, own: 0, flagged: 0, borrowed: 0, peak: -1 };
+  const rows = to.areas.map((names, area) => ({ ...names, ...start, area }));
   for (let cell = 0; rows.length && cell < values.length; cell++) {
-    const row = rows[side.area[cell]];
-    row.total += (values[cell] || 0) * side.counts[cell];
-    row.voxels += side.counts[cell];
-    row.known += side.counts[cell] - counts.blank(cell);
-    row.flagged += counts.flagged(cell);
-    row.borrowed += counts.borrowed(cell);
+    const row = rows[to.area[cell]];
+    row.total += (values[cell] || 0) * counts.known[cell];
+    row.voxels += to.counts[cell];
+    row.known += counts.known[cell];
+    row.own += counts.own[cell];
+    row.flagged += counts.flagged[cell];
+    row.borrowed += counts.borrowed[cell];
     if (!(values[row.peak] >= (values[cell] || 0))) row.peak = cell;
   }
-  rows.forEach((row, area) => {
+  const ipsi = from.areaOf(seed)?.hemisphere ?? "";
+  for (const row of rows) {
     // A truncated SVD can dip below zero.
     row.total = Math.max(row.total, 0);
-    if (exact) Object.assign(row, exact(area));
-    if (!row.known) row.total = NaN;
+    if (map.isExact) Object.assign(row, map.entry(row.area), !row.own && { support: "unmeasured" });
+    for (const name of ["total", "low", "high", "meanLow", "meanHigh", "local"]) {
+      if (!row.known && row[name] !== undefined) row[name] = NaN;
+    }
     row.mean = row.sizeless ? NaN : row.total / row.known;
-  });
-  const whole = rows.reduce((sum, row) => sum + (row.total || 0), 0);
-  for (const row of rows) {
-    row.share = row.total / (whole || 1);
+    row.flaggedShare = row.flagged / row.voxels;
+    if (map.choice.name !== null) row.borrowedShare = row.borrowed / row.voxels;
     row.side = ipsi && row.hemisphere && (row.hemisphere === ipsi ? "ipsi" : "contra");
   }
+  const whole = sumOf(rows, (row) => row.total || 0);
+  for (const row of rows) row.share = row.total / whole;
+  return rows;
+}
+
+// Strongest first in each hemisphere, with the seed's hemisphere first.
+function ranked(rows) {
   const order = (row) => (row.side === "ipsi" ? "" : row.hemisphere);
-  const strength = (row) => (row.known ? row.total : -1);
-  return rows.sort((a, b) => order(a).localeCompare(order(b)) || strength(b) - strength(a));
+  const strength = (row) => (row.total >= 0 ? row.total : -1);
+  return [...rows].sort((a, b) => order(a).localeCompare(order(b)) || strength(b) - strength(a));
 }
 
 // Laying out every row would take longer than all the rest of a redraw.
-const TOP = 15;
+const TOP = 10;
 
-const percent = (share, digits = 0) => (share >= 0 ? `${(100 * share).toFixed(digits)}%` : "–");
+const has = (key) => (row) => row[key] !== undefined;
 
-// Each column's heading, the key that some row must have for it to be shown, and its text.
-const COLUMNS = [
-  ["total", "total", (row) => figure(row.total, 4)],
-  ["90% interval", "meanLow", (row) => range(row.meanLow, row.meanHigh)],
-  ["support", "support", (row) => row.support],
-  ["90% range", "low", (row) => range(row.low, row.high)],
-  ["share", "share", (row) => percent(row.share, 1)],
-  ["mean", "mean", (row) => figure(row.mean)],
-  ["local", "local", (row) => percent(row.local)],
-  ["no data", "flagged", (row) => percent(row.flagged / row.voxels)],
-  ["borrowed", "borrowed", (row) => percent(row.borrowed / row.voxels)],
-  ["rests on one experiment", "restsOn", (row) => row.restsOn ?? ""],
-];
+// Each column's heading, its unit, what some row must have for it to be shown, and its text.
+function columnsOf(forward) {
+  // A seed's own lack of data is not in its targets' rows, where 0% would seem to deny it.
+  const lack = (key) => (forward ? (row) => row[key] > 0 : has(key));
+  return [
+    ["total", "signal", has("total"), (row) => figure(row.total, 4)],
+    ["90% interval", "signal", has("meanLow"), (row) => range(row.meanLow, row.meanHigh, 3)],
+    ["support", "", has("support"), (row) => row.support],
+    ["90% range", "signal", has("low"), (row) => range(row.low, row.high)],
+    ["share", "of all signal", has("share"), (row) => percent(row.share, 1)],
+    ["mean", "signal per voxel", has("mean"), (row) => figure(row.mean)],
+    ["local", "of the total", has("local"), (row) => percent(row.local)],
+    ["no data", "of its voxels", lack("flaggedShare"), (row) => percent(row.flaggedShare)],
+    ["borrowed", "of its voxels", lack("borrowedShare"), (row) => percent(row.borrowedShare)],
+    ["rests on one experiment", "", (row) => !forward && row.restsOn, (row) => row.restsOn ?? ""],
+  ];
+}
 
-const present = (rows, columns) => columns.filter(([, key]) => rows.some((row) => row[key] != null));
-
-function showRanking(rows, visit, most = TOP) {
-  const columns = present(rows, COLUMNS);
-  const line = (kind, cells) => element("tr", ...cells.map((cell) => element(kind, cell)));
+// A table for each hemisphere, ranked by the first map. Two maps have each column side by side.
+function showRanking(maps, visit, most = TOP) {
+  const columns = columnsOf(maps[0].forward).flatMap(([title, unit, isShown, text]) =>
+    maps
+      .filter(({ rows }) => rows.some(isShown))
+      .map(({ rows, choice }) => ({
+        heading: [title, maps.length > 1 && choice.label, unit],
+        text: (area) => text(rows[area]),
+      })),
+  );
+  const rows = ranked(maps[0].rows);
   const tables = [...new Set(rows.map((row) => row.hemisphere))].map((hemisphere) => {
     const own = rows.filter((row) => row.hemisphere === hemisphere);
     const body = own.slice(0, most).map((row) => {
-      const button = Object.assign(element("button", row.acronym), { title: row.name });
-      button.addEventListener("click", () => visit(row.peak));
-      button.disabled = row.home < 0;
-      return line("td", [button, ...columns.map(([, , text]) => text(row))]);
+      const button = element(
+        "button",
+        element("span", row.acronym),
+        element("small", longName(row)),
+      );
+      button.addEventListener("click", () => visit(row.area));
+      return [button, ...columns.map(({ text }) => text(row.area))];
     });
-    const head = element("thead", line("th", ["region", ...columns.map(([name]) => name)]));
-    const table = element("div", element("table", head, element("tbody", ...body)));
-    table.className = "scroll";
-    if (own.length > most) {
-      const more = element("button", `Show all ${own.length} regions`);
-      more.className = "more";
-      more.addEventListener("click", () => showRanking(rows, visit, Infinity));
-      table.append(more);
-    }
     const side = own[0].side ? ` (${own[0].side}lateral)` : "";
     const title = hemisphere ? `${capital(hemisphere)} hemisphere${side}` : "Regions";
-    return element("figure", element("figcaption", title), table);
+    const table = tableOf([["region"], ...columns.map(({ heading }) => heading)], body);
+    const made = element("figure", element("figcaption", title), table);
+    if (own.length > most) {
+      const more = made.appendChild(element("button.more", `Show all ${own.length} regions`));
+      more.addEventListener("click", () => showRanking(maps, visit, Infinity));
+    }
+    return made;
   });
   byId("ranking").replaceChildren(...tables);
-}
-
-function rankingAsCsv(rows, population) {
-  // With a leading apostrophe a spreadsheet takes no name for a formula.
-  const text = (value) => `"${value.replace(/^(?= *[=+\-@\t\r\n])/, "'").replaceAll('"', '""')}"`;
-  const number = (value, digits) => (value >= 0 ? value.toPrecision(digits) : "");
-  const more = present(rows, [
-    ["low_90", "low", (row) => number(row.low, 2)],
-    ["high_90", "high", (row) => number(row.high, 2)],
-    ["mean_low_90", "meanLow", (row) => number(row.meanLow, 2)],
-    ["mean_high_90", "meanHigh", (row) => number(row.meanHigh, 2)],
-    ["support", "support", (row) => row.support],
-    ["local_share", "local", (row) => number(row.local, 2)],
-    ["borrowed_share", "borrowed", (row) => row.borrowed / row.voxels],
-    ["rests_on", "restsOn", (row) => text(row.restsOn ?? "")],
-  ]);
-  if (population) more.push(["population", "", () => text(population)]);
-  const lines = rows.map((row) => [
-    ...[row.acronym, row.name, row.hemisphere, row.side].map(text),
-    row.sizeless ? 0 : row.voxels,
-    ...[row.total, row.mean, row.share].map((value) => number(value, 4)),
-    row.flagged / row.voxels,
-    ...more.map(([, , cell]) => cell(row)),
-  ]);
-  const usual = "region,name,hemisphere,side,voxels,total,mean,share,flagged_share";
-  const header = [usual, ...more.map(([name]) => name)];
-  return `${[header, ...lines].join("\r\n")}\r\n`;
 }

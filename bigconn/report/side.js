@@ -1,4 +1,4 @@
-// The source or the target: a grid whose points name cells, and a factor's row for each cell.
+// The source or the target: a grid whose points name cells, and a `Factor` with a row for each.
 // The grid's axes run backward, downward and to the right. Where the cells are `whole` regions,
 // one may have no point, and its `home` is then -1.
 
@@ -38,25 +38,33 @@ class ExplorerSide {
     return places;
   }
 
+  // The point at some places, or null if they are not in the grid.
   pointAt(places) {
-    return this.axes.map((own, axis) => {
-      const step = Math.round((places[own] - this.start[axis]) / this.pitch[axis]) || 0;
-      return Math.min(Math.max(step, 0), this.shape[axis] - 1);
-    });
+    const point = this.axes.map((own, axis) =>
+      own === null ? 0 : Math.round((places[own] - this.start[axis]) / this.pitch[axis]),
+    );
+    return point.every((step, axis) => step >= 0 && step < this.shape[axis]) ? point : null;
   }
 
-  // The point with a voxel that is nearest to any point.
-  nearest(point) {
-    if (this.grid[this.index(point)] >= 0) return point;
-    let [best, least] = [point, Infinity];
-    for (const home of this.home) {
-      if (home < 0) continue;
-      const other = this.point(home);
-      let distance = 0;
-      for (let axis = 0; axis < 3; axis++) {
-        distance += ((other[axis] - point[axis]) * this.pitch[axis]) ** 2;
+  cellAt(point) {
+    return this.grid[this.index(point)];
+  }
+
+  // The point with a voxel that is nearest to any point, or null. One axis may be held `fixed`.
+  nearest(point, fixed) {
+    if (this.cellAt(point) >= 0) return point;
+    const span = (axis) => (axis === fixed ? [point[axis]] : [...Array(this.shape[axis]).keys()]);
+    const [lines, rows, columns] = [0, 1, 2].map(span);
+    const away = (step, axis) => ((step - point[axis]) * this.pitch[axis]) ** 2;
+    let [best, least] = [null, Infinity];
+    for (const i of lines) {
+      for (const j of rows) {
+        for (const k of columns) {
+          const distance = away(i, 0) + away(j, 1) + away(k, 2);
+          if (distance < least && this.cellAt([i, j, k]) >= 0)
+            [best, least] = [[i, j, k], distance];
+        }
       }
-      if (distance < least) [best, least] = [other, distance];
     }
     return best;
   }
@@ -70,22 +78,28 @@ class ExplorerSide {
     return best;
   }
 
-  areaName(area) {
-    const found = this.areas[area];
-    return found ? `${found.hemisphere} ${found.acronym}`.trim() : "";
+  // The area of a seed, if the side has any.
+  areaOf({ area, point }) {
+    return point ? this.areas[this.area[this.cellAt(point)]] : this.areas[area];
   }
 
   describe(point) {
-    const name = this.areaName(this.area[this.grid[this.index(point)]]);
-    return `(${this.places(point).join(", ")}) ${this.unit}${name && `, ${name}`}`;
+    const area = this.areaOf({ point });
+    return `(${this.places(point).join(", ")}) ${this.unit}${area ? `, ${areaName(area)}` : ""}`;
+  }
+}
+
+class Factor {
+  static async load(data) {
+    return Object.assign(new Factor(), await unpacked(data));
   }
 
-  // The sum of the factor's rows, with a weight for each of some cells.
-  gather(cells, weight) {
+  // The sum of the rows of some cells. `weights` maps each to its weight.
+  gather(weights) {
     const { rank, codes } = this;
     const sum = new Float64Array(rank);
-    for (const cell of cells) {
-      const gain = weight(cell) * this.gain[cell];
+    for (const [cell, weight] of weights) {
+      const gain = weight * this.gain[cell];
       for (let j = 0; j < rank; j++) {
         const code = codes[cell * rank + j];
         sum[j] += gain * code * Math.abs(code) * this.scale[j];

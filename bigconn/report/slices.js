@@ -1,26 +1,15 @@
 // One slice on a canvas. A scene holds what to draw: see `Explorer.scene`.
+// Each plane has a slice for each class on show, and those share its caption and its slider.
 
 // For each slice, the grid's axis that runs down the canvas, across it and into it.
 const PLANES = { coronal: [1, 2, 0], sagittal: [1, 0, 2], horizontal: [0, 2, 1] };
 const ENDS = [["A", "P"], ["D", "V"], ["L", "R"]];
-const [BACKDROP, GREY, CYAN, PALE] = ["#232833", [84, 92, 106], "#22d3ee", "#cbd3df"];
+const [BACKDROP, CYAN, PALE, AMBER] = ["#232833", "#22d3ee", "#cbd3df", "#fdba74"];
 const MARGIN = 20;
 
-// A canvas as sharp as the screen, on which to draw in CSS pixels.
-function sharpContext(canvas, width, height) {
-  const density = Math.max(2, Math.ceil(devicePixelRatio));
-  if (canvas.width !== width * density || canvas.height !== height * density) {
-    [canvas.width, canvas.height] = [width * density, height * density];
-  }
-  const context = canvas.getContext("2d");
-  context.setTransform(density, 0, 0, density, 0, 0);
-  context.clearRect(0, 0, width, height);
-  return Object.assign(context, { textAlign: "center", textBaseline: "middle" });
-}
-
 class Slice {
-  constructor(name) {
-    Object.assign(this, { name, canvas: byId(name), slider: byId(`${name}-place`) });
+  constructor(name, id) {
+    Object.assign(this, { name, canvas: byId(id), slider: byId(`${name}-place`) });
     [this.down, this.across, this.depth] = PLANES[name];
   }
 
@@ -57,6 +46,7 @@ class Slice {
     this.drawCursor(context, cursor);
     this.drawNames(context, pixels);
     this.drawFrame(context, space);
+    this.drawTags(context, scene);
   }
 
   layOut(space) {
@@ -195,6 +185,17 @@ class Slice {
     });
   }
 
+  // Which class this is, and what its seed lacks.
+  drawTags(context, { label, caveat }) {
+    const room = this.width / 2 - 16;
+    Object.assign(context, { fillStyle: "white", font: "600 12px system-ui, sans-serif" });
+    context.textAlign = "left";
+    context.fillText(label, 6, 11, room);
+    Object.assign(context, { fillStyle: AMBER, font: "11px system-ui, sans-serif" });
+    context.textAlign = "right";
+    context.fillText(caveat, this.width - 6, 11, room);
+  }
+
   // The directions at the edges, and a scale bar.
   drawFrame(context, space) {
     const { width, height } = this;
@@ -212,21 +213,4 @@ class Slice {
     context.textAlign = "right";
     context.fillText(text || `${figure(length)} ${space.unit}`, start - 5, height - 9);
   }
-}
-
-function drawLegend(highest, scale, unit) {
-  const [canvas, height] = [byId("legend"), 50];
-  const width = canvas.clientWidth || 340;
-  const context = sharpContext(canvas, width, height);
-  COLOURS.forEach((shade, i) => {
-    context.fillStyle = shade;
-    context.fillRect((i * width) / 256, 18, width / 256 + 0.5, 12);
-  });
-  Object.assign(context, { fillStyle: "#1c2430", font: "12px system-ui, sans-serif" });
-  context.fillText(unit, width / 2, 8, width);
-  const shares = { linear: [0, 0.5], sqrt: [0, 0.25], log: [10 ** -DECADES, 10 ** (-DECADES / 2)] };
-  [...shares[scale], 1].forEach((share, i) => {
-    context.textAlign = ["left", "center", "right"][i];
-    context.fillText(figure(share * highest), (i * width) / 2, 41);
-  });
 }

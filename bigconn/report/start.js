@@ -1,9 +1,15 @@
-// The page's parts are set up first, and then shown one choice.
+// The page's parts are set up first, and then shown what the address names.
 
 async function start() {
-  if (DATA.explorer) await startExplorer(DATA.explorer);
-  if (DATA.matrix) picker.listeners.push(await startMatrix(DATA.matrix));
-  await (DATA.explorer ? explorer.open() : picker.choose(0));
+  DATA.matrix &&= await unpacked(DATA.matrix);
+  DATA.experiments &&= await unpacked(DATA.experiments);
+  window.explorer = DATA.explorer && (await loadExplorer(DATA.explorer));
+  window.heatMap = DATA.matrix && new Matrix();
+  const parts = [explorer, heatMap].filter(Boolean);
+  picker.listeners = parts.map((part) => (choices) => part.adopt(choices));
+  address.parts = [picker, ...parts];
+  address.listen();
+  await address.follow();
 }
 
 start();
