@@ -50,8 +50,8 @@ const address = {
   parts: [],
   following: false,
 
-  async follow() {
-    const link = new Link(location.hash);
+  async follow(hash) {
+    const link = new Link(hash);
     this.following = true;
     for (const part of this.parts) await part.follow(link);
     this.following = false;
@@ -77,9 +77,9 @@ const address = {
   },
 
   listen() {
-    addEventListener("hashchange", () => {
+    addEventListener("hashchange", ({ newURL }) => {
       this.hash = this.written = null; // a write that is still due is of the view before
-      this.follow();
+      this.follow(new URL(newURL).hash);
     });
     // A jump to a section would otherwise take the view's place in the address.
     for (const anchor of document.querySelectorAll("a[href^='#']:not(#link)")) {

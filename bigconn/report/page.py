@@ -41,7 +41,7 @@ log = get_logger(__name__)
 
 _COMPONENTS = 6
 _SCRIPTS = (
-    *("common", "address", "picker", "search", "legend", "connection", "matrix"),
+    *("common", "address", "picker", "search", "legend", "connection", "heatmap", "matrix"),
     *("side", "local", "projection", "slices", "ranking", "saving", "explorer", "start"),
 )
 

@@ -9,7 +9,7 @@ async function start() {
   picker.listeners = parts.map((part) => (choices) => part.adopt(choices));
   address.parts = [picker, ...parts];
   address.listen();
-  await address.follow();
+  await address.follow(location.hash);
 }
 
 start();

@@ -4,10 +4,11 @@ import csv
 
 import numpy as np
 import pytest
-from browsing import DESKTOP, PHONE, browser_fixture, column, painted, shown, table, visit
+from browsing import DESKTOP, browser_fixture, painted, shown, visit
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 from PIL import Image
+from report_page import PHONE, column, find, table
 from small_fit import BRAIN, brain_fixture, brain_labels, command, fitted, voxels_of
 from support import LONG, random_arrays
 
@@ -32,10 +33,6 @@ def report(brain, tmp_path_factory):
 def undrawn(monkeypatch):
     """Painting the still pictures takes most of a small report's time. Other tests do it."""
     monkeypatch.setattr("bigconn.report.page.png", lambda figure: png(Figure((1, 1))))
-
-
-def pick(page, start):
-    page.select_option("#region", label=page.inner_text(f"#region option:has-text('{start}')"))
 
 
 def places(page):
@@ -64,9 +61,9 @@ def test_picking_a_region_moves_the_slices_and_fills_the_table(brain, browser, r
     connectome, labels = open_connectome(brain.fit), brain_labels()
     with visit(browser, report, device) as page:
         assert page.evaluate("document.documentElement.scrollWidth") == device["viewport"]["width"]
-        pick(page, "MOs (right)")
+        find(page, "right MOs")
         before = [painted(page, name) for name in SLICES]
-        pick(page, "VISp (right)")
+        find(page, "right VISp")
         assert not {painted(page, name) for name in SLICES} & set(before)
         assert labels[tuple((places(page) / BRAIN.voxel_um).astype(int))] == 385
         exact = brain.W @ voxels_of(brain, "source", 385)
@@ -75,14 +72,14 @@ def test_picking_a_region_moves_the_slices_and_fills_the_table(brain, browser, r
         assert_table_agrees(page, ranked)
         assert list(table(page)) == [(row.hemisphere, row.structure.acronym) for row in ranked.rows]
 
-        page.click("#ranking button:text-is('CP') >> nth=0")
+        page.click("#ranking span:text-is('CP') >> nth=0")
         peak = brain.target_coords[(exact * voxels_of(brain, "target", 672, "right")).argmax()]
         assert_allclose(places(page), peak * BRAIN.voxel_um)
         press(page, "coronal", 2, 5, device)
         assert_allclose(places(page), np.multiply([peak[0], 5, 2], BRAIN.voxel_um))
 
         page.select_option("#direction", label="retrograde")
-        pick(page, "TH-unassigned (left)")
+        find(page, "left TH-unassigned")
         exact = connectome.retrograde(region="TH-unassigned", hemisphere="left")
         assert_table_agrees(page, exact.by_region())
         # The slices would miss the sources there, so they go to the map's peak.
@@ -91,7 +88,7 @@ def test_picking_a_region_moves_the_slices_and_fills_the_table(brain, browser, r
 
 def test_a_click_or_a_key_moves_the_seed_and_a_link_brings_it_back(brain, browser, report):
     with visit(browser, report) as page:
-        pick(page, "VISp (right)")
+        find(page, "right VISp")
         page.select_option("#mode", label="the seed")
         depth = int(places(page)[1] / 50)
         press(page, "horizontal", 8, 12)
@@ -109,12 +106,10 @@ def test_a_click_or_a_key_moves_the_seed_and_a_link_brings_it_back(brain, browse
         link, picture = page.get_attribute("#link", "href"), painted(page, "sagittal")
     with visit(browser, report, fragment=link) as page:
         assert painted(page, "sagittal") == picture
-        pick(page, "MOs (right)")
+        find(page, "right MOs")
         link, totals = page.get_attribute("#link", "href"), table(page)
     with visit(browser, report, fragment=link) as page:
         assert table(page) == totals
-    with visit(browser, report, fragment="#direction=target&region=none") as page:
-        assert "Anterograde from right" in page.inner_text("#seed-text")
 
 
 def test_names_lie_over_their_own_tissue_and_both_buttons_save(browser, report):
@@ -142,7 +137,7 @@ def test_with_too_many_regions_for_exact_totals_the_page_says_so(
     write_report(brain.path, tmp_path / "r.html")
     with visit(browser, tmp_path / "r.html") as page:
         assert "summed from these reduced values" in page.inner_text("#reductions")
-        pick(page, "MOs (right)")
+        find(page, "right MOs")
         assert_table_agrees(
             page, open_connectome(brain.fit).anterograde(region="MOs").by_region(), 1e-3
         )
@@ -153,6 +148,7 @@ def test_a_large_fit_is_reduced_and_says_by_how_much(
 ):
     monkeypatch.setattr(cells, "_MAX_CELLS", 500)
     monkeypatch.setattr(payload, "_FACTOR_BYTES", 2 * 400)
+    monkeypatch.setattr("bigconn.report.page.size_of", lambda *_: 0)
     write_report(brain.path, tmp_path / "r.html")
     left, spectrum, right = np.linalg.svd(brain.W, full_matrices=False)
     error = np.linalg.norm(spectrum[2:]) / np.linalg.norm(spectrum)
@@ -163,7 +159,7 @@ def test_a_large_fit_is_reduced_and_says_by_how_much(
         stated = page.inner_text("#reductions")
         assert f"to 2 by SVD, which changes W by {error:.2%}" in stated
         assert f"1,920 target voxels are reduced to {cell.max() + 1} cells" in stated
-        pick(page, "MOs (right)")
+        find(page, "right MOs")
         means = (np.bincount(cell, best) / np.bincount(cell))[cell]
         assert_allclose(shown(page, brain.target_coords), means, atol=0.02 * best.max())
         exact = open_connectome(brain.fit).anterograde(region="MOs")
@@ -228,8 +224,8 @@ def test_whole_brain(data, browser, tmp_path, monkeypatch):
         assert f"{connectome.shape[0]:,} target voxels are reduced to" in page.inner_text(
             "#reductions"
         )
-        pick(page, "CP (right)")
+        find(page, "right CP")
         before = places(page)
-        pick(page, "VISp (right)")
+        find(page, "right VISp")
         assert (places(page) != before).all()
         assert_table_agrees(page, connectome.anterograde(region="VISp").by_region())

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from browsing import browser_fixture, painted, visit
 from numpy.testing import assert_allclose
+from report_page import find
 from scipy import sparse
 from small_fit import FORMULA, MARKUP, command, fitted, labelled_arrays, small_fixture
 from support import random_arrays
@@ -19,16 +20,16 @@ small, browser = small_fixture(), browser_fixture()
 def test_the_page_shows_the_fit_and_names_stay_text(small, browser, tmp_path):
     write_report(small.path, tmp_path / "r.html")
     with visit(browser, tmp_path / "r.html") as page:
-        page.select_option("#region", label=f"{MARKUP} (right): Markup")
+        find(page, "right markup")
         assert f"from right {MARKUP}, " in page.inner_text("#seed-text")
         assert "no data" not in page.inner_text("#seed-text")
-        page.select_option("#region", label=f"{FORMULA} (left): Formula")
+        find(page, "left formula")
         assert "rests on no data" in page.inner_text("#seed-text")
         with page.expect_download() as saved:
             page.click("#save-table")
         assert f'\n"\'{FORMULA}",' in saved.value.path().read_text()
-        for section in ("#ranking", "#injections", "#coverage"):
-            assert {MARKUP, FORMULA} <= set(page.locator(f"{section} td").all_inner_texts())
+        for cells in ("#ranking td span", "#injections td", "#coverage td"):
+            assert {MARKUP, FORMULA} <= set(page.locator(cells).all_inner_texts())
         assert page.locator("img:not([alt])").count() == 0
         assert "This fit is unfinished" in page.inner_text("main > .warning")
         assert "has not converged" in page.inner_text("#convergence")

@@ -5,8 +5,9 @@ import re
 
 import numpy as np
 import pytest
-from browsing import browser_fixture, choose, column, painted, shown, table, visit
+from browsing import browser_fixture, choose, painted, shown, visit
 from numpy.testing import assert_allclose
+from report_page import column, find, table
 from small_fit import MARKUP, command
 
 from bigconn import mse_rel, open_connectome, write_report
@@ -33,7 +34,7 @@ def test_the_picker_switches_the_maps_the_tables_and_the_matrix(voxel_classes, b
     with visit(browser, tmp_path / "r.html") as page:
         assert "common to 3 classes" in page.inner_text("#seed-text")
         assert page.inner_text("#class-coverage tbody td") == MARKUP
-        page.select_option("#region", label="MOs (right): Secondary motor area")
+        find(page, "right MOs")
         pictures = {painted(page, "matrix")}
         for name in ("Rbp4", "Ntsr1", MARKUP):
             choose(page, name)
@@ -44,7 +45,8 @@ def test_the_picker_switches_the_maps_the_tables_and_the_matrix(voxel_classes, b
             said = page.inner_text("#seed-text")
             assert f"class {name}." in said
             assert ("never injected" in said) == (name == "Ntsr1")
-            assert ("map is borrowed from other classes" in said) == (name == MARKUP)
+            borrowed = connectome.coverage.borrowed[x].mean()
+            assert (f"{borrowed:.1%} of the seed is borrowed" in said) == (name != "Ntsr1")
             pictures.add(painted(page, "matrix"))
         assert len(pictures) == 4 and page.input_value("#matrix-class") == page.input_value(
             "#class"
@@ -62,7 +64,7 @@ def test_the_picker_switches_the_maps_the_tables_and_the_matrix(voxel_classes, b
         assert_allclose(float(said.split()[5]), connectome.regional().values()[0, 0], 1e-2)
 
         page.select_option("#direction", label="retrograde")
-        page.select_option("#region", label="VISp (right): Primary visual area")
+        find(page, "right VISp")
         exact = connectome.retrograde(region="VISp")
         found = np.nan_to_num(shown(page, sources))
         assert_allclose(found, y @ own.W[MARKUP], atol=1e-3 * np.nanmax(exact.values))
@@ -82,7 +84,7 @@ def test_the_picker_switches_the_maps_the_tables_and_the_matrix(voxel_classes, b
 def test_with_regions_as_targets_each_class_has_its_own(region_classes, browser, tmp_path):
     write_report(region_classes.path, tmp_path / "r.html")
     with visit(browser, tmp_path / "r.html") as page:
-        page.select_option("#region", label="VISp (right): The VISp")
+        find(page, "right VISp")
         for name in (MARKUP, "Rbp4"):
             choose(page, name, "#matrix-class")
             connectome = open_connectome(region_classes.path, cell_class=name)
@@ -113,7 +115,7 @@ def test_classes_share_the_room_and_the_page_says_what_that_costs(
     monkeypatch.setattr(payload, "_LEAST_RANK", 3)
     write_report(connectome, tmp_path / "r.html")
     with visit(browser, tmp_path / "r.html") as page:
-        page.select_option("#region", label="VISp (right): Primary visual area")
+        find(page, "right VISp")
         choose(page, "Rbp4")
         stated = page.inner_text("#reductions")
         assert "There is no room for Ntsr1." in stated and "source voxels are reduced to" in stated
