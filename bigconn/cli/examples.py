@@ -72,7 +72,14 @@ EXAMPLES = {
     "block": {"the weights from VISp to LGd": "fit.zarr block.npz --source VISp --target LGd"},
     "export": {
         "U and V for NumPy": "fit.zarr factors.npz",
+        "the supported connections between your regions, as densities": (
+            "fit.zarr network.csv --normalise both --regions regions.txt --supported"
+        ),
         "a network for The Virtual Brain": "fit.zarr mouse.tvb.zip --normalise target",
+    },
+    "methods": {
+        "a paragraph for a paper, and its references": "fit.zarr",
+        "the references for LaTeX": "fit.zarr --bibtex",
     },
     "report": {"a page to open in a browser": "fit.zarr report.html"},
 }
