@@ -9,6 +9,8 @@ import numpy as np
 from bigconn.geometry.atlas import Structure
 from bigconn.geometry.groups import VoxelGroups
 from bigconn.plotting.box import Box
+from bigconn.space.midline import areas_of
+from bigconn.space.painted import painted
 from bigconn.space.voxels import VoxelSpace
 
 _MAX_CELLS = 145_000  # of both sides together
@@ -23,9 +25,7 @@ class ExplorerCells:
         self.space, self.box, self.binning = space, box, binning
         self._places = box.cells(space)
         self.named = space.labels is not None and len(space.regions.structures) <= MAX_REGIONS
-        areas = space.areas if self.named else VoxelGroups(np.zeros(len(self._places), int), 1)
-        #: Each area's number among the space's `areas`, and the voxels by area.
-        self._numbers, self.by_area = areas.occupied()
+        self._find_areas()
         cubes = np.ravel_multi_index(tuple(self._places.T // binning), box.shape)
         keys = np.unique(cubes, return_inverse=True)[1] * self.by_area.count + self.by_area.index
         #: (m,) a voxel of each cell; (n,) the cell at each place; (m,) the cells' voxel counts.
@@ -33,6 +33,23 @@ class ExplorerCells:
             keys, return_index=True, return_inverse=True, return_counts=True
         )
         self.by_cell, self.area = VoxelGroups.of(self._drawn), self.by_area.index[self._member]
+
+    def _find_areas(self) -> None:
+        """An area that has only its share of the midline holds no voxel."""
+        space, count = self.space, len(self.space.stored)
+        #: Each area's number among the space's `areas`, the voxels by area, and the shared ones.
+        self.numbers, self.by_area = np.zeros(1, int), VoxelGroups(np.zeros(count, int), 1)
+        self.midline = np.zeros(count, bool)
+        if self.named:
+            areas = areas_of(space.regions, space)
+            self.numbers = np.flatnonzero(areas.totals())
+            self.by_area = VoxelGroups(self.places_of(areas.index), len(self.numbers))
+            if areas.midline is not None:
+                self.midline = areas.midline
+
+    def places_of(self, numbers: np.ndarray) -> np.ndarray:
+        """For some of the space's `areas`, their places among these, or -1."""
+        return np.where(np.isin(numbers, self.numbers), np.searchsorted(self.numbers, numbers), -1)
 
     def __len__(self) -> int:
         return self.by_cell.count
@@ -50,15 +67,19 @@ class ExplorerCells:
     def regions(self) -> list[tuple[Structure, str | None]]:
         """Each area's region and hemisphere."""
         areas = self.space.areas
-        return [(areas.structure(area), areas.hemisphere(area)) for area in self._numbers.tolist()]
+        return [(areas.structure(area), areas.hemisphere(area)) for area in self.numbers.tolist()]
 
     def areas(self) -> list[dict[str, Any]]:
-        """Each area's names, and as its `home` its point nearest to its centre."""
+        """Each area's names, its point nearest to its centre, and its like across the midline."""
         if not self.named:
             return []
+        twins = self.places_of(self.space.areas.twins[self.numbers]).tolist()
+        facts = zip(self.regions(), self._centres.tolist(), twins, self.by_area.sums(), strict=True)
         return [
-            names_of(item) | {"id": item.id, "hemisphere": side or "", "home": home}
-            for (item, side), home in zip(self.regions(), self._centres.tolist(), strict=True)
+            names_of(item)
+            | {"id": item.id, "hemisphere": side or "", "home": home}
+            | {"twin": twin, "empty": not members}
+            for (item, side), home, twin, members in facts
         ]
 
     def geometry(self) -> dict[str, Any]:
@@ -109,16 +130,12 @@ class RegionCells(ExplorerCells):
 
     def __init__(self, space: VoxelSpace, source: VoxelSpace, box: Box) -> None:
         self.space, self.box, self.binning, self.named = space, box, 1, True
-        self._numbers, self.by_area = space.areas.occupied()
+        self._find_areas()
         self.by_cell, self.area = self.by_area, np.arange(self.by_area.count)
-        self._sizes = space.areas.voxels()[self._numbers]
+        self._sizes = np.rint(space.areas.voxels()[self.numbers]).astype(int)
         self.counts = np.maximum(self._sizes, 1)  # so that a total is always its mean times this
-        labels, voxel_label = np.unique(source.needed_labels(), return_inverse=True)
-        holders = np.full((2, len(labels)), -1)
-        for cell, (structure, hemisphere) in enumerate(self.regions()):
-            holders[int(hemisphere == "right"), space.atlas.within(labels, structure)] = cell
-        drawn = holders[:, voxel_label].ravel()
-        places = np.concatenate([box.cells(source, mirrored=True), box.cells(source)])
+        canvas, areas = painted(space, source)
+        places, drawn = box.cells(canvas), self.places_of(areas)
         self._places, self._drawn = places[drawn >= 0], drawn[drawn >= 0]
 
     def homes(self) -> np.ndarray:

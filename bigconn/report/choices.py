@@ -11,6 +11,7 @@ from bigconn.analysis.reliability.intervals import SUPPORTS
 from bigconn.analysis.support.coverage import reach_of
 from bigconn.analysis.support.mask import Gaps
 from bigconn.report.evidence import Evidence
+from bigconn.report.midline import shared_areas, unshared_entries
 from bigconn.report.packing import FLOAT_BITS, packed, size_of
 from bigconn.words import listed
 
@@ -48,7 +49,7 @@ class Choice:
             reach.distance.astype(np.float32),
             gaps_in(connectome),
             gaps_in(unlent),
-            _table(matrix, Evidence.of(connectome), bits) if matrix else None,
+            _table(connectome, matrix, bits) if matrix else None,
         )
 
     def size(self, ranged: bool = True) -> int:
@@ -91,16 +92,23 @@ def choices_of(
     return [first, *found], notes
 
 
-def _table(matrix: RegionalMatrix, evidence: Evidence | None, bits: int) -> dict[str, Any]:
+def _table(connectome: Connectome, matrix: RegionalMatrix, bits: int) -> dict[str, Any]:
+    """An array of entries has those of the matrix, and then the `unshared_entries`."""
     support = np.argmax(matrix.support()[..., None] == SUPPORTS, axis=2)
-    arrays = {"strength": packed(matrix.values(), "f4", bits), "support": packed(support, "i2")}
-    more = dict(zip(_ENDS, (*matrix.ranges(), *matrix.intervals()), strict=True))
-    for name, values in (more | {"local": matrix.local_shares()}).items():
-        if values is not None and np.nan_to_num(values).any():
+    entries = [matrix.values(), support, *matrix.ranges(), *matrix.intervals()]
+    if (local := matrix.local_shares()) is not None:
+        entries.append(local)
+    if len(shared := shared_areas(connectome)):
+        sums, found, shares = unshared_entries(connectome, shared)
+        more = [sums, found.support, *found.ends, *([] if shares is None else [shares])]
+        entries = [np.append(*pair) for pair in zip(entries, more, strict=True)]
+    arrays = {"strength": packed(entries[0], "f4", bits), "support": packed(entries[1], "i2")}
+    for name, values in zip(_DISPENSABLE, entries[2:], strict=False):
+        if np.nan_to_num(values).any():
             arrays[name] = packed(values, "f4", _MEAN_BITS if name in _ENDS[2:] else _RANGE_BITS)
     if (borrowed := matrix.borrowed()) is not None:
         arrays["borrowed"] = packed(borrowed, "u1")
-    if evidence:
+    if evidence := Evidence.of(connectome):
         arrays |= evidence.weights()
     rows = [
         {

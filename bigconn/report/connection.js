@@ -7,14 +7,16 @@ const SUPPORT_MEANINGS = {
   unmeasured: "No experiment of the source's division and class has measured this connection.",
 };
 
-// The matrix's entry at a row and a column, which is -1 if the matrix has none.
-function entryAt({ table }, row, column) {
-  const place = row * DATA.matrix.columns.length + column;
+// The matrix's entry at a row and a column, which is -1 if the matrix has none. A retrograde seed
+// that meets the midline has its own entry at a `place` after the matrix's. See midline.py.
+function entryAt({ table }, row, column, place = row * DATA.matrix.columns.length + column) {
   const at = (name) => table[name] && (column < 0 ? NaN : table[name][place]);
   const names = ["low", "high", "meanLow", "meanHigh", "local"];
   return {
     ...Object.fromEntries(names.map((name) => [name, at(name)])),
     total: at("strength"),
+    perUnit: at("strength") / DATA.matrix.rows[row].voxels,
+    isUnshared: place >= DATA.matrix.targetVoxels.length,
     support: DATA.supports[at("support")] ?? "unmeasured",
     isBorrowed: at("borrowed") === 1,
     restsOn: table.rows[row].restsOn,
@@ -36,11 +38,10 @@ function sourceRemarks({ table }, { row, isBorrowed, restsOn }) {
 }
 
 // The experiments with 1% of the weight or more, as elements. See evidence.py.
-function experimentsOf({ table }, { row, column }) {
-  const { ids, classes, regions, areas, unit, measured } = DATA.experiments;
+function experimentsOf({ table }, { row, column, perUnit, isUnshared }) {
+  const { ids, classes, regions, areas, shared, unit, measured } = DATA.experiments;
   const start = table.listed.subarray(0, row).reduce((sum, count) => sum + count, 0);
-  const { hemisphere, voxels } = DATA.matrix.rows[row];
-  const area = areas[hemisphere][column];
+  const area = areas[DATA.matrix.rows[row].hemisphere][column];
   const listed = [...table.experiment.subarray(start, start + table.listed[row])].map((j, i) => ({
     j,
     weight: table.weight[start + i],
@@ -58,17 +59,24 @@ function experimentsOf({ table }, { row, column }) {
     [["main region"], ({ j }) => regions[j]],
     classes && [["class"], ({ j }) => classes[j] ?? ""],
   ].filter(Boolean);
-  const estimate = table.strength[row * DATA.matrix.columns.length + column] / voxels;
-  const lead =
-    `The estimate is ${figure(estimate)} ${unit}. ` +
-    `Experiments with 1% of the weight or more: ${listed.length}.`;
+  const lead = [
+    `The estimate is ${figure(perUnit)} ${unit}.`,
+    shared.includes(area) &&
+      !isUnshared &&
+      "It shares what lies on the midline between the two sides, and the measurements do not.",
+    `Experiments with 1% of the weight or more: ${listed.length}.`,
+  ];
   const note = hasGap
     ? "Some of these did not measure the target, so their weight passes to others. bigconn " +
       "evidence gives the weights."
     : "A negative weight takes a neighbour's signal off. bigconn evidence also shows spill-over.";
   const rows = listed.map((each) => columns.map(([, text]) => text(each)));
   const headings = columns.map(([heading]) => heading);
-  return [element("p", lead), tableOf(headings, rows), element("p.hint", note)];
+  return [
+    element("p", lead.filter(Boolean).join(" ")),
+    tableOf(headings, rows),
+    element("p.hint", note),
+  ];
 }
 
 // `entry` has a total, and the rest of `entryAt` if the seed is a region. Its figures are in `unit`.

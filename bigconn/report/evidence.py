@@ -14,6 +14,7 @@ from bigconn.analysis.connectome import Connectome
 from bigconn.analysis.reliability.spill_over import LEAST_WEIGHT
 from bigconn.errors import InputError
 from bigconn.geometry.groups import half
+from bigconn.report.midline import shared_areas
 from bigconn.report.packing import packed
 from bigconn.space.regions import HEMISPHERES, Areas
 from bigconn.space.voxels import space_of
@@ -27,7 +28,7 @@ class Evidence:
     """That of one connectome."""
 
     def __init__(self, connectome: Connectome) -> None:
-        self._inference = connectome._inference
+        self._connectome, self._inference = connectome, connectome._inference
         self._posterior = self._inference.posterior
         self._observations = self._posterior.observations
         source, target = space_of(connectome.source), space_of(connectome.target)
@@ -86,6 +87,7 @@ class Evidence:
                 side: half(regions, crossed != (side == "right")).tolist()
                 for side in (HEMISPHERES if targets.sided else [""])
             },
+            "shared": shared_areas(self._connectome).tolist(),
             "unit": UNIT,
             "arrays": {"measured": packed(measured, "f4", _BITS)},
         }

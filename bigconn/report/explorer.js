@@ -86,7 +86,7 @@ class Explorer {
     this.forward = direction === "source";
     [this.from, this.to] = this.forward ? [this.source, this.target] : [this.target, this.source];
     this.partner = undefined;
-    this.seeds.offer(this.from.areas, "right");
+    this.seeds.offer(this.from.areas, "right", (area) => !this.from.areas[area].empty);
     byId("save-table").hidden = !this.to.areas.length;
   }
 
@@ -108,7 +108,8 @@ class Explorer {
     const isHere = seed.point && this.data.shared && from.cellAt(seed.point) >= 0;
     if (isHere) return seed;
     const { id, hemisphere } = to.areaOf(seed) ?? {};
-    const areas = [...from.areas.keys()].filter((area) => from.areas[area].id === id);
+    const isSame = (area) => from.areas[area].id === id && !from.areas[area].empty;
+    const areas = [...from.areas.keys()].filter(isSame);
     const area = areas.find((each) => from.areas[each].hemisphere === hemisphere) ?? areas[0];
     return area === undefined ? null : { area };
   }
@@ -266,7 +267,8 @@ class Explorer {
     const { from, to, space } = this;
     const [own, other] = this.forward ? ["source", "target"] : ["target", "source"];
     const pointOf = (side, text) => side.pointAt(text.split(",").map(parseFloat));
-    const area = link.region(["hemisphere", "region"], own, from.areas);
+    const seeds = from.areas.map((each) => (each.empty ? {} : each));
+    const area = link.region(["hemisphere", "region"], own, seeds);
     const point = link.take(["seed"], `${own} voxel at`, (text) => {
       const found = pointOf(from, text);
       return found && from.cellAt(found) >= 0 ? found : null;

@@ -64,7 +64,9 @@ class Matrix {
       return value / { none: 1, source, target, both: source * target }[by];
     };
     this.choices = choices;
-    this.values = choices.map(({ table }) => table.strength.map(this.divided));
+    this.values = choices.map(({ table }) =>
+      table.strength.subarray(0, this.targetVoxels.length).map(this.divided),
+    );
     let [least, highest] = [Infinity, 0];
     for (const values of this.values) {
       for (const value of values) {

@@ -140,6 +140,7 @@ def _content(connectome: Connectome, problem: Problem | PathLike | None) -> dict
         "experiments": _experiments(connectome, problem),
         "held_out": sorted(held_out, key=lambda item: -np.nan_to_num(item.error)),
         "has_problem": error is not None,
+        "methods": connectome.methods(),
         "choices": choices,
         "omissions": omissions,
         "class_coverage": [(each, _class_coverage(each.codes)) for each in choices[1:]],

@@ -15,6 +15,7 @@ from bigconn.plotting.figures import COLOURS
 from bigconn.report.cells import MAX_REGIONS, ExplorerCells, both_sides, coarsened, names_of
 from bigconn.report.choices import Choice
 from bigconn.report.factors import ExplorerFactors
+from bigconn.report.midline import shared_areas
 from bigconn.report.packing import packed
 from bigconn.report.pieces import pieces_data
 from bigconn.results.fit import open_fit
@@ -52,6 +53,7 @@ def explorer_data(
     # The reductions are small beside all of W, but need not be beside a weak region's part of it.
     entries = _entries(matrix, source, target) if matrix else None
     if entries:
+        entries["unshared"] = target.places_of(shared_areas(connectome)).tolist()
         notes.append("With a region as the seed, the table is free of all these reductions.")
     elif source.named or target.named:
         notes.append("The table is summed from these reduced values.")
@@ -101,7 +103,7 @@ def matrix_data(matrix: RegionalMatrix) -> dict[str, Any]:
             names_of(each.structure) | {"side": each.side or ""} for each in matrix.targets
         ],
         "measures": MEASURES,
-        "arrays": {"targetVoxels": packed(target_voxels, "i4")},
+        "arrays": {"targetVoxels": packed(target_voxels, "f4")},
     }
 
 

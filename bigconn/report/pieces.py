@@ -13,12 +13,13 @@ from bigconn.report.packing import packed
 
 
 def pieces_data(choice: Choice, source: ExplorerCells, target: ExplorerCells) -> dict[str, Any]:
-    """The choice's masks, and each piece's group in them. A source's also has its status."""
+    """The choice's masks, and each piece's group in them. A source's also has its status,
+    and a target's whether it lies on the midline."""
     gaps, own = choice.gaps, choice.own_gaps
     return {
         "unmeasured": {"group": (1 * gaps.table).tolist(), "ownGroup": (1 * own.table).tolist()},
         "source": _pieces(source, group=gaps.columns, ownGroup=own.columns, status=choice.codes),
-        "target": _pieces(target, group=gaps.rows, ownGroup=own.rows),
+        "target": _pieces(target, group=gaps.rows, ownGroup=own.rows, midline=target.midline),
     }
 
 
@@ -29,6 +30,9 @@ def _pieces(cells: ExplorerCells, **kinds: np.ndarray) -> dict[str, Any]:
     shape = [each.max() + 1 for each in keys]
     found, members = np.unique(np.ravel_multi_index(keys, shape), return_counts=True)
     cell, *own = np.unravel_index(found, shape)
-    arrays = dict(zip(kinds, own, strict=True))
-    arrays |= {"perCell": np.bincount(cell), "others": cells.by_cell.sums()[cell] - members}
-    return {"arrays": {name: packed(each, "i4") for name, each in arrays.items()}}
+    arrays = {name: packed(each, "i4") for name, each in zip(kinds, own, strict=True)}
+    # The members of a cell that is a whole region are regions too, and share its voxels evenly.
+    whole = cells.by_cell.sums()[cell]
+    others = (whole - members) * cells.counts[cell] / whole
+    arrays |= {"perCell": packed(np.bincount(cell), "i4"), "others": packed(others, "f4")}
+    return {"arrays": arrays}

@@ -5,6 +5,8 @@ const [BORROWED, FAR, UNTRIED] = ["borrowed", "far", "untried"].map((name) =>
   DATA.statuses.indexOf(name),
 );
 
+const COUNTS = ["voxels", "known", "own", "flagged", "borrowed"];
+
 const sumOf = (items, term) => items.reduce((sum, item) => sum + term(item), 0);
 
 class Projection {
@@ -37,9 +39,11 @@ class Projection {
       (_, code) => this.share((part) => part.status <= code) > 0.5,
     );
     const mask = this.maskOf("group");
+    this.lacking = mask.lacking;
     this.count(mask.lacking, this.maskOf("ownGroup").lacking);
     this.blankShare = this.share((part) => !mask.groups.includes(part.group));
     this.values = this.multiply(mask);
+    if (forward && to.whole) this.shareMidline();
     this.peak = to.peak(this.values);
   }
 
@@ -64,21 +68,43 @@ class Projection {
     return { groups, measuring, lacking: measuring.map((some) => 2 * amount(some) <= whole) };
   }
 
-  // Each cell's voxels that have a value, have one of the class's own, rest on no data, and are borrowed.
+  // The voxels that have a value, have one of the class's own, rest on no data, and are borrowed.
+  // They are counted by cell, and by area with half of the midline's on each side.
   count(lacking, ownLacking) {
-    const { cell, others, group, ownGroup, status } = this.far;
-    const { counts } = this.to;
-    const [known, own, flagged, borrowed] = [0, 0, 0, 0].map(() => new Int32Array(counts.length));
+    const [{ cell, others, group, ownGroup, status, midline }, { to }] = [this.far, this];
+    const tally = (length) =>
+      Object.fromEntries(COUNTS.map((name) => [name, new Float64Array(length)]));
+    const [byCell, byArea] = [tally(to.counts.length), tally(to.areas.length)];
+    const add = (name, i) => {
+      const [voxels, area] = [to.counts[cell[i]] - others[i], to.area[cell[i]]];
+      const lent = midline?.[i] ? voxels / 2 : 0;
+      byCell[name][cell[i]] += voxels;
+      byArea[name][area] += voxels - lent;
+      if (lent) byArea[name][to.areas[area].twin] += lent;
+    };
     for (let i = 0; i < cell.length; i++) {
-      const [at, code] = [cell[i], this.forward ? this.status : status[i]];
-      const voxels = counts[at] - others[i];
-      if (lacking[group[i]] || code >= FAR) flagged[at] += voxels;
+      const code = this.forward ? this.status : status[i];
+      add("voxels", i);
+      if (lacking[group[i]] || code >= FAR) add("flagged", i);
       if (lacking[group[i]]) continue;
-      known[at] += voxels;
-      if (!ownLacking[ownGroup[i]]) own[at] += voxels;
-      if (ownLacking[ownGroup[i]] || code === BORROWED) borrowed[at] += voxels;
+      add("known", i);
+      if (!ownLacking[ownGroup[i]]) add("own", i);
+      if (ownLacking[ownGroup[i]] || code === BORROWED) add("borrowed", i);
     }
-    this.counts = { known, own, flagged, borrowed };
+    [this.counts, this.areaCounts] = [byCell, byArea];
+  }
+
+  // The map summed over each area, likewise.
+  totals() {
+    const [{ cell, others, group, midline }, { to, values }] = [this.far, this];
+    const totals = new Float64Array(to.areas.length);
+    for (let i = 0; i < cell.length; i++) {
+      if (this.lacking[group[i]]) continue;
+      const [sum, area] = [values[cell[i]] * (to.counts[cell[i]] - others[i]), to.area[cell[i]]];
+      totals[area] += midline?.[i] ? sum / 2 : sum;
+      if (midline?.[i]) totals[to.areas[area].twin] += sum / 2;
+    }
+    return totals;
   }
 
   // Each cell's mean. What no experiment has measured adds nothing, whatever the factors give there.
@@ -96,6 +122,15 @@ class Projection {
       if (product) sums[at] += product[at] * (this.to.counts[at] - others[i]);
     }
     return sums.map((sum, at) => sum / this.counts.known[at]);
+  }
+
+  // Whole regions that lie on the midline are drawn with the mean of their two sides.
+  shareMidline() {
+    const [{ cell, midline }, values] = [this.far, [...this.values]];
+    cell.forEach((at, i) => {
+      const mean = (values[at] + values[this.to.areas[at].twin]) / 2;
+      if (midline[i] && mean >= 0) this.values[at] = mean;
+    });
   }
 
   // W times the part of the seed that lies in some groups.
@@ -163,10 +198,13 @@ class Projection {
 
   // What the regional matrix has for the seed and an area on the other side.
   entry(area) {
-    const { rows, columns } = DATA.explorer.entries;
+    const { rows, columns, unshared } = DATA.explorer.entries;
     const [source, target] = this.forward ? [this.seed.area, area] : [area, this.seed.area];
     const { hemisphere } = (this.forward ? this.from : this.to).areas[source];
-    return entryAt(this.choice, rows[source], columns[hemisphere][target]);
+    const own = this.forward ? -1 : unshared.indexOf(target);
+    const place = DATA.matrix.targetVoxels.length + rows[source] * unshared.length + own;
+    const cell = [rows[source], columns[hemisphere][target]];
+    return entryAt(this.choice, ...cell, own < 0 ? undefined : place);
   }
 
   // How far the seed is from the data, in a sentence or none.

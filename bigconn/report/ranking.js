@@ -2,17 +2,18 @@
 
 // A row for each area of the map's side, in the order of the areas.
 function sumAreas(map) {
-  const { from, to, values, counts, seed } = map;
-  const start = { total: 0, voxels: 0, known: 0, own: 0, flagged: 0, borrowed: 0, peak: -1 };
-  const rows = to.areas.map((names, area) => ({ ...names, ...start, area }));
-  for (let cell = 0; rows.length && cell < values.length; cell++) {
+  const { from, to, values, areaCounts, seed } = map;
+  if (!to.areas.length) return [];
+  const totals = map.totals();
+  const rows = to.areas.map((names, area) => ({
+    ...names,
+    ...Object.fromEntries(COUNTS.map((name) => [name, areaCounts[name][area]])),
+    area,
+    total: totals[area],
+    peak: -1,
+  }));
+  for (let cell = 0; cell < values.length; cell++) {
     const row = rows[to.area[cell]];
-    row.total += (values[cell] || 0) * counts.known[cell];
-    row.voxels += to.counts[cell];
-    row.known += counts.known[cell];
-    row.own += counts.own[cell];
-    row.flagged += counts.flagged[cell];
-    row.borrowed += counts.borrowed[cell];
     if (!(values[row.peak] >= (values[cell] || 0))) row.peak = cell;
   }
   const ipsi = from.areaOf(seed)?.hemisphere ?? "";

@@ -58,7 +58,7 @@ function saveTable(maps, unit) {
     return ranked(map.rows).map((row) => ({
       ...row,
       ...shared,
-      voxels: row.sizeless ? 0 : row.voxels,
+      voxels: row.sizeless ? 0 : Math.ceil(row.voxels),
     }));
   });
   const shown = Object.entries(columns).filter(([, [key]]) => rows.some(has(key)));

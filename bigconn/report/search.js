@@ -42,8 +42,8 @@ class Search {
   }
 
   // Of a region's two sides, the one that is `preferred` comes first.
-  offer(regions, preferred) {
-    this.preferred = preferred;
+  offer(regions, preferred, isOffered = () => true) {
+    Object.assign(this, { preferred, isOffered });
     this.regions = regions.map((region, index) => {
       const [side, name] = [region.side ?? region.hemisphere, longName(region)];
       const label = region.acronym + (side && ` (${side})`) + (name && `: ${name}`);
@@ -70,7 +70,7 @@ class Search {
       isOther(a) - isOther(b);
     this.found = this.regions
       .map((region) => ({ ...region, match: isBlank ? 0 : matchOf(region, typed) }))
-      .filter(({ match }) => match >= 0)
+      .filter(({ match, index }) => match >= 0 && this.isOffered(index))
       .sort(order);
     const items = this.found.map(({ label }, place) => {
       const item = Object.assign(element("li", label), { id: `${this.list.id}-${place}` });

@@ -2,13 +2,14 @@
 
 import re
 from contextlib import contextmanager
+from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from browsing import DESKTOP, browser_fixture, choose, painted, visit
-from divided_brain import CORTEX, DIVISIONS, THALAMUS
-from many_experiments import ARRAYS, CENTRES, FITTED, LABELS, SOURCE, TARGET, imported
+from divided_brain import ATLAS, CORTEX, DIVISIONS, THALAMUS
+from many_experiments import ARRAYS, CENTRES, DIRECT, FITTED, LABELS, SOURCE, TARGET, imported
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 from report_page import PHONE, address, column, find, grid, records, saved, table, touch
@@ -143,11 +144,28 @@ def test_a_search_finds_names_and_acronyms_and_never_guesses(own, browser, devic
         assert "to right LGd, " in seed_text(page)
 
 
+def every_seed(page, connectome):
+    """The page's rows and map for each region in each direction, and the answer of `predict`."""
+    script = """(direction) => {
+        explorer.face(direction);
+        return explorer.from.areas.flatMap(({ acronym, hemisphere, empty }, area) => {
+            if (empty) return [];
+            explorer.sow({ area });
+            const [{ rows, values }, grid] = [explorer.maps[0], [...explorer.to.grid]];
+            return { direction, acronym, hemisphere, rows, values: [...values], grid };
+        });
+    }"""
+    for side, ask in (("source", connectome.anterograde), ("target", connectome.retrograde)):
+        for seed in page.evaluate(script, side):
+            yield seed, ask(region=seed["acronym"], hemisphere=seed["hemisphere"])
+
+
 def assert_rows_agree(rows, exact):
     expected = {(each["region"], each["hemisphere"]): each for each in exact.by_region().records()}
     assert sorted((row["acronym"], row["hemisphere"]) for row in rows) == sorted(expected)
     for row in rows:
         record = expected[row["acronym"], row["hemisphere"]]
+        row["voxels"] = np.ceil(row["voxels"])
         assert row["support"] == record["support"]
         for name, tolerance in TOLERANCES.items():
             key = re.sub("_(.)", lambda match: match[1].upper(), name.removesuffix("_90"))
@@ -158,36 +176,39 @@ def assert_rows_agree(rows, exact):
 @pytest.mark.parametrize("borrow", [False, True])
 def test_every_seed_and_class_has_the_numbers_of_predict(own, browser, tmp_path, borrow):
     common = open_connectome(own.common, borrow=borrow)
-    script = """(direction) => {
-        explorer.face(direction);
-        return explorer.from.areas.map(({ acronym, hemisphere }, area) => {
-            explorer.sow({ area });
-            const { rows, values, to } = explorer.maps[0];
-            return { acronym, hemisphere, rows, values: [...values], grid: [...to.grid] };
-        });
-    }"""
     corner, shares = TARGET.min(axis=0), set()
     with visit(browser, written(common, tmp_path / "r.html") if borrow else own.report) as page:
         for name in (None, WEAK, STRONG):
             choose(page, name)
-            connectome = open_connectome(common, cell_class=name)
-            for side, ask in (
-                ("source", connectome.anterograde),
-                ("target", connectome.retrograde),
-            ):
-                for seed in page.evaluate(script, side):
-                    exact = ask(region=seed["acronym"], hemisphere=seed["hemisphere"])
-                    assert_rows_agree(seed["rows"], exact)
-                    shares |= {(side, 0 < row["flaggedShare"] < 1) for row in seed["rows"]}
-                    volume = np.reshape(seed["grid"], np.ptp(TARGET, axis=0) + 1)
-                    cell = volume[tuple((exact.coords - corner).T)]
-                    known = np.bincount(cell, ~np.isnan(exact.values))
-                    assert np.array_equal(np.isnan(seed["values"]), known == 0)
-                    if side == "target" and known.any():  # what is unmeasured adds nothing
-                        sums = np.bincount(cell, np.nan_to_num(exact.values))
-                        found = np.nan_to_num(seed["values"]) * known
-                        assert_allclose(found, sums, atol=0.1 * sums.max())
+            for seed, exact in every_seed(page, open_connectome(common, cell_class=name)):
+                assert_rows_agree(seed["rows"], exact)
+                shares |= {(seed["direction"], 0 < row["flaggedShare"] < 1) for row in seed["rows"]}
+                volume = np.reshape(seed["grid"], np.ptp(TARGET, axis=0) + 1)
+                cell = volume[tuple((exact.coords - corner).T)]
+                known = np.bincount(cell, ~np.isnan(exact.values))
+                assert np.array_equal(np.isnan(seed["values"]), known == 0)
+                if seed["direction"] == "target" and known.any():  # the unmeasured adds nothing
+                    sums = np.bincount(cell, np.nan_to_num(exact.values))
+                    found = np.nan_to_num(seed["values"]) * known
+                    assert_allclose(found, sums, atol=0.1 * sums.max())
     assert {("source", True), ("target", True)} <= shares
+
+
+def test_the_midline_is_shared_among_targets_as_in_predict(browser, tmp_path):
+    """This grid's middle is a plane of voxels, and one region lies wholly in it."""
+    labels = np.where((TARGET[:, 2] == 6) & (TARGET[:, 1] == 7), 509, ARRAYS["target_labels"])
+    atlas = replace(ATLAS, shape=(16, 10, 13))
+    problem = imported(tmp_path / "problem", atlas=atlas, target_labels=labels)
+    connectome = open_connectome(bigconn.fit(problem, tmp_path / "f", injections=FITTED, **DIRECT))
+    with visit(browser, written(connectome, tmp_path / "r.html")) as page:
+        for seed, exact in every_seed(page, connectome):
+            assert_rows_agree(seed["rows"], exact)
+        page.fill("#region", "subiculum")
+        assert page.locator("#region-list li").all_inner_texts() == ["SUBd (right): Subiculum"]
+        page.select_option("#direction", label="anterograde")
+        find(page, "VISp")
+        find(page, "left subiculum", "#partner")
+        assert "shares what lies on the midline" in page.inner_text("#connection")
 
 
 @devices
@@ -450,6 +471,14 @@ def test_the_slices_stay_put_while_the_seed_is_dragged(own, browser, device):
             texts.add(seed_text(page))
         page.mouse.up()
         assert len(texts) > 4 and len({len(text) // 50 for text in texts}) > 1
+
+
+@devices
+def test_the_methods_are_those_of_the_fit(own, browser, device):
+    methods = own.common.methods()
+    with reading(browser, own.report, device) as page:
+        assert page.inner_text("#methods p") == methods.paragraph
+        assert page.locator("#methods li").all_inner_texts() == list(map(str, methods.references))
 
 
 def test_a_place_as_the_seed_lacks_what_predict_lacks(own, browser):
