@@ -96,7 +96,8 @@ function connectionCard(choice, [source, target], entry, unit) {
     say("p", `${figures.filter(Boolean).join("; ")} (${unit}).`);
   }
   if (!support) {
-    say("p.hint", "Only a region as the seed has support, intervals and experiments on this page.");
+    const remedy = DATA.explorer.entries ? "pick a region as the seed" : "use bigconn evidence";
+    say("p.hint", `For its support, interval and experiments, ${remedy}.`);
     return card;
   }
   const remarks = sourceRemarks(choice, entry);

@@ -47,8 +47,8 @@ class Explorer {
       if (pointerType !== "touch" && button === 0) slice.canvas.setPointerCapture(pointerId);
     });
     on("pointermove", (event) => {
-      if (event.pointerType !== "touch" && slice.canvas.hasPointerCapture(event.pointerId))
-        point(event);
+      const isDragged = slice.canvas.hasPointerCapture(event.pointerId);
+      if (isDragged && event.pointerType !== "touch") point(event);
     });
     on("keydown", (event) => {
       if (!(event.key in STEPS)) return;
@@ -123,7 +123,7 @@ class Explorer {
     if (replaced || now === name) return;
     this.replaced = seed;
     this.notify(
-      `This fit has no ${name} among its ${byId("direction").value}s, so the seed is now ${now}.`,
+      `This fit has no ${name} among its ${byId("direction").value}s, so the seed became ${now}.`,
     );
   }
 

@@ -29,6 +29,7 @@ class MatrixWindow {
 
   layOut() {
     const { rows, columns, scroller, canvas } = this;
+    const passed = [scroller.scrollLeft, scroller.scrollTop].map((offset) => offset / this.size);
     [this.left, this.top] = scroller.clientWidth < 480 ? [96, 84] : [130, 104];
     const least = matchMedia("(pointer: coarse)").matches ? 20 : 13;
     const fitting = Math.floor(
@@ -44,6 +45,10 @@ class MatrixWindow {
       Math.min(whole[1], scroller.clientHeight),
     ];
     resize(canvas, this.extent);
+    const [x, y] = passed.map((cells) => Math.round(cells * this.size) || 0);
+    if (x !== Math.round(scroller.scrollLeft) || y !== Math.round(scroller.scrollTop)) {
+      scroller.scrollTo(x, y); // the same cells stay in view
+    }
   }
 
   // A cell's corner on the canvas.

@@ -23,7 +23,7 @@ from bigconn.space.regions import HEMISPHERES, side_of
 from bigconn.space.voxels import space_of
 
 # With these limits the page stays under 30 MB, though its data grow by a third in base 64.
-_FACTOR_BYTES = 16_000_000
+_FACTOR_BYTES = 18_500_000  # less the tables and the experiments
 MAX_TOTALS = 450_000  # entries of the regional matrix
 _LEAST_RANK = 64  # to make room for classes, the cells grow before the rank falls below this
 
@@ -37,12 +37,12 @@ def explorer_data(
 ) -> tuple[dict[str, Any], list[str]]:
     """The explorer's data, and a sentence for each way in which it is less than the fit.
 
-    `taken` bytes of the factors' share hold other data.
+    `taken` bytes of the factors' share hold the experiments.
     """
     source, target = both_sides(space_of(connectome.source), space_of(connectome.target))
     one_U = target.named and source.named and not target.space.whole_regions
     copies = len(choices), 1 if one_U else len(choices)
-    budget = _FACTOR_BYTES - taken - sum(choice.size() for choice in choices[1:])
+    budget = _FACTOR_BYTES - taken - sum(choice.size() for choice in choices)
     if len(choices) > 1:
         most = budget // min(connectome.rank, _LEAST_RANK)
         source, target = coarsened((source, target), copies, most)

@@ -13,8 +13,10 @@ from bigconn.report.packing import packed
 
 
 def pieces_data(choice: Choice, source: ExplorerCells, target: ExplorerCells) -> dict[str, Any]:
-    """The choice's masks, and each piece's group in them. A source's also has its status,
-    and a target's whether it lies on the midline."""
+    """The choice's masks, and each piece's group in them.
+
+    A source's piece also has its status, and a target's whether it lies on the midline.
+    """
     gaps, own = choice.gaps, choice.own_gaps
     return {
         "unmeasured": {"group": (1 * gaps.table).tolist(), "ownGroup": (1 * own.table).tolist()},

@@ -27,6 +27,7 @@ function sumAreas(map) {
     row.mean = row.sizeless ? NaN : row.total / row.known;
     row.flaggedShare = row.flagged / row.voxels;
     if (map.choice.name !== null) row.borrowedShare = row.borrowed / row.voxels;
+    row.voxels = row.sizeless ? 0 : Math.ceil(row.voxels);
     row.side = ipsi && row.hemisphere && (row.hemisphere === ipsi ? "ipsi" : "contra");
   }
   const whole = sumOf(rows, (row) => row.total || 0);

@@ -55,11 +55,7 @@ function saveTable(maps, unit) {
       seedFlagged: map.flaggedShare,
       seedBorrowed: map.forward && map.choice.name !== null ? map.borrowedShare : undefined,
     };
-    return ranked(map.rows).map((row) => ({
-      ...row,
-      ...shared,
-      voxels: row.sizeless ? 0 : Math.ceil(row.voxels),
-    }));
+    return ranked(map.rows).map((row) => ({ ...row, ...shared }));
   });
   const shown = Object.entries(columns).filter(([, [key]]) => rows.some(has(key)));
   const lines = rows.map((row) => shown.map(([, [key, cell]]) => cell(row[key])));

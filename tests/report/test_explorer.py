@@ -148,7 +148,8 @@ def test_a_large_fit_is_reduced_and_says_by_how_much(
 ):
     monkeypatch.setattr(cells, "_MAX_CELLS", 500)
     monkeypatch.setattr(payload, "_FACTOR_BYTES", 2 * 400)
-    monkeypatch.setattr("bigconn.report.page.size_of", lambda *_: 0)
+    for module in ("page", "choices"):  # the factors have all of that
+        monkeypatch.setattr(f"bigconn.report.{module}.size_of", lambda *_: 0)
     write_report(brain.path, tmp_path / "r.html")
     left, spectrum, right = np.linalg.svd(brain.W, full_matrices=False)
     error = np.linalg.norm(spectrum[2:]) / np.linalg.norm(spectrum)

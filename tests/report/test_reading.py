@@ -1,7 +1,6 @@
 """What a new reader does with the report, in headless Chromium, on a desktop and on a phone."""
 
 import re
-from contextlib import contextmanager
 from dataclasses import replace
 from types import SimpleNamespace
 
@@ -22,7 +21,6 @@ from bigconn.plotting.figures import png
 from bigconn.report import cells, evidence
 
 browser = browser_fixture()
-devices = pytest.mark.parametrize("device", [DESKTOP, PHONE], ids=["desktop", "phone"])
 STRONG, WEAK = MARKUP, "Rbp4"
 # The page's numbers are those of `predict` to the digits that it gives.
 TOLERANCES = dict.fromkeys(("flagged_share", "borrowed_share", "voxels"), 1e-9)
@@ -71,13 +69,25 @@ def own(tmp_path_factory):
     return SimpleNamespace(common=common, report=written(common, folder / "r.html"))
 
 
-@contextmanager
-def reading(browser, path, device=DESKTOP, fragment=""):
-    """The page, which must end up no wider than the screen."""
-    with visit(browser, path, device, fragment) as page:
+@pytest.fixture(scope="module", params=[DESKTOP, PHONE], ids=["desktop", "phone"])
+def device(request):
+    return request.param
+
+
+@pytest.fixture(scope="module")
+def opened(own, browser, device):
+    with visit(browser, own.report, device) as page:
         page.evaluate(SPY)
         yield page
-        assert page.evaluate("document.documentElement.scrollWidth") == device["viewport"]["width"]
+
+
+@pytest.fixture
+def page(opened, device):
+    """At its first view. It must end up no wider than the screen."""
+    opened.evaluate("async () => { document.activeElement.blur(); await address.follow('') }")
+    opened.evaluate("() => { scrollTo(0, 0); drawn.length = 0 }")
+    yield opened
+    assert opened.evaluate("document.documentElement.scrollWidth") == device["viewport"]["width"]
 
 
 def drawn(page, canvas):
@@ -102,8 +112,10 @@ def set_beside(page, first, second):
 
 def colour(page, canvas, x, y):
     script = """([id, x, y]) => {
-        const canvas = byId(id), zoom = canvas.width / canvas.clientWidth;
-        return [...canvas.getContext("2d").getImageData(x * zoom, y * zoom, 1, 1).data.slice(0, 3)];
+        const [canvas, copy] = [byId(id), new OffscreenCanvas(1, 1).getContext("2d")];
+        const zoom = canvas.width / canvas.clientWidth;
+        copy.drawImage(canvas, -Math.floor(x * zoom), -Math.floor(y * zoom));
+        return [...copy.getImageData(0, 0, 1, 1).data.slice(0, 3)];
     }"""
     return page.evaluate(script, [canvas, x, y])
 
@@ -115,33 +127,31 @@ def in_matrix(page, row, column):
     return {"x": x + 2, "y": y + size / 2}
 
 
-@devices
-def test_a_search_finds_names_and_acronyms_and_never_guesses(own, browser, device):
-    with reading(browser, own.report, device) as page:
-        for typed, found in (("Caudoputamen", "CP"), ("visp", "VISp"), ("motor second", "MOs")):
-            page.focus("#region")
-            page.keyboard.type(typed)
-            page.keyboard.press("Enter")
-            assert f"from right {found}, " in seed_text(page)
-        find(page, "Hippocampus")
-        assert page.inner_text("#region-list") == "No region here matches “Hippocampus”."
-        touch(page, "h1")
-        assert page.input_value("#region") == "MOs (right): Secondary motor area"
-        assert "from right MOs, " in seed_text(page)
-        assert ["CP", "Caudoputamen"] in [row[0] for row in grid(page, "#ranking")[1]]
-        name = page.locator("#ranking small:text-is('Caudoputamen')").first.bounding_box()
-        assert name["x"] + name["width"] < device["viewport"]["width"]
-
-        page.select_option("#direction", label="retrograde")
-        page.fill("#region", "putamen")
-        offers = page.locator("#region-list li").all_inner_texts()
-        assert offers == ["CP (right): Caudoputamen", "CP (left): Caudoputamen"]
-        touch(page, "#region-list li >> nth=1")
-        assert "to left CP, " in seed_text(page)
-        page.fill("#region", "geniculate")
-        page.keyboard.press("ArrowDown")
+def test_a_search_finds_names_and_acronyms_and_never_guesses(page):
+    for typed, found in (("Caudoputamen", "CP"), ("visp", "VISp"), ("motor second", "MOs")):
+        page.focus("#region")
+        page.keyboard.type(typed)
         page.keyboard.press("Enter")
-        assert "to right LGd, " in seed_text(page)
+        assert f"from right {found}, " in seed_text(page)
+    find(page, "Hippocampus")
+    assert page.inner_text("#region-list") == "No region here matches “Hippocampus”."
+    touch(page, "h1")
+    assert page.input_value("#region") == "MOs (right): Secondary motor area"
+    assert "from right MOs, " in seed_text(page)
+    assert ["CP", "Caudoputamen"] in [row[0] for row in grid(page, "#ranking")[1]]
+    name = page.locator("#ranking small:text-is('Caudoputamen')").first.bounding_box()
+    assert name["x"] + name["width"] < page.viewport_size["width"]
+
+    page.select_option("#direction", label="retrograde")
+    page.fill("#region", "putamen")
+    offers = page.locator("#region-list li").all_inner_texts()
+    assert offers == ["CP (right): Caudoputamen", "CP (left): Caudoputamen"]
+    touch(page, "#region-list li >> nth=1")
+    assert "to left CP, " in seed_text(page)
+    page.fill("#region", "geniculate")
+    page.keyboard.press("ArrowDown")
+    page.keyboard.press("Enter")
+    assert "to right LGd, " in seed_text(page)
 
 
 def every_seed(page, connectome):
@@ -165,7 +175,6 @@ def assert_rows_agree(rows, exact):
     assert sorted((row["acronym"], row["hemisphere"]) for row in rows) == sorted(expected)
     for row in rows:
         record = expected[row["acronym"], row["hemisphere"]]
-        row["voxels"] = np.ceil(row["voxels"])
         assert row["support"] == record["support"]
         for name, tolerance in TOLERANCES.items():
             key = re.sub("_(.)", lambda match: match[1].upper(), name.removesuffix("_90"))
@@ -194,6 +203,15 @@ def test_every_seed_and_class_has_the_numbers_of_predict(own, browser, tmp_path,
     assert {("source", True), ("target", True)} <= shares
 
 
+def test_with_regions_as_targets_the_numbers_are_those_of_predict(
+    region_classes, browser, tmp_path
+):
+    connectome = open_connectome(region_classes.path, cell_class="Rbp4")
+    with visit(browser, written(connectome, tmp_path / "r.html")) as page:
+        for seed, exact in every_seed(page, connectome):
+            assert_rows_agree(seed["rows"], exact)
+
+
 def test_the_midline_is_shared_among_targets_as_in_predict(browser, tmp_path):
     """This grid's middle is a plane of voxels, and one region lies wholly in it."""
     labels = np.where((TARGET[:, 2] == 6) & (TARGET[:, 1] == 7), 509, ARRAYS["target_labels"])
@@ -211,43 +229,41 @@ def test_the_midline_is_shared_among_targets_as_in_predict(browser, tmp_path):
         assert "shares what lies on the midline" in page.inner_text("#connection")
 
 
-@devices
-def test_a_seed_says_how_much_of_it_lacks_data_and_so_do_its_files(own, browser, device):
+def test_a_seed_says_how_much_of_it_lacks_data_and_so_do_its_files(own, page):
     connectome = open_connectome(own.common, cell_class=STRONG)
     inside = connectome.source.select("VISp")
     flagged = connectome.coverage.flagged[inside].mean()
     borrowed = connectome.coverage.borrowed[inside].mean()
     assert 0.005 < flagged < 0.5 and 0.005 < borrowed < 0.5
     exact = connectome.anterograde(region="VISp")
-    with reading(browser, own.report, device) as page:
-        choose(page, STRONG)
-        find(page, "VISp")
-        assert f"{flagged:.1%} of the seed rests on no data" in seed_text(page)
-        assert f"{borrowed:.1%} of the seed is borrowed" in seed_text(page)
-        assert f"seed: {flagged:.0%} no data, {borrowed:.0%} borrowed" in drawn(page, "coronal")
-        headings = {title: unit for title, *unit in grid(page, "#ranking")[0]}
-        assert "borrowed" not in headings  # of the targets, which would all say 0%
-        assert {title for title, unit in headings.items() if not unit} == {"region", "support"}
-        assert column(page, "total")["LGd"] == "–" and column(page, "no data")["LGd"] == "100%"
-        assert "signal per voxel at the cross" in page.inner_text("#map-text")
-        assert "A voxel is 100 × 100 × 100 µm" in page.inner_text("#explorer")
+    choose(page, STRONG)
+    find(page, "VISp")
+    assert f"{flagged:.1%} of the seed rests on no data" in seed_text(page)
+    assert f"{borrowed:.1%} of the seed is borrowed" in seed_text(page)
+    assert f"seed: {flagged:.0%} no data, {borrowed:.0%} borrowed" in drawn(page, "coronal")
+    headings = {title: unit for title, *unit in grid(page, "#ranking")[0]}
+    assert "borrowed" not in headings  # of the targets, which would all say 0%
+    assert {title for title, unit in headings.items() if not unit} == {"region", "support"}
+    assert column(page, "total")["LGd"] == "–" and column(page, "no data")["LGd"] == "100%"
+    assert "signal per voxel at the cross" in page.inner_text("#map-text")
+    assert "A voxel is 100 × 100 × 100 µm" in page.inner_text("#explorer")
 
-        download = saved(page, "#save-table")
-        assert re.fullmatch(r"anterograde_right-VISp_[\w-]+\.csv", download.suggested_filename)
-        for row, record in zip(records(download), exact.by_region().records(), strict=True):
-            assert (row["seed"], row["direction"]) == ("right VISp", "anterograde")
-            assert (row["unit"], row["population"]) == (exact.unit, f"class {STRONG}")
-            assert float(row["seed_flagged_share"]) == pytest.approx(flagged)
-            assert float(row["seed_borrowed_share"]) == pytest.approx(borrowed)
-            assert (row["region"], row["support"]) == (record["region"], record["support"])
-            for name, tolerance in TOLERANCES.items():
-                assert_allclose(*np.array([row[name] or None, record[name]], float), rtol=tolerance)
+    download = saved(page, "#save-table")
+    assert re.fullmatch(r"anterograde_right-VISp_[\w-]+\.csv", download.suggested_filename)
+    for row, record in zip(records(download), exact.by_region().records(), strict=True):
+        assert (row["seed"], row["direction"]) == ("right VISp", "anterograde")
+        assert (row["unit"], row["population"]) == (exact.unit, f"class {STRONG}")
+        assert float(row["seed_flagged_share"]) == pytest.approx(flagged)
+        assert float(row["seed_borrowed_share"]) == pytest.approx(borrowed)
+        assert (row["region"], row["support"]) == (record["region"], record["support"])
+        for name, tolerance in TOLERANCES.items():
+            assert_allclose(*np.array([row[name] or None, record[name]], float), rtol=tolerance)
 
-        page.select_option("#direction", label="retrograde")
-        assert connectome.retrograde(region="VISp").unit in drawn(page, "legend")
-        name = saved(page, "#save").suggested_filename
-        assert re.fullmatch(r"retrograde_right-VISp_[\w-]+\.png", name)
-        assert " ".join(drawn(page, "")).startswith("Retrograde to right VISp, ")
+    page.select_option("#direction", label="retrograde")
+    assert connectome.retrograde(region="VISp").unit in drawn(page, "legend")
+    name = saved(page, "#save").suggested_filename
+    assert re.fullmatch(r"retrograde_right-VISp_[\w-]+\.png", name)
+    assert " ".join(drawn(page, "")).startswith("Retrograde to right VISp, ")
 
 
 def assert_card_agrees(page, card, connection, scale):
@@ -268,37 +284,35 @@ def assert_card_agrees(page, card, connection, scale):
         assert_allclose([float(each.rstrip("%")) for each in texts], expected, **tolerances)
 
 
-@devices
-def test_a_connection_shows_its_support_interval_and_experiments(own, browser, device):
+def test_a_connection_shows_its_support_interval_and_experiments(own, page):
     connectome = open_connectome(own.common, cell_class=STRONG)
     voxels = connectome.source.select("VISp").sum()
     (near,) = connectome.evidence("VISp", "MOs").connections
     (crossed,) = connectome.evidence("VISp", "CP", target_hemisphere="left").connections
-    with reading(browser, own.report, device) as page:
-        choose(page, STRONG)
-        find(page, "VISp")
-        touch(page, "#ranking button:has-text('MOs') >> nth=0")
-        assert_card_agrees(page, "#connection", near, voxels)
-        assert 0 <= page.locator("#connection h3").bounding_box()["y"] < 700
-        find(page, "left caudoputamen", "#partner")
-        assert_card_agrees(page, "#connection", crossed, voxels)
-        find(page, "LGd", "#partner")
-        text = page.inner_text("#connection")
-        assert "Unmeasured. " in text and "Estimate" not in text and "weight" not in text
-        choose(page, WEAK)  # whose estimate leans on experiments that lack LGd
-        assert "not measured" in column(page, "measured", within="#connection").values()
-        assert ["weight"] not in [each[:1] for each in grid(page, "#connection")[0]]
+    choose(page, STRONG)
+    find(page, "VISp")
+    touch(page, "#ranking button:has-text('MOs') >> nth=0")
+    assert_card_agrees(page, "#connection", near, voxels)
+    assert 0 <= page.locator("#connection h3").bounding_box()["y"] < 700
+    find(page, "left caudoputamen", "#partner")
+    assert_card_agrees(page, "#connection", crossed, voxels)
+    find(page, "LGd", "#partner")
+    text = page.inner_text("#connection")
+    assert "Unmeasured. " in text and "Estimate" not in text and "weight" not in text
+    choose(page, WEAK)  # whose estimate leans on experiments that lack LGd
+    assert "not measured" in column(page, "measured", within="#connection").values()
+    assert ["weight"] not in [each[:1] for each in grid(page, "#connection")[0]]
 
-        choose(page, STRONG)
-        page.select_option("#direction", label="retrograde")
-        find(page, "left CP")
-        find(page, "VISp", "#partner")
-        assert page.inner_text("#connection h3").startswith("right VISp → left CP")
-        assert_card_agrees(page, "#connection", crossed, voxels)
-        page.select_option("#normalise", "source")
-        find(page, "visual", "#matrix-from")
-        find(page, "CP contra", "#matrix-to")
-        assert_card_agrees(page, "#matrix-connection", crossed, 1)
+    choose(page, STRONG)
+    page.select_option("#direction", label="retrograde")
+    find(page, "left CP")
+    find(page, "VISp", "#partner")
+    assert page.inner_text("#connection h3").startswith("right VISp → left CP")
+    assert_card_agrees(page, "#connection", crossed, voxels)
+    page.select_option("#normalise", "source")
+    find(page, "visual", "#matrix-from")
+    find(page, "CP contra", "#matrix-to")
+    assert_card_agrees(page, "#matrix-connection", crossed, 1)
 
 
 def test_a_page_without_room_for_the_measurements_keeps_the_weights(
@@ -312,24 +326,22 @@ def test_a_page_without_room_for_the_measurements_keeps_the_weights(
         assert "weight" in headings and "measured" not in headings
 
 
-@devices
-def test_the_matrix_has_a_colour_bar_a_reading_and_a_mark_for_the_unmeasured(own, browser, device):
+def test_the_matrix_has_a_colour_bar_a_reading_and_a_mark_for_the_unmeasured(own, page):
     values = own.common.regional().to_pandas("source")
-    with reading(browser, own.report, device) as page:
-        page.select_option("#normalise", "source")
-        unit, *_, highest = drawn(page, "matrix-legend")
-        assert unit == "signal per source voxel"
-        assert float(highest) == pytest.approx(values.max(axis=None), rel=5e-3)
-        touch(page, "#matrix", position=in_matrix(page, 1, 0))
-        pair, value = page.inner_text("#matrix-text").split(": ")
-        assert pair == "VISp right → MOs ipsi" and unit in value
-        assert numbers(value) == pytest.approx([values.loc["VISp_right", "MOs_ipsi"]], rel=5e-3)
+    page.select_option("#normalise", "source")
+    unit, *_, highest = drawn(page, "matrix-legend")
+    assert unit == "signal per source voxel"
+    assert float(highest) == pytest.approx(values.max(axis=None), rel=5e-3)
+    touch(page, "#matrix", position=in_matrix(page, 1, 0))
+    pair, value = page.inner_text("#matrix-text").split(": ")
+    assert pair == "VISp right → MOs ipsi" and unit in value
+    assert numbers(value) == pytest.approx([values.loc["VISp_right", "MOs_ipsi"]], rel=5e-3)
 
-        place = in_matrix(page, values.index.get_loc("CP_right"), 0)
-        assert colour(page, "matrix", **place) not in page.evaluate("DATA.palette")
-        assert "not measured" in page.inner_text("#matrix-key")
-        touch(page, "#matrix", position=place)
-        assert page.inner_text("#matrix-text") == "CP right → MOs ipsi: not measured"
+    place = in_matrix(page, values.index.get_loc("CP_right"), 0)
+    assert colour(page, "matrix", **place) not in page.evaluate("DATA.palette")
+    assert "not measured" in page.inner_text("#matrix-key")
+    touch(page, "#matrix", position=place)
+    assert page.inner_text("#matrix-text") == "CP right → MOs ipsi: not measured"
 
 
 @pytest.fixture(scope="module")
@@ -342,9 +354,9 @@ def wide(tmp_path_factory):
     return written(fitted(folder, arrays).fit, folder / "r.html")
 
 
-@devices
 def test_a_cell_of_a_large_matrix_is_found_with_its_labels_in_view(wide, browser, device):
-    with reading(browser, wide, device) as page:
+    with visit(browser, wide, device) as page:
+        page.evaluate(SPY)
         find(page, "190", "#matrix-from")
         find(page, "195", "#matrix-to")
         page.locator("#matrix").scroll_into_view_if_needed()
@@ -361,7 +373,6 @@ def test_a_cell_of_a_large_matrix_is_found_with_its_labels_in_view(wide, browser
         page.wait_for_function("() => drawn.some(([, text]) => text === '100')")
 
 
-@devices
 def test_the_address_follows_the_view_and_says_when_it_does_not_fit(own, browser, device):
     def view():
         texts = [page.inner_text(name) for name in ("#explorer", "#matrix-connection")]
@@ -400,94 +411,83 @@ def test_the_address_follows_the_view_and_says_when_it_does_not_fit(own, browser
         assert view() == before
 
 
-@devices
-def test_a_change_of_direction_keeps_the_region(own, browser, device):
-    with reading(browser, own.report, device) as page:
-        find(page, "LGd")
-        page.select_option("#direction", label="retrograde")
-        assert "to right LGd, " in seed_text(page) and page.is_hidden("#turned")
-        find(page, "left VISp")
-        page.select_option("#direction", label="anterograde")
-        assert "from right VISp, " in seed_text(page)
-        assert "no left VISp among its sources" in page.inner_text("#turned")
-        page.select_option("#direction", label="retrograde")
-        assert "to left VISp, " in seed_text(page) and page.is_hidden("#turned")
+def test_a_change_of_direction_keeps_the_region(page):
+    find(page, "LGd")
+    page.select_option("#direction", label="retrograde")
+    assert "to right LGd, " in seed_text(page) and page.is_hidden("#turned")
+    find(page, "left VISp")
+    page.select_option("#direction", label="anterograde")
+    assert "from right VISp, " in seed_text(page)
+    assert "no left VISp among its sources" in page.inner_text("#turned")
+    page.select_option("#direction", label="retrograde")
+    assert "to left VISp, " in seed_text(page) and page.is_hidden("#turned")
 
 
-@devices
-def test_two_classes_share_one_colour_scale(own, browser, device):
+def test_two_classes_share_one_colour_scale(own, page):
     pair = [open_connectome(own.common, cell_class=name) for name in (WEAK, STRONG)]
     maps = [each.anterograde(region="VISp") for each in pair]
-    with reading(browser, own.report, device) as page:
-        set_beside(page, WEAK, STRONG)
-        find(page, "VISp")
-        page.select_option("#scale", "linear")
-        highest = float(drawn(page, "legend")[-1])
-        assert highest == pytest.approx(np.nanmax(maps[1].values), rel=0.2)
-        palette = page.evaluate("DATA.palette")
-        x, y = page.evaluate(
-            """() => {
-                const [slice, { cursor }] = [explorer.slices[0], explorer];
-                return slice.onCanvas(cursor[slice.across] + 0.5, cursor[slice.down] + 0.5);
-            }"""
-        )
-        levels = [palette.index(colour(page, name, x, y)) for name in ("coronal", "coronal-beside")]
-        values = page.evaluate(
-            "explorer.maps.map(({ values }) => values[explorer.to.cellAt(explorer.cursor)])"
-        )
-        assert_allclose(levels, 255 * np.divide(values, highest), atol=2)
-        assert levels[1] > 1.5 * levels[0]
-        for name, exact in zip((WEAK, STRONG), maps, strict=True):
-            total = exact.values[exact.voxels.select("CP", "right")].sum()
-            assert float(column(page, "total", name)["CP"]) == pytest.approx(total, rel=6e-4)
-        populations = {row["population"] for row in records(saved(page, "#save-table"))}
-        assert populations == {f"class {WEAK}", f"class {STRONG}"}
+    set_beside(page, WEAK, STRONG)
+    find(page, "VISp")
+    page.select_option("#scale", "linear")
+    highest = float(drawn(page, "legend")[-1])
+    assert highest == pytest.approx(np.nanmax(maps[1].values), rel=0.2)
+    palette = page.evaluate("DATA.palette")
+    x, y = page.evaluate(
+        """() => {
+            const [slice, { cursor }] = [explorer.slices[0], explorer];
+            return slice.onCanvas(cursor[slice.across] + 0.5, cursor[slice.down] + 0.5);
+        }"""
+    )
+    levels = [palette.index(colour(page, name, x, y)) for name in ("coronal", "coronal-beside")]
+    values = page.evaluate(
+        "explorer.maps.map(({ values }) => values[explorer.to.cellAt(explorer.cursor)])"
+    )
+    assert_allclose(levels, 255 * np.divide(values, highest), atol=2)
+    assert levels[1] > 1.5 * levels[0]
+    for name, exact in zip((WEAK, STRONG), maps, strict=True):
+        total = exact.values[exact.voxels.select("CP", "right")].sum()
+        assert float(column(page, "total", name)["CP"]) == pytest.approx(total, rel=6e-4)
+    populations = {row["population"] for row in records(saved(page, "#save-table"))}
+    assert populations == {f"class {WEAK}", f"class {STRONG}"}
 
-        densities = np.array([each.regional().values("both") for each in pair])
-        top = np.nanmax(densities)
-        low = max(min(np.nanmin(densities), top / 10), top / 1e4)
-        place = in_matrix(page, 1, 0)
-        levels = [
-            palette.index(colour(page, name, **place)) for name in ("matrix", "second-matrix")
-        ]
-        assert_allclose(levels, 255 * np.log(densities[:, 1, 0] / low) / np.log(top / low), atol=1)
+    densities = np.array([each.regional().values("both") for each in pair])
+    top = np.nanmax(densities)
+    low = max(min(np.nanmin(densities), top / 10), top / 1e4)
+    place = in_matrix(page, 1, 0)
+    levels = [palette.index(colour(page, name, **place)) for name in ("matrix", "second-matrix")]
+    assert_allclose(levels, 255 * np.log(densities[:, 1, 0] / low) / np.log(top / low), atol=1)
 
 
-@devices
-def test_the_slices_stay_put_while_the_seed_is_dragged(own, browser, device):
-    with reading(browser, own.report, device) as page:
-        choose(page, STRONG)
-        page.select_option("#mode", label="the seed")
-        page.locator("#sagittal").scroll_into_view_if_needed()
-        box, title = page.locator("#sagittal").bounding_box(), page.inner_text("#sagittal-title")
-        page.mouse.move(box["x"] + 30, box["y"] + box["height"] / 2)
-        page.mouse.down()
-        texts = set()
-        # It crosses tissue with and without data, and ends over the next slice.
-        for x, y in ((0.2, 0.35), (0.2, 0.7), (0.7, 0.35), (0.7, 0.7), (0.97, 0.4), (1.3, 1.4)):
-            page.mouse.move(box["x"] + x * box["width"], box["y"] + y * box["height"])
-            assert page.locator("#sagittal").bounding_box() == box
-            assert page.inner_text("#sagittal-title") == title
-            texts.add(seed_text(page))
-        page.mouse.up()
-        assert len(texts) > 4 and len({len(text) // 50 for text in texts}) > 1
+def test_the_slices_stay_put_while_the_seed_is_dragged(page):
+    choose(page, STRONG)
+    page.select_option("#mode", label="the seed")
+    page.locator("#sagittal").scroll_into_view_if_needed()
+    box, title = page.locator("#sagittal").bounding_box(), page.inner_text("#sagittal-title")
+    page.mouse.move(box["x"] + 30, box["y"] + box["height"] / 2)
+    page.mouse.down()
+    texts = set()
+    # It crosses tissue with and without data, and ends over the next slice.
+    for x, y in ((0.2, 0.35), (0.2, 0.7), (0.7, 0.35), (0.7, 0.7), (0.97, 0.4), (1.3, 1.4)):
+        page.mouse.move(box["x"] + x * box["width"], box["y"] + y * box["height"])
+        assert page.locator("#sagittal").bounding_box() == box
+        assert page.inner_text("#sagittal-title") == title
+        texts.add(seed_text(page))
+    page.mouse.up()
+    assert len(texts) > 4 and len({len(text) // 50 for text in texts}) > 1
 
 
-@devices
-def test_the_methods_are_those_of_the_fit(own, browser, device):
+def test_the_methods_are_those_of_the_fit(own, page):
     methods = own.common.methods()
-    with reading(browser, own.report, device) as page:
-        assert page.inner_text("#methods p") == methods.paragraph
-        assert page.locator("#methods li").all_inner_texts() == list(map(str, methods.references))
+    assert page.inner_text("#methods p") == methods.paragraph
+    assert page.locator("#methods li").all_inner_texts() == list(map(str, methods.references))
 
 
-def test_a_place_as_the_seed_lacks_what_predict_lacks(own, browser):
-    connectome = open_connectome(own.common, cell_class=STRONG)
-    link = "#seed=1000,200,700"
-    with visit(browser, own.report, fragment=link) as page:
-        choose(page, STRONG)
-        rows = connectome.anterograde(um=(1000, 200, 700)).by_region().rows
-        lacking = {(row.hemisphere, row.structure.acronym): np.isnan(row.total) for row in rows}
-        assert {key: np.isnan(total) for key, total in table(page).items()} == lacking
-        find(page, "CP", "#partner")
-        assert "Only a region as the seed has support" in page.inner_text("#connection")
+def test_a_place_as_the_seed_lacks_what_predict_lacks(own, page):
+    page.evaluate("address.follow('#seed=1000,200,700')")
+    choose(page, STRONG)
+    exact = open_connectome(own.common, cell_class=STRONG).anterograde(um=(1000, 200, 700))
+    rows = exact.by_region().rows
+    lacking = {(row.hemisphere, row.structure.acronym): np.isnan(row.total) for row in rows}
+    assert {key: np.isnan(total) for key, total in table(page).items()} == lacking
+    find(page, "CP", "#partner")
+    assert "pick a region as the seed" in page.inner_text("#connection")

@@ -110,7 +110,8 @@ def test_classes_share_the_room_and_the_page_says_what_that_costs(
 ):
     connectome = open_connectome(voxel_classes.path, local=False)
     monkeypatch.setattr(choices, "_MAX_CLASSES", 2)
-    monkeypatch.setattr(choices.Choice, "size", lambda *_, **__: 0)
+    for module in ("page", "choices"):  # the factors have all the room
+        monkeypatch.setattr(f"bigconn.report.{module}.size_of", lambda *_: 0)
     monkeypatch.setattr(payload, "_FACTOR_BYTES", 3 * 500)
     monkeypatch.setattr(payload, "_LEAST_RANK", 3)
     write_report(connectome, tmp_path / "r.html")
