@@ -79,7 +79,7 @@ function experimentsOf({ table }, { row, column, perUnit, isUnshared }) {
   ];
 }
 
-// `entry` has a total, and the rest of `entryAt` if the seed is a region. Its figures are in `unit`.
+// `entry` has a total in `unit`, and the rest of `entryAt` if the seed is a region.
 function connectionCard(choice, [source, target], entry, unit) {
   const { total, support, meanLow, meanHigh, low, high } = entry;
   const title = [`${source.title} → ${target.title}`, choice.population].filter(Boolean).join(", ");

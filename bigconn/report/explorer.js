@@ -138,7 +138,7 @@ class Explorer {
     this.lookAtSeed();
   }
 
-  // Move the cross, and perhaps the seed. Neither leaves the slice that lies across the axis `depth`.
+  // Move the cross, and perhaps the seed. Neither leaves its slice across the axis `depth`.
   move(point, depth) {
     if (this.sowing) {
       point = this.from.nearest(point, depth);

@@ -1,4 +1,4 @@
-// The map of one seed for one class, and the data that it rests on, by the rules of `bigconn predict`.
+// One seed's map for one class, and the data that it rests on, by the rules of `bigconn predict`.
 // A seed is {area} or {point}, on the side `from`.
 
 const [BORROWED, FAR, UNTRIED] = ["borrowed", "far", "untried"].map((name) =>
@@ -107,7 +107,7 @@ class Projection {
     return totals;
   }
 
-  // Each cell's mean. What no experiment has measured adds nothing, whatever the factors give there.
+  // Each cell's mean. What is unmeasured adds nothing, whatever the factors give there.
   multiply({ measuring, lacking }) {
     const { cell, others, group } = this.far;
     const products = new Map();

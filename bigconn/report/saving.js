@@ -14,7 +14,7 @@ function download(blob, maps, ending) {
   setTimeout(() => URL.revokeObjectURL(href), 60_000);
 }
 
-// The columns are those of `bigconn predict`, and then the seed's. A second class follows the first.
+// The columns are those of `bigconn predict`, and then the seed's. Classes follow one another.
 function saveTable(maps, unit) {
   // With a leading apostrophe a spreadsheet takes no name for a formula.
   const quoted = (value) => `"${value.replace(/^(?= *[=+\-@\t\r\n])/, "'").replaceAll('"', '""')}"`;

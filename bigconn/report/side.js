@@ -1,6 +1,7 @@
 // The source or the target: a grid whose points name cells, and a `Factor` with a row for each.
 // The grid's axes run backward, downward and to the right. Where the cells are `whole` regions,
-// one may have no point, and its `home` is then -1. An `empty` area has only a share of the midline.
+// one may have no point, and its `home` is then -1.
+// An `empty` area has only a share of the midline.
 
 // A row of codes times some weights. Apart from its caller, a browser optimises it at once.
 function product(codes, start, weights) {

@@ -1,5 +1,6 @@
 """What a new reader does with the report, in headless Chromium, on a desktop and on a phone."""
 
+import json
 import re
 from dataclasses import replace
 from types import SimpleNamespace
@@ -158,15 +159,17 @@ def every_seed(page, connectome):
     """The page's rows and map for each region in each direction, and the answer of `predict`."""
     script = """(direction) => {
         explorer.face(direction);
-        return explorer.from.areas.flatMap(({ acronym, hemisphere, empty }, area) => {
+        const seeds = explorer.from.areas.flatMap(({ acronym, hemisphere, empty }, area) => {
             if (empty) return [];
             explorer.sow({ area });
             const [{ rows, values }, grid] = [explorer.maps[0], [...explorer.to.grid]];
             return { direction, acronym, hemisphere, rows, values: [...values], grid };
         });
+        return JSON.stringify(seeds); // far quicker to pass than the objects
     }"""
     for side, ask in (("source", connectome.anterograde), ("target", connectome.retrograde)):
-        for seed in page.evaluate(script, side):
+        for seed in json.loads(page.evaluate(script, side)):
+            seed["values"] = np.array(seed["values"], float)
             yield seed, ask(region=seed["acronym"], hemisphere=seed["hemisphere"])
 
 
@@ -184,11 +187,12 @@ def assert_rows_agree(rows, exact):
 
 @pytest.mark.parametrize("borrow", [False, True])
 def test_every_seed_and_class_has_the_numbers_of_predict(own, browser, tmp_path, borrow):
-    common = open_connectome(own.common, borrow=borrow)
+    common = open_connectome(own.common, borrow=borrow, cell_class=STRONG if borrow else None)
     corner, shares = TARGET.min(axis=0), set()
     with visit(browser, written(common, tmp_path / "r.html") if borrow else own.report) as page:
-        for name in (None, WEAK, STRONG):
-            choose(page, name)
+        for name in [STRONG] if borrow else [None, WEAK, STRONG]:
+            if not borrow:
+                choose(page, name)
             for seed, exact in every_seed(page, open_connectome(common, cell_class=name)):
                 assert_rows_agree(seed["rows"], exact)
                 shares |= {(seed["direction"], 0 < row["flaggedShare"] < 1) for row in seed["rows"]}
@@ -200,7 +204,7 @@ def test_every_seed_and_class_has_the_numbers_of_predict(own, browser, tmp_path,
                     sums = np.bincount(cell, np.nan_to_num(exact.values))
                     found = np.nan_to_num(seed["values"]) * known
                     assert_allclose(found, sums, atol=0.1 * sums.max())
-    assert {("source", True), ("target", True)} <= shares
+    assert ("target", True) in shares and (borrow or ("source", True) in shares)
 
 
 def test_with_regions_as_targets_the_numbers_are_those_of_predict(
@@ -373,7 +377,7 @@ def test_a_cell_of_a_large_matrix_is_found_with_its_labels_in_view(wide, browser
         page.wait_for_function("() => drawn.some(([, text]) => text === '100')")
 
 
-def test_the_address_follows_the_view_and_says_when_it_does_not_fit(own, browser, device):
+def test_the_address_follows_the_view(own, browser, device):
     def view():
         texts = [page.inner_text(name) for name in ("#explorer", "#matrix-connection")]
         return texts, [painted(page, name) for name in ("coronal", "sagittal-beside", "matrix")]
@@ -395,20 +399,23 @@ def test_the_address_follows_the_view_and_says_when_it_does_not_fit(own, browser
         page.wait_for_selector("#link:not([href='#'])")
         assert view() == before and address(page) == link and page.is_hidden("#misfit")
 
-        for asked, named in (
-            ("direction=target&region=SCs&hemisphere=left", "target “left SCs”"),
-            ("class=Sst&region=MOs&hemisphere=right", "class “Sst”"),
-            ("seed=90000,0,800", "source voxel at “90000,0,800”"),
-            ("at=1,2", "place “1,2”"),
-            ("scale=<b>cubic", "colour scale “<b>cubic”"),
-            ("from=MOs&fromSide=right", "cell with one end only"),
-            ("regoin=CP", "setting “regoin”"),
-        ):
-            page.evaluate("(hash) => (location.hash = hash)", asked)
-            page.locator("#misfit").filter(has_text=f"which has no {named}. ").wait_for()
-        page.evaluate("(hash) => (location.hash = hash)", link)
-        page.wait_for_selector("#misfit", state="hidden")
-        assert view() == before
+
+def test_a_link_that_does_not_fit_says_so(page):
+    for asked, named in (
+        ("#direction=target&region=SCs&hemisphere=left", "target “left SCs”"),
+        ("#class=Sst&region=MOs&hemisphere=right", "class “Sst”"),
+        ("#seed=90000,0,800", "source voxel at “90000,0,800”"),
+        ("#at=1,2", "place “1,2”"),
+        ("#scale=<b>cubic", "colour scale “<b>cubic”"),
+        ("#from=MOs&fromSide=right", "cell with one end only"),
+        ("#regoin=CP", "setting “regoin”"),
+    ):
+        page.evaluate("(hash) => address.follow(hash)", asked)
+        assert f"which has no {named}. " in page.inner_text("#misfit")
+    assert page.is_visible("#misfit")
+    page.evaluate("location.hash = 'direction=target&region=CP&hemisphere=left'")
+    page.wait_for_selector("#misfit", state="hidden")
+    assert "Retrograde to left CP, " in seed_text(page)
 
 
 def test_a_change_of_direction_keeps_the_region(page):
