@@ -10,13 +10,17 @@ from bigconn.analysis.connectome import Connectome, gaps_in, open_connectome, si
 from bigconn.analysis.reliability.intervals import SUPPORTS
 from bigconn.analysis.support.coverage import reach_of
 from bigconn.analysis.support.mask import Gaps
+from bigconn.report.evidence import Evidence
+from bigconn.report.midline import shared_areas, unshared_entries
 from bigconn.report.packing import FLOAT_BITS, packed, size_of
 from bigconn.words import listed
 
 _MAX_CLASSES = 30
-_ALWAYS = ("strength", "support")
+_ENDS = ("low", "high", "meanLow", "meanHigh")
+_DISPENSABLE = (*_ENDS, "local")
 _CLASS_TABLE_BYTES = 7_000_000  # for all the classes' matrices, out of the factors' share
-_CLASS_BITS, _RANGE_BITS = 15, 9  # enough for the four digits and the two that are shown
+# Enough for the four, three and two digits that are shown.
+_CLASS_BITS, _MEAN_BITS, _RANGE_BITS = 15, 12, 9
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,12 +33,14 @@ class Choice:
     codes: np.ndarray  # (nx,) of its coverage
     distance: np.ndarray  # (nx,)
     gaps: Gaps
+    own_gaps: Gaps  # what the class itself has not measured, even if it borrows
     table: dict[str, Any] | None  # its regional matrix, for the page
 
     @classmethod
     def of(cls, connectome: Connectome, matrix: RegionalMatrix | None, bits: int) -> "Choice":
         fit, reach = connectome.fit, reach_of(connectome.coverage)
         own = fit.settings.injections or fit.problem["injections"]
+        unlent = open_connectome(connectome, borrow=False) if connectome.borrow else connectome
         return cls(
             fit.cell_class,
             connectome.population,
@@ -42,17 +48,18 @@ class Choice:
             reach.codes,
             reach.distance.astype(np.float32),
             gaps_in(connectome),
-            _table(matrix, bits) if matrix else None,
+            gaps_in(unlent),
+            _table(connectome, matrix, bits) if matrix else None,
         )
 
     def size(self, ranged: bool = True) -> int:
         """The bytes of its table, with or without the intervals and the local shares."""
         arrays = self.table["arrays"] if self.table else {}
-        return size_of(*(each for name, each in arrays.items() if ranged or name in _ALWAYS))
+        return size_of(*(arrays[name] for name in arrays if ranged or name not in _DISPENSABLE))
 
     def unranged(self) -> "Choice":
         assert self.table
-        arrays = {name: self.table["arrays"][name] for name in _ALWAYS}
+        arrays = {k: v for k, v in self.table["arrays"].items() if k not in _DISPENSABLE}
         return replace(self, table=self.table | {"arrays": arrays, "notes": []})
 
 
@@ -85,16 +92,32 @@ def choices_of(
     return [first, *found], notes
 
 
-def _table(matrix: RegionalMatrix, bits: int) -> dict[str, Any]:
+def _table(connectome: Connectome, matrix: RegionalMatrix, bits: int) -> dict[str, Any]:
+    """An array of entries has those of the matrix, and then the `unshared_entries`."""
     support = np.argmax(matrix.support()[..., None] == SUPPORTS, axis=2)
-    arrays = {"strength": packed(matrix.values(), "f4", bits), "support": packed(support, "i2")}
-    names = ("low", "high", "meanLow", "meanHigh")
-    more = dict(zip(names, (*matrix.ranges(), *matrix.intervals()), strict=True))
-    for name, values in (more | {"local": matrix.local_shares()}).items():
-        if values is not None and np.nan_to_num(values).any():
-            arrays[name] = packed(values, "f4", _RANGE_BITS)
+    entries = [matrix.values(), support, *matrix.ranges(), *matrix.intervals()]
+    if (local := matrix.local_shares()) is not None:
+        entries.append(local)
+    if len(shared := shared_areas(connectome)):
+        sums, found, shares = unshared_entries(connectome, shared)
+        more = [sums, found.support, *found.ends, *([] if shares is None else [shares])]
+        entries = [np.append(*pair) for pair in zip(entries, more, strict=True)]
+    arrays = {"strength": packed(entries[0], "f4", bits), "support": packed(entries[1], "i2")}
+    for name, values in zip(_DISPENSABLE, entries[2:], strict=False):
+        if np.nan_to_num(values).any():
+            arrays[name] = packed(values, "f4", _MEAN_BITS if name in _ENDS[2:] else _RANGE_BITS)
+    if (borrowed := matrix.borrowed()) is not None:
+        arrays["borrowed"] = packed(borrowed, "u1")
+    if evidence := Evidence.of(connectome):
+        arrays |= evidence.weights()
     rows = [
-        {"status": row.status, "flagged": row.flagged, "restsOn": row.rests_on}
+        {
+            "status": row.status,
+            "flagged": row.flagged,
+            "flaggedShare": float(np.nan_to_num(row.flagged_share)),
+            "borrowedShare": row.borrowed_share,
+            "restsOn": row.rests_on,
+        }
         for row in matrix.sources
     ]
     return {"rows": rows, "notes": matrix.notes, "arrays": arrays}

@@ -1,108 +1,209 @@
-// The regional matrix as a labelled heat map.
+// The regional matrix as a heat map, with a window on it for each class on show.
 
-const REMARKS = {
+const MATRIX_UNITS = {
+  none: "signal",
+  source: "signal per source voxel",
+  target: "signal per target voxel",
+  both: "signal per source voxel and target voxel",
+};
+const MARKS = {
+  unmeasured: "not measured",
+  sizeless: "measured, but no voxel to divide by",
+  flagged: "the source rests on no data",
   borrowed: "borrowed from other classes",
-  untried: "the class was never injected in this division",
 };
 
-// Gives the function that shows a choice's matrix.
-async function startMatrix({ rows, columns, ...data }) {
-  const targetVoxels = await unpack(data.targetVoxels);
-  const canvas = byId("matrix");
-  const [left, top] = [130, 104];
-  const size = Math.max(13, Math.min(52, Math.floor(900 / Math.max(columns.length, rows.length))));
-  const [width, height] = [left + size * columns.length + 60, top + size * rows.length];
-  // Browsers refuse a canvas that is very large.
-  const density = Math.min(2, 16000 / Math.max(width, height), Math.sqrt(16e6 / (width * height)));
-  let by, choice, values, summary;
-
-  function divided(value, i) {
-    const source = rows[Math.floor(i / columns.length)].voxels;
-    const target = targetVoxels[i] || NaN;
-    return value / { none: 1, source, target, both: source * target }[by];
+class Matrix {
+  constructor() {
+    Object.assign(this, DATA.matrix, { cell: null });
+    this.windows = ["matrix", "second-matrix"].map((id) => new MatrixWindow(byId(id)));
+    this.searches = [
+      new Search("matrix-from", (row) => this.select([row, this.cell?.[1] ?? 0])),
+      new Search("matrix-to", (column) => this.select([this.cell?.[0] ?? 0, column])),
+    ];
+    this.searches[0].offer(this.rows, "right");
+    this.searches[1].offer(this.columns, "ipsi");
+    this.windows.forEach((own) => this.listen(own));
+    byId("normalise").addEventListener("change", () => this.adopt(this.choices));
+    addEventListener("resize", () => this.choices && this.layOut());
   }
 
-  function draw() {
-    by = byId("normalise").value;
-    values = choice.table.strength.map(divided);
-    const highest = values.reduce((most, value) => (value > most ? value : most), 0);
-    const least = values.reduce((low, value) => (value < low ? value : low), highest / 10);
-    const lowest = Math.max(least, highest / 10 ** DECADES);
-    const shade = (value) =>
-      COLOURS[level(Math.log(value / lowest), Math.log(highest / lowest), "linear")];
-    summary = `Logarithmic colours from ${figure(lowest)} (black) to ${figure(highest)} (pale).`;
-    if (choice.population) summary = `${capital(choice.population)}. ${summary}`;
-    byId("matrix-text").textContent = summary;
-    [canvas.width, canvas.height] = [width * density, height * density];
-    canvas.style.width = `${width}px`;
-    const context = canvas.getContext("2d");
-    context.scale(density, density);
-    context.font = `${size > 20 ? 13 : 11}px system-ui, sans-serif`;
-    context.textBaseline = "middle";
-    context.textAlign = "right";
-    choice.table.rows.forEach((row, r) => drawRow(context, row, r, shade));
-    context.textAlign = "left";
-    columns.forEach((column, c) => drawHeading(context, column, c));
+  listen(own) {
+    const on = (event, action) => own.canvas.addEventListener(event, action);
+    const under = (event) => own.cellAt(event.offsetX, event.offsetY);
+    on("click", (event) => under(event) && this.select(under(event)));
+    on("pointermove", (event) => this.read(under(event) ?? this.cell));
+    on("pointerleave", () => this.read(this.cell));
+    on("keydown", (event) => {
+      if (!(event.key in STEPS)) return;
+      event.preventDefault();
+      const [x, y] = STEPS[event.key];
+      const [row, column] = this.cell ? [this.cell[0] + y, this.cell[1] + x] : [0, 0];
+      if (this.rows[row] && this.columns[column]) this.select([row, column]);
+    });
+    own.scroller.addEventListener("scroll", () => {
+      const { scrollLeft, scrollTop } = own.scroller;
+      // The other window's echo of a scroll must not be sent back.
+      if (`${[scrollLeft, scrollTop]}` === this.scrolled || own.figure.hidden) return;
+      this.scrolled = `${[scrollLeft, scrollTop]}`;
+      for (const other of this.windows)
+        if (other !== own) other.scroller.scrollTo(scrollLeft, scrollTop);
+      this.draw();
+    });
   }
 
-  function drawRow(context, row, r, shade) {
-    const y = top + r * size;
-    const borrowed = row.status === "borrowed";
-    context.fillStyle = row.flagged ? "#9a3412" : borrowed ? "#2b6cb0" : "#1c2430";
-    context.fillText(rows[r].name + (borrowed ? " *" : ""), left - 6, y + size / 2, left - 8);
-    context.beginPath();
-    for (let c = 0; c < columns.length; c++) {
-      const [x, value] = [left + c * size, values[r * columns.length + c]];
-      if (Number.isNaN(value)) continue;
-      context.fillStyle = shade(value);
-      context.fillRect(x, y, size - 0.5, size - 0.5);
-      if (row.flagged) {
-        context.moveTo(x, y + size);
-        context.lineTo(x + size, y);
+  get unit() {
+    return MATRIX_UNITS[byId("normalise").value];
+  }
+
+  adopt(choices) {
+    const by = byId("normalise").value;
+    this.divided = (value, place) => {
+      const source = this.rows[Math.floor(place / this.columns.length)].voxels;
+      const target = this.targetVoxels[place] || NaN;
+      return value / { none: 1, source, target, both: source * target }[by];
+    };
+    this.choices = choices;
+    this.values = choices.map(({ table }) =>
+      table.strength.subarray(0, this.targetVoxels.length).map(this.divided),
+    );
+    let [least, highest] = [Infinity, 0];
+    for (const values of this.values) {
+      for (const value of values) {
+        if (value < least) least = value;
+        if (value > highest) highest = value;
       }
     }
-    context.strokeStyle = "white";
-    context.stroke();
+    this.ends = [Math.max(Math.min(least, highest / 10), highest / 10 ** DECADES), highest];
+    this.windows.forEach(({ figure }, i) => {
+      figure.hidden = !choices[i];
+      figure.firstElementChild.textContent = choices[i]?.population
+        ? capital(choices[i].population)
+        : "";
+    });
+    this.showKey();
+    this.layOut();
+    this.select(this.cell);
   }
 
-  function drawHeading(context, [name, side], c) {
-    const x = left + c * size;
-    context.fillStyle = "#1c2430";
-    if (side && (c === 0 || columns[c - 1][1] !== side)) {
-      context.fillRect(x - 1, 0, 1.5, height);
-      context.fillText(side, x + 6, 9);
-    }
-    context.save();
-    context.translate(x + size / 2, top - 6);
-    context.rotate(-Math.PI / 2);
-    context.fillText(name, 0, 0, top - 26);
-    context.restore();
+  markOf(i, place) {
+    const { strength, rows, borrowed } = this.choices[i].table;
+    if (Number.isNaN(strength[place])) return "unmeasured";
+    if (Number.isNaN(this.values[i][place])) return "sizeless";
+    if (rows[Math.floor(place / this.columns.length)].flagged) return "flagged";
+    return borrowed?.[place] ? "borrowed" : null;
   }
 
-  canvas.addEventListener("pointermove", (event) => {
-    const r = Math.floor((event.offsetY - top) / size);
-    const c = Math.floor((event.offsetX - left) / size);
-    let text = summary;
-    if (rows[r] && columns[c]) {
-      const [i, row] = [r * columns.length + c, choice.table.rows[r]];
-      const { low, high, meanLow, meanHigh, support } = choice.table;
-      const ends = (...pair) => range(...pair.map((end) => divided(end[i], i)));
-      const amount = Number.isNaN(values[i]) ? "unknown" : figure(values[i]);
-      const remarks = [
-        SUPPORTS[support[i]],
-        meanLow?.[i] >= 0 && `90% interval ${ends(meanLow, meanHigh)}`,
-        low?.[i] >= 0 && `90% range ${ends(low, high)}`,
-        REMARKS[row.status] || (row.flagged && "rests on no data"),
-        row.restsOn && `rests on one experiment, ${row.restsOn}`,
-      ].filter(Boolean);
-      text = `${rows[r].name} → ${columns[c].join(" ").trim()}: ${amount}`;
-      if (remarks.length) text += ` (${remarks.join("; ")})`;
+  // The marks that are in use.
+  showKey() {
+    const used = new Set();
+    this.values.forEach((values, i) =>
+      values.forEach((_, place) => used.add(this.markOf(i, place))),
+    );
+    const items = Object.keys(MARKS)
+      .filter((mark) => used.has(mark))
+      .map((mark) => {
+        const sample = element("canvas");
+        const colour = ["flagged", "borrowed"].includes(mark) ? COLOURS[90] : null;
+        drawCell(sharpContext(sample, 14, 14), 0, 0, 14, colour, mark);
+        return element("li", sample, MARKS[mark]);
+      });
+    byId("matrix-key").replaceChildren(...items);
+  }
+
+  layOut() {
+    this.choices.forEach((_, i) => this.windows[i].layOut());
+    const [first, second] = this.windows.map(({ scroller }) => scroller);
+    second.scrollTo(first.scrollLeft, first.scrollTop);
+    drawLegend(byId("matrix-legend"), this.unit, logTicks(...this.ends));
+    this.draw();
+  }
+
+  draw() {
+    const [lowest, highest] = this.ends;
+    this.choices.forEach((choice, i) => {
+      const look = (row, column) => {
+        const place = row * this.columns.length + column;
+        const value = this.values[i][place];
+        const shade = level(Math.log(value / lowest), Math.log(highest / lowest), "linear");
+        return [Number.isNaN(value) ? null : COLOURS[shade], this.markOf(i, place)];
+      };
+      this.windows[i].draw(choice, look, this.cell);
+    });
+  }
+
+  // A choice's entry, divided as the matrix is.
+  entry(choice, [row, column]) {
+    const entry = entryAt(choice, row, column);
+    for (const name of ["total", "low", "high", "meanLow", "meanHigh"]) {
+      entry[name] = this.divided(entry[name], row * this.columns.length + column);
     }
-    byId("matrix-text").textContent = text;
-  });
-  byId("normalise").addEventListener("change", draw);
-  return (chosen) => {
-    choice = chosen;
-    draw();
-  };
+    return entry;
+  }
+
+  // One line on a cell.
+  read(cell) {
+    if (!cell) {
+      byId("matrix-text").textContent =
+        "Tap or click a cell for its support, interval and experiments.";
+      return;
+    }
+    const place = cell[0] * this.columns.length + cell[1];
+    const readings = this.choices.map((choice, i) => {
+      const [{ total, support }, mark] = [this.entry(choice, cell), MARKS[this.markOf(i, place)]];
+      const remarks = [support, mark].filter(Boolean).join("; ");
+      const reading = Number.isNaN(total) ? mark : `${figure(total)} ${this.unit} (${remarks})`;
+      return this.choices.length > 1 ? `${reading} for ${choice.label}` : reading;
+    });
+    const pair = `${rowName(this.rows[cell[0]])} → ${columnName(this.columns[cell[1]])}`;
+    byId("matrix-text").textContent = `${pair}: ${readings.join("; ")}`;
+  }
+
+  select(cell) {
+    this.cell = cell;
+    this.searches.forEach((search, axis) => search.show(cell?.[axis]));
+    let cards = [];
+    if (cell) {
+      this.choices.forEach((_, i) => this.windows[i].reveal(cell));
+      const [row, column] = [this.rows[cell[0]], this.columns[cell[1]]];
+      const ends = [
+        { title: rowName(row), name: longName(row) },
+        { title: columnName(column), name: longName(column) },
+      ];
+      const unit = `${this.measures[byId("normalise").value]}, in ${this.unit}`;
+      cards = this.choices.map((choice) =>
+        connectionCard(choice, ends, this.entry(choice, cell), unit),
+      );
+    }
+    byId("matrix-connection").replaceChildren(...cards);
+    this.read(cell);
+    this.draw();
+    address.update();
+  }
+
+  view() {
+    const view = { normalise: byId("normalise").value };
+    if (!this.cell) return view;
+    const [row, column] = [this.rows[this.cell[0]], this.columns[this.cell[1]]];
+    return {
+      ...view,
+      from: row.acronym,
+      fromSide: row.hemisphere,
+      to: column.acronym,
+      toSide: column.side,
+    };
+  }
+
+  follow(link) {
+    link.setMenu("normalise", "normalisation");
+    const known = link.misfits.length;
+    const cell = [
+      link.region(["fromSide", "from"], "source", this.rows),
+      link.region(["toSide", "to"], "target", this.columns, "side"),
+    ];
+    this.cell = cell.includes(undefined) ? null : cell;
+    const isHalf = !this.cell && cell.some((index) => index >= 0) && link.misfits.length === known;
+    if (isHalf) link.misfits.push("cell with one end only");
+    this.adopt(this.choices);
+  }
 }
