@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from browsing import browser_fixture, column, visit
+from browsing import browser_fixture, visit
 from divided_brain import DIVISIONS
 from many_experiments import (
     ARRAYS,
@@ -22,6 +22,7 @@ from many_experiments import (
     imported,
 )
 from numpy.testing import assert_allclose, assert_array_equal
+from report_page import column, find
 from small_fit import command
 
 import bigconn
@@ -192,7 +193,7 @@ def test_the_report_gives_the_support_of_predict(leaky, browser, tmp_path):
     bigconn.write_report(leaky, tmp_path / "r.html")
     rows = leaky.anterograde(region="MOs").by_region().rows
     with visit(browser, tmp_path / "r.html") as page:
-        page.select_option("#region", label="MOs (right): Secondary motor area")
+        find(page, "right MOs")
         assert column(page, "support") == {
             r.structure.acronym: r.support for r in rows if r.side == "ipsi"
         }

@@ -9,7 +9,6 @@ import pytest
 from playwright.sync_api import sync_playwright
 
 DESKTOP = {"viewport": {"width": 1200, "height": 900}}
-PHONE = {"viewport": {"width": 375, "height": 700}, "has_touch": True, "is_mobile": True}
 
 
 def browser_fixture():
@@ -55,27 +54,3 @@ def choose(page, name, menu="#class"):
     index = page.evaluate("(name) => DATA.choices.findIndex((each) => each.name === name)", name)
     page.select_option(menu, str(index))
     page.wait_for_selector(f"html[data-choice='{index}']")
-
-
-def column(page, heading):
-    """The text under a heading of the first hemisphere's table, by region."""
-    rows = page.locator("#ranking table").first.locator("tr").all_inner_texts()
-    header, *body = (row.split("\t") for row in rows)
-    return {row[0]: row[header.index(heading)] for row in body}
-
-
-def table(page):
-    """The totals on show, by hemisphere and region, in the page's order."""
-    if (more := page.locator("#ranking .more")).count():
-        more.first.click()
-    rows = page.evaluate(
-        """[...document.querySelectorAll('#ranking tbody tr')].map((row) => [
-            row.closest('figure').firstChild.textContent,
-            ...[...row.cells].map((c) => c.textContent)
-        ])"""
-    )
-    return {(side.split()[0].lower(), name): _number(total) for side, name, total, *_ in rows}
-
-
-def _number(text):
-    return float(text.replace("–", "nan"))

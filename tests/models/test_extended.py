@@ -9,6 +9,7 @@ import pytest
 from browsing import browser_fixture, visit
 from numpy.testing import assert_allclose
 from reference import Extended, connectome, local_term, mse_rel, whole_connectome
+from report_page import find
 from small_fit import brain_arrays, command, voxels_of
 from support import hold_blocks, random_arrays, same_factors
 
@@ -204,7 +205,7 @@ def test_the_explorer_shows_the_local_term(brain, browser, tmp_path, monkeypatch
             ("retrograde", brain.source_coords, voxels_of(brain, "target", 385, "right") @ brain.W),
         ):
             page.select_option("#direction", label=direction)
-            page.select_option("#region", label="VISp (right): Primary visual area")
+            find(page, "right VISp")
             cell = page.evaluate(script, (coords - brain.target_coords.min(axis=0)).tolist())
             means = np.bincount(cell, exact) / np.bincount(cell)
             assert_allclose(page.evaluate("[...explorer.values]"), means, atol=1e-3 * means.max())

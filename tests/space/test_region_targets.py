@@ -4,9 +4,10 @@ import csv
 
 import numpy as np
 import pytest
-from browsing import browser_fixture, table, visit
+from browsing import browser_fixture, visit
 from numpy.testing import assert_allclose, assert_array_equal
 from regional_fit import COLUMNS, IDS, annotation, inside, size, table_fit, table_problem
+from report_page import find, table
 from scipy.io import loadmat
 from small_fit import command
 
@@ -205,7 +206,7 @@ def test_the_report_paints_each_region_with_its_mean(own, browser, tmp_path):
     with visit(browser, tmp_path / "r.html") as page:
         assert "6 estimated" in page.inner_text("main > .warning")
         assert "filled evenly with its mean" in page.inner_text("#reductions")
-        page.select_option("#region", label="VISp (right): The VISp")
+        find(page, "right VISp")
         sides = {"ipsi": "right", "contra": "left"}
         keys = [(sides[name.split("_")[1]], name.split("_")[0]) for name in MEASURED]
         found = table(page)
@@ -224,7 +225,7 @@ def test_the_report_paints_each_region_with_its_mean(own, browser, tmp_path):
         assert_allclose(shown, painted.ravel(), rtol=1e-3)
 
         page.select_option("#direction", label="retrograde")
-        page.select_option("#region", label="SUBd (right): The SUBd")
+        find(page, "right SUBd")
         assert page.inner_text("#seed-text") == "Retrograde to right SUBd."
         assert_allclose(table(page)["right", "CP"], own.strength("CP", "SUBd_ipsi"), rtol=6e-4)
         page.select_option("#mode", label="the seed")

@@ -6,9 +6,10 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from browsing import browser_fixture, table, visit
+from browsing import browser_fixture, visit
 from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image
+from report_page import find, table
 from scipy.spatial.distance import cdist
 from small_fit import BRAIN, brain_arrays, command, fitted
 
@@ -118,12 +119,12 @@ def test_the_report_shows_it_as_unknown_and_keeps_the_local_term_in_its_tissue(
     script = "(all) => all.map((at) => explorer.values[explorer.to.grid[explorer.to.index(at)]])"
     with visit(browser, tmp_path / "r.html") as page:
         assert "unknown, not zero: CP." in page.inner_text("#coverage")
-        page.select_option("#region", label="CP (right): Caudoputamen")
+        find(page, "right CP")
         assert "its projections are unknown" in page.inner_text("#seed-text")
         assert np.isnan(list(table(page).values())).all()
         assert page.inner_text("#map-text").startswith("No value")
 
-        page.select_option("#region", label="VISp (right): Primary visual area")
+        find(page, "right VISp")
         exact = own.W[:, own.source_labels == 385].sum(axis=1)
         shown = page.evaluate(script, own.target_coords.tolist())
         assert_allclose(shown, exact, atol=1e-3 * exact.max())

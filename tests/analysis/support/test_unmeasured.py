@@ -10,6 +10,7 @@ from browsing import browser_fixture, choose, shown, visit
 from class_fits import LINES, SETTINGS, dense
 from divided_brain import CORTEX, STRIATUM, THALAMUS, divided_arrays, divided_problem
 from numpy.testing import assert_allclose, assert_array_equal
+from report_page import find
 from small_fit import command
 
 import bigconn
@@ -124,7 +125,7 @@ def test_forms_that_cannot_hold_nan_come_with_a_mask_and_a_warning(own, tmp_path
 def test_the_report_draws_no_value_there(own, browser, tmp_path):
     bigconn.write_report(own.fit, tmp_path / "r.html")
     with visit(browser, tmp_path / "r.html") as page:
-        page.select_option("#region", label="MOs (right): Secondary motor area")
+        find(page, "right MOs")
         for name in (None, "Rbp4", "Ntsr1"):
             choose(page, name)
             expected = own.masks[name][:, own.source == 993].all(axis=1)
