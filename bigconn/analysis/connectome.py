@@ -22,7 +22,14 @@ from bigconn.analysis.methods.paragraph import Methods, methods_of
 from bigconn.analysis.reliability.intervals import Inference
 from bigconn.analysis.support import caveats
 from bigconn.analysis.support.cell_classes import coverage_of, population_of
-from bigconn.analysis.support.coverage import FAR, STATUSES, Coverage, joint_status, reach_of
+from bigconn.analysis.support.coverage import (
+    BORROWED,
+    FAR,
+    STATUSES,
+    Coverage,
+    joint_status,
+    reach_of,
+)
 from bigconn.analysis.support.mask import Gaps, Mask, gaps_of
 from bigconn.analysis.support.resolution import warn_if_thin
 from bigconn.analysis.support.seed_intervals import SeedIntervals
@@ -169,6 +176,10 @@ class Connectome:
             self._borrowed(code, unmeasured, values),
             self.population,
             SeedIntervals(self._inference, self._W.K, x, False, values, unmeasured),
+            (
+                float(np.average(codes >= FAR, weights=x[used])),
+                float(np.average(codes == BORROWED, weights=x[used])),
+            ),
         )
 
     def retrograde(self, **seed: Unpack[Seed]) -> VoxelMap:
@@ -532,13 +543,20 @@ def blanks_of(connectome: Connectome) -> tuple[np.ndarray, np.ndarray]:
     return connectome._gaps.blank, connectome._gaps.T.blank
 
 
+def inference_of(connectome: Connectome) -> Inference:
+    return connectome._inference
+
+
 def gaps_in(connectome: Connectome) -> Gaps:
     return connectome._gaps
 
 
 def titled(connectome: Connectome, question: str, status: str = "") -> str:
     """A question, and what its answer is of. `status` is that of a seed in the source."""
-    cells = connectome.population + caveats.REMARKS.get(status, "")
+    remark = caveats.REMARKS.get(status, "")
+    if connectome.cell_class is None:
+        remark = remark.replace("other classes", "the other kind")
+    cells = connectome.population + remark
     left_out = not connectome.local and stored_fit(connectome.fit).terms.local
     return with_commas(question, cells, "without the local term" if left_out else "")
 

@@ -1,6 +1,7 @@
 """Working out on which experiments a connection rests."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -55,12 +56,13 @@ def evidence_table(source: SourceMap, targets: list[Chosen], inference: Inferenc
     supports = np.where(groups.sums(~source.unmeasured), found.support[0], UNMEASURED)
     figures = np.array([totals, *found.ends[2:, 0]]).T / (seed.amounts[0] or 1)
     sites, connections = _Sites(posterior.observations, source), []
-    measured = posterior.observations.totals(parcels)[0] / posterior.factors
+    measured = (raw := posterior.observations.totals(parcels)[0]) / posterior.factors
     shares = posterior.shares(parcels)
     weights = seed.weights.weights[:, 0] if seed.weights else np.zeros(measured.shape[1])
     near = shares_inside(posterior.observations, seed.seeds[0]) if seed.seeds else 0 * weights
-    parts = np.where(measured > 0, explained(shares, weights, near, np.arange(len(near))), np.nan)
-    spill = SpillOver.of(shares, weights, near)
+    of_tracer = seed.weights.of_tracer[:, 0] if seed.weights else weights
+    parts = np.where(measured > 0, explained(shares, of_tracer, near, np.arange(len(near))), np.nan)
+    spill = SpillOver.of(shares, posterior.observations.neurons, weights, of_tracer, near)
     for row, (_, name) in enumerate(targets):
         own = posterior.process.passed_on(shares.gaps[row], weights * ~np.isnan(totals[row]))
         connections.append(
@@ -71,8 +73,8 @@ def evidence_table(source: SourceMap, targets: list[Chosen], inference: Inferenc
                 support=SUPPORTS[supports[row]],
                 spill_over=float(spill.share[row] if own.any() else np.nan),
                 experiments=sites.listed(own, measured[row], parts[row]),
-                summary=sites.summary(np.maximum(own, 0), spill, row, measured[row]),
-                **sites.cells(measured[row]),
+                summary=sites.summary(np.maximum(own, 0), spill, row, raw[row]),
+                **sites.cells(raw[row]),
             )
         )
     has_two = len(targets) == 2 and not np.isnan(found.ends).any()
@@ -110,17 +112,22 @@ class _Sites:
             if abs(weights[j]) >= LEAST_WEIGHT or self._shares[j] >= _LEAST_SHARE
         ]
 
-    def cells(self, measured: np.ndarray) -> dict[str, int]:
-        """The neurons whose somata lie in the source, and those that have axon in a target."""
-        inside = self._neurons & (self._shares > 0) & ~np.isnan(measured)
-        return {"cells": int(inside.sum()), "cells_reaching": int((measured[inside] > 0).sum())}
+    def cells(self, measured: np.ndarray) -> dict[str, Any]:
+        """The last three fields of a `Connection`."""
+        lengths = measured[self._neurons & (self._shares > 0) & ~np.isnan(measured)]
+        mean = float(lengths.mean()) if len(lengths) else np.nan
+        return {
+            "cells": len(lengths),
+            "cells_reaching": int((lengths > 0).sum()),
+            "cells_mean_um": mean,
+        }
 
     def summary(self, weights: np.ndarray, spill: SpillOver, row: int, measured: np.ndarray) -> str:
         if not weights.any():
             return "No experiment of the source's division and class has measured the target."
         weights = weights / weights.sum()
         chief, count = list(self._chief(self._by_region @ weights)), (self._shares >= 0.5).sum()
-        cells = self.cells(measured)
+        cells, reaching, mean = self.cells(measured).values()
         sentences = {
             f"By weight, {weights @ self._shares:.0%} of the sites lies in the source.": True,
             f"The rest is chiefly in {listed(chief[:4])}.": chief,
@@ -128,9 +135,9 @@ class _Sites:
             f"Experiments with half of their site or more in the source: {count}.": True,
             f"Those that confirm the estimate: {spill.confirming[row]}.": count,
             "So it rests on injections in other regions.": spill.prevails[row],
-            "Of the {cells} neurons in the source, {cells_reaching} reach the target.".format(
-                **cells
-            ): self._neurons.any(),
+            f"Of the {cells:,} neurons in the source, {reaching:,} reach the target.": cells,
+            f"Their mean length there is {mean:,.0f} µm, counting all {cells:,}.": reaching,
+            "No neuron has its soma in the source.": self._neurons.any() and not cells,
         }
         return " ".join(filter(sentences.get, sentences))
 

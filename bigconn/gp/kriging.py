@@ -13,6 +13,8 @@ from bigconn.gp.process import CrossCovariance, GaussianProcess, dose_noise
 #: The variance of a division's mean, where that between two far places of it is 1.
 LEVEL = 10.0
 _BATCH_ENTRIES = 2**20
+#: So many experiments are enough to choose a kernel by.
+MOST_KRIGED = 1600
 _LEAST_TO_CHOOSE = 10  # experiments
 _MOST_ROWS = 256  # of the values by which a covariance is chosen
 # The values that each setting may take. The reach is a multiple of the usual one.

@@ -10,6 +10,7 @@ import numpy as np
 
 from bigconn.errors import InputError
 from bigconn.executors.base import Host
+from bigconn.gp.kriging import MOST_KRIGED
 from bigconn.models.anatomy import Divisions, divisions_in
 from bigconn.models.base import Estimator
 from bigconn.models.extended import Extended
@@ -51,10 +52,10 @@ def preparing_memory(problem: Problem, estimator: Estimator) -> int:
 def digest_memory(problem: Problem, estimator: Estimator) -> int:
     """Of the driver while it makes the digest, which is the last step of any fit."""
     groups = Divisions.of(problem, divisions_in(problem, vars(estimator)), estimator.injections)
-    pairs = int(np.bincount(groups.homes).max()) ** 2
+    pairs = min(int(np.bincount(groups.homes).max()), MOST_KRIGED) ** 2
     labels, rows = problem.target.labels, stored_problem(problem).levels[0].Y.chunk_rows
     sums = max(_LEAST_SUMS, 0 if labels is None else 2 * len(np.unique(labels)))
-    each = rows * _DIGEST_AN_ENTRY + sums * _DIGEST_A_SUM
+    each = (not stored_problem(problem).is_sparse) * rows * _DIGEST_AN_ENTRY + sums * _DIGEST_A_SUM
     voxels = (problem.nx + problem.ny) * _DIGEST_A_VOXEL + problem.nx * _DIGEST_A_SOURCE
     return _DRIVER + voxels + problem.k * each + pairs * _DIGEST_A_PAIR
 

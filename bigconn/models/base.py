@@ -47,8 +47,7 @@ class Cost:
     setup: float = 0.0  # once in each process
     draft: float = 0.0
     parts: Sequence[float] = ()
-    rows: float = 0.0  # all of U
-    storing: float = 0.0
+    rows: float = 0.0  # all of U and V
     held: int = 0  # bytes, in each process
     working: int = 0  # bytes, for each task
     own: int = 0  # those of `held` that each draft of a search has for itself

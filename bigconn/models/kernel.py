@@ -68,7 +68,7 @@ class Kernel(ClosedForm):
         return Cost(
             held=(problem.nx + problem.ny) * _BYTES_A_VOXEL,
             working=of_sources + min(problem.ny, span_rows(problem)) * problem.k * _BYTES_AN_ENTRY,
-            disk=(2 * problem.ny + problem.nx) * k * itemsize,
+            disk=(problem.ny + problem.nx) * k * itemsize,
         )
 
     def factors(self, problem: Problem, settings: Settings, parts: Sequence[Part]) -> Factors:

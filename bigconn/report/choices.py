@@ -30,6 +30,7 @@ class Choice:
     cell_class: str | None
     population: str
     experiments: int
+    borrows: bool  # whether it draws on other classes, or on the other kind
     codes: np.ndarray  # (nx,) of its coverage
     distance: np.ndarray  # (nx,)
     gaps: Gaps
@@ -39,12 +40,12 @@ class Choice:
     @classmethod
     def of(cls, connectome: Connectome, matrix: RegionalMatrix | None, bits: int) -> "Choice":
         fit, reach = connectome.fit, reach_of(connectome.coverage)
-        own = fit.settings.injections or fit.problem["injections"]
         unlent = open_connectome(connectome, borrow=False) if connectome.borrow else connectome
         return cls(
             fit.cell_class,
             connectome.population,
-            len(own if fit.cell_class is None else fit.classes[fit.cell_class]),
+            len(fit.classes.get(fit.cell_class or "", fit.kinds[fit.kind])),
+            reach.own is not None,
             reach.codes,
             reach.distance.astype(np.float32),
             gaps_in(connectome),

@@ -10,7 +10,7 @@ import numpy as np
 
 from bigconn.analysis.answers.evidence import UNIT
 from bigconn.analysis.answers.regional_matrix import RegionalMatrix
-from bigconn.analysis.connectome import Connectome
+from bigconn.analysis.connectome import Connectome, inference_of
 from bigconn.analysis.reliability.spill_over import LEAST_WEIGHT
 from bigconn.errors import InputError
 from bigconn.geometry.groups import half
@@ -28,7 +28,7 @@ class Evidence:
     """That of one connectome."""
 
     def __init__(self, connectome: Connectome) -> None:
-        self._connectome, self._inference = connectome, connectome._inference
+        self._connectome, self._inference = connectome, inference_of(connectome)
         self._posterior = self._inference.posterior
         self._observations = self._posterior.observations
         source, target = space_of(connectome.source), space_of(connectome.target)

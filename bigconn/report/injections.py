@@ -22,7 +22,7 @@ class InjectionFit:
 def injection_fits(connectome: Connectome, problem: Problem) -> tuple[list[InjectionFit], float]:
     """Those of the fit's own problem, and the error over all that were fitted.
 
-    Each injection is predicted by its own class. A class's connectome gives only its own.
+    Each is predicted by its own class. The connectome of a class or a kind gives only its own.
     """
     fit = connectome.fit
     X, squares = stored_problem(problem).sites, fit_squares(problem, fit, connectome.local)
@@ -31,7 +31,7 @@ def injection_fits(connectome: Connectome, problem: Problem) -> tuple[list[Injec
     classes = stored_fit(fit).terms.classes
     own = [
         j
-        for j in range(problem.k)
+        for j in problem.kinds[fit.kind]
         if fit.cell_class is None or (classes and classes.of_injection[j] == fit.cell_class)
     ]
 

@@ -6,7 +6,7 @@ takes its own voxels whole. So the page holds further entries for these areas.
 
 import numpy as np
 
-from bigconn.analysis.connectome import Connectome, gaps_in, weights_of
+from bigconn.analysis.connectome import Connectome, gaps_in, inference_of, weights_of
 from bigconn.analysis.reliability.intervals import Intervals
 from bigconn.analysis.support.seed_intervals import local_shares
 from bigconn.geometry.groups import VoxelGroups
@@ -30,7 +30,7 @@ def unshared_entries(
     sources, every = space_of(connectome.source).areas, space_of(connectome.target).areas.index
     index = np.where(np.isin(every, numbers), np.searchsorted(numbers, every), -1)
     targets, rows = VoxelGroups(index, len(numbers)), sources.rows()
-    gaps, weights, inference = gaps_in(connectome), weights_of(connectome), connectome._inference
+    gaps, weights, inference = gaps_in(connectome), weights_of(connectome), inference_of(connectome)
     sums = gaps.group_sums(weights.group_sums, targets, sources)[:, rows].T
     sums[gaps.known(targets, sources)[:, rows].T == 0] = np.nan
     seeds = inference.sources([(own, None) for own in sources.members(rows)])

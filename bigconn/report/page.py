@@ -34,7 +34,7 @@ from bigconn.selection import comparison
 from bigconn.space.regions import acronyms
 from bigconn.space.voxels import space_of
 from bigconn.store.folder import Folder, PathLike
-from bigconn.store.problem import Problem, sites_in_words
+from bigconn.store.problem import NEURONS, TRACER_KIND, Problem, sites_in_words
 from bigconn.words import number_text
 
 log = get_logger(__name__)
@@ -99,7 +99,12 @@ def _content(connectome: Connectome, problem: Problem | PathLike | None) -> dict
         "supports": SUPPORTS,
         "statuses": STATUSES,
         "choices": [
-            {"name": each.cell_class, "population": each.population, "table": each.table}
+            {
+                "name": each.cell_class,
+                "population": each.population,
+                "table": each.table,
+                "borrows": each.borrows,
+            }
             for each in choices
         ],
     }
@@ -189,16 +194,17 @@ def _injection_fits(
 def _headline(connectome: Connectome, error: float | None) -> dict[str, object]:
     fit, (ny, nx) = connectome.fit, connectome.shape
     sides = "voxels × target regions" if fit.target.are_regions else "× target voxels"
-    facts = {
+    nouns = {TRACER_KIND: "injections", NEURONS: "neurons"}
+    facts: dict[str, object] = {
         f"source {sides}": f"{nx:,} × {ny:,}",
-        "injections": len(fit.settings.injections or fit.problem["injections"]),
+        **{nouns[kind]: len(own) for kind, own in fit.kinds.items()},
         "model": fit.settings.model,
         "rank": fit.settings.rank,
         "objective": f"{fit.objective:,.6g}",
         "status": fit.stop_reason or "unfinished",
     }
     if fit.cell_class is not None:
-        facts["injections"] = f"{len(fit.classes[fit.cell_class])} of {facts['injections']}"
+        facts[nouns[fit.kind]] = f"{len(fit.classes[fit.cell_class])} of {len(fit.kinds[fit.kind])}"
     if has_picker(connectome):
         facts["classes"] = len(fit.classes)
     elif connectome.population:

@@ -17,6 +17,7 @@ function sumAreas(map) {
     if (!(values[row.peak] >= (values[cell] || 0))) row.peak = cell;
   }
   const ipsi = from.areaOf(seed)?.hemisphere ?? "";
+  const [seedFlagged, seedBorrowed] = map.forward ? [map.flaggedShare, map.borrowedShare] : [0, 0];
   for (const row of rows) {
     // A truncated SVD can dip below zero.
     row.total = Math.max(row.total, 0);
@@ -25,8 +26,10 @@ function sumAreas(map) {
       if (!row.known && row[name] !== undefined) row[name] = NaN;
     }
     row.mean = row.sizeless ? NaN : row.total / row.known;
-    row.flaggedShare = row.flagged / row.voxels;
-    if (map.choice.name !== null) row.borrowedShare = row.borrowed / row.voxels;
+    row.flaggedShare = Math.max(row.flagged / row.voxels, seedFlagged);
+    if (map.choice.borrows) {
+      row.borrowedShare = Math.max(row.borrowed / row.voxels, row.known ? seedBorrowed : 0);
+    }
     row.voxels = row.sizeless ? 0 : Math.ceil(row.voxels);
     row.side = ipsi && row.hemisphere && (row.hemisphere === ipsi ? "ipsi" : "contra");
   }
@@ -49,8 +52,7 @@ const has = (key) => (row) => row[key] !== undefined;
 
 // Each column's heading, its unit, what some row must have for it to be shown, and its text.
 function columnsOf(forward) {
-  // A seed's own lack of data is not in its targets' rows, where 0% would seem to deny it.
-  const lack = (key) => (forward ? (row) => row[key] > 0 : has(key));
+  const whose = forward ? "of it or of the seed" : "of its voxels";
   return [
     ["total", "signal", has("total"), (row) => figure(row.total, 4)],
     ["90% interval", "signal", has("meanLow"), (row) => range(row.meanLow, row.meanHigh, 3)],
@@ -59,8 +61,8 @@ function columnsOf(forward) {
     ["share", "of all signal", has("share"), (row) => percent(row.share, 1)],
     ["mean", "signal per voxel", has("mean"), (row) => figure(row.mean)],
     ["local", "of the total", has("local"), (row) => percent(row.local)],
-    ["no data", "of its voxels", lack("flaggedShare"), (row) => percent(row.flaggedShare)],
-    ["borrowed", "of its voxels", lack("borrowedShare"), (row) => percent(row.borrowedShare)],
+    ["no data", whose, has("flaggedShare"), (row) => percent(row.flaggedShare)],
+    ["borrowed", whose, has("borrowedShare"), (row) => percent(row.borrowedShare)],
     ["rests on one experiment", "", (row) => !forward && row.restsOn, (row) => row.restsOn ?? ""],
   ];
 }

@@ -43,8 +43,6 @@ function saveTable(maps, unit) {
     seed: text("seed"),
     direction: exact("direction"),
     unit: text("unit"),
-    seed_flagged_share: exact("seedFlagged"),
-    seed_borrowed_share: exact("seedBorrowed"),
   };
   const rows = maps.flatMap((map) => {
     const shared = {
@@ -52,8 +50,6 @@ function saveTable(maps, unit) {
       seed: map.seedName,
       direction: map.direction,
       unit,
-      seedFlagged: map.flaggedShare,
-      seedBorrowed: map.forward && map.choice.name !== null ? map.borrowedShare : undefined,
     };
     return ranked(map.rows).map((row) => ({ ...row, ...shared }));
   });

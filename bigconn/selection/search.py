@@ -88,7 +88,15 @@ class Search(Tuner):
         if len(injections := _injections(folds)) < LEAST_INJECTIONS:
             return []
         start = self.start(injections)
-        return [self._draft(start, fold) for fold in folds]
+        trials = [self._draft(start, fold) for fold in folds]
+        # The first steps are sure to be tried, and keep busy the workers that few folds leave idle.
+        steps = (each for each in self._walk(injections, {}) if len(each[2].values) > 1)
+        if len(folds) == 1 and (first := next(steps, None)) and first[1] != "rank":
+            settled, name, candidates = first
+            for step in _steps(candidates):
+                point = settled | {name: candidates.values[candidates.start + step]}
+                trials.append(self._draft(self._completed(injections, point), folds[0]))
+        return trials
 
     def selections(self, schedule: Schedule, folds: list[Split]) -> Iterator[Selection]:
         injections, settled = _injections(folds), Request()

@@ -1,6 +1,6 @@
 """Reading a problem store. docs/reference/storage.md gives the layout."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import Any
@@ -229,12 +229,11 @@ class Problem:
         }
 
 
-def by_kind(neurons: Sequence[bool] | np.ndarray, columns: Iterable[int]) -> dict[str, list[int]]:
+def by_kind(neurons: np.ndarray, columns: Sequence[int]) -> dict[str, list[int]]:
     """Those of some columns that each kind has, if it has any."""
-    found: dict[str, list[int]] = {kind: [] for kind in KINDS}
-    for column in columns:
-        found[NEURONS if neurons[column] else TRACER_KIND].append(column)
-    return {kind: own for kind, own in found.items() if own}
+    every = np.array(columns, int)
+    found = {TRACER_KIND: every[~neurons[every]], NEURONS: every[neurons[every]]}
+    return {kind: own.tolist() for kind, own in found.items() if len(own)}
 
 
 def sites_in_words(summary: Mapping[str, Any]) -> str:

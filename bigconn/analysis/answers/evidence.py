@@ -85,6 +85,8 @@ class Connection:
     cells, cells_reaching : int
         How many single neurons have their soma in the source, and how many of those have axon in
         the target.
+    cells_mean_um : float
+        The plain mean of all their lengths there, in µm. NaN if there is no cell.
     """
 
     source: str
@@ -98,6 +100,7 @@ class Connection:
     summary: str
     cells: int
     cells_reaching: int
+    cells_mean_um: float
 
     def __repr__(self) -> str:
         return f"Connection({self.source} to {self.target}: {self.estimate:.3g}, {self.support})"

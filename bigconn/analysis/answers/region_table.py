@@ -55,9 +55,9 @@ class RegionSum:
         The sum of the map over those voxels, that over their number, and that over the whole sum.
         Voxels where the fit has no value are left out, and with only those the figures are NaN.
     flagged_share : float
-        The share of its voxels that rest on no data.
+        The share of its voxels that rest on no data, or of an anterograde seed's if that is more.
     borrowed_share : float or None
-        For a cell class, the share of its voxels whose values are borrowed from other classes.
+        For a cell class or a kind, likewise the share whose values are borrowed from the others.
     low_90, high_90 : float or None
         The 90% range of the total that a new experiment would show. NaN where there is none, and
         the table's `notes` say why. None if the map is not the answer for a seed.

@@ -76,6 +76,8 @@ class VoxelMap:
     borrowed: np.ndarray | None = None
     population: str = ""
     _intervals: SeedIntervals | None = None
+    #: Of a seed in the source, the shares that rest on no data and that are borrowed.
+    _shortfall: tuple[float, float] = (0.0, 0.0)
 
     def __repr__(self) -> str:
         over = f"{len(self.voxels):,} {self.voxels.side} {space_of(self.voxels).noun}s"
@@ -153,8 +155,10 @@ class VoxelMap:
         space, seed = space_of(self.voxels), self._seed
         areas = areas_of(RegionChoice(space.atlas, regions, depth, parcels).of(space), space)
         columns = summed_columns(self.values, self.flagged, areas)
+        columns["flagged_share"] = np.maximum(columns["flagged_share"], self._shortfall[0])
         if self.borrowed is not None:
-            columns["borrowed_share"] = share_of(self.borrowed, areas)
+            of_seed = self._shortfall[1] * ~np.isnan(columns["total"])
+            columns["borrowed_share"] = np.maximum(share_of(self.borrowed, areas), of_seed)
         shown, notes = areas.rows(), list[str]()
         columns = {name: column[shown] for name, column in columns.items()}
         if self._intervals and self._intervals.answer is self.values:

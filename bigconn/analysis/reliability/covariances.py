@@ -82,7 +82,7 @@ class CellCovariance:
         return linked_blocks([each[2] for each in self._divisions], among)
 
     def with_seeds(self, seeds: Sequence[Shares]) -> tuple[np.ndarray, np.ndarray]:
-        """(k, seeds) their covariance with the sites, and their own variances."""
+        """(k, seeds) their covariance with sites of their own kind, and their own variances."""
         voxels, shares = map(np.concatenate, zip(*seeds, strict=True))
         ends = np.cumsum([0, *(len(own) for own, _ in seeds)])
         cells = self._on_cells(
@@ -97,7 +97,7 @@ class CellCovariance:
             # What the classes share lacks the variance that each has for itself.
             is_a_class = np.array(self._asked >= 0)
             prior[met] += self._covariance(np.square(roots).sum(axis=0), inside**2, is_a_class)
-        return cross * np.where(self._of_kind, 1, self._kind_share)[:, None], prior
+        return cross, prior
 
     def _covariance(self, varying: np.ndarray, shares: np.ndarray, same: np.ndarray) -> np.ndarray:
         level = self._usual * (MEAN_VARIANCE + self._class_variance * same)

@@ -13,7 +13,7 @@ from bigconn.errors import BigconnError, DamagedStoreError, InputError, Interrup
 from bigconn.flags import get_logger
 from bigconn.geometry.groups import VoxelGroups
 from bigconn.geometry.lengths import voxel_microns
-from bigconn.gp.kriging import best_kernel
+from bigconn.gp.kriging import MOST_KRIGED, best_kernel
 from bigconn.models import estimator_of
 from bigconn.models.anatomy import Divisions, divisions_in
 from bigconn.models.direct.covariance import background_noise, site_noise
@@ -33,7 +33,6 @@ log = get_logger(__name__)
 # Fewer regions than this say too little of a projection's shape, so they are cut into cubes.
 _LEAST_PATCHES = 64
 _MOST_PARCELS = 2048
-_MOST_KRIGED = 1600  # experiments, by which the kriging's few settings are chosen
 _CELLS = 8000  # or so, on which a question solves the direct method's process again
 
 
@@ -136,7 +135,7 @@ def made_digest(fit: Fit, problem: Problem, should_stop: Callable[[], bool] = bo
         if should_stop():
             raise Interrupted
         own = observations.of_one_kind(open_fit(fit.common, kind=kind))
-        some = np.arange(0, len(own.doses), 1 + len(own.doses) // _MOST_KRIGED)
+        some = np.arange(0, len(own.doses), 1 + len(own.doses) // MOST_KRIGED)
         places, roots = own.sites(by_class)[some], np.sqrt(own.patterns[:, some])
         best = best_kernel(places, own.doses[some], roots, own.reach)
         covariances[own.kernel_name(by_class)] = asdict(best)

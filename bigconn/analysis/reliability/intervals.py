@@ -192,7 +192,8 @@ class Inference:
         """From the interval of each share."""
         assert sources.weights
         inside = (shares_inside(self.posterior.observations, seed) for seed in sources.seeds)
-        spills = map(partial(SpillOver.of, shares), sources.weights.weights.T, inside)
+        of_seed = partial(SpillOver.of, shares, self.posterior.observations.neurons)
+        spills = map(of_seed, sources.weights.weights.T, sources.weights.of_tracer.T, inside)
         is_own = ~np.transpose([each.prevails for each in spills])
         if self.posterior.observations.neurons.any():
             # A mean of roots is next to nothing where only a few of the cells project.

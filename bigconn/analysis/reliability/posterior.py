@@ -35,6 +35,7 @@ class SeedWeights:
 
     weights: np.ndarray  # (k, seeds)
     variances: np.ndarray  # (seeds,) in the process's own unit
+    of_tracer: np.ndarray  # `weights` for the tracer, by which its sites are unmixed
 
 
 @dataclass(frozen=True)
@@ -59,6 +60,7 @@ class Posterior:
             if has_cells
             else CentreCovariance(fit, observations)
         )
+        self._kind_share = extension.kind_share if (extension := fit.settings.extension) else 1
         self.process = self._covariance.process
         homes, own = observations.sites(by_class=False).divisions, observations.of_kind
         # The misses of the other kind say nothing of this one's.
@@ -72,8 +74,16 @@ class Posterior:
 
     def weights(self, seeds: Sequence[Shares]) -> SeedWeights:
         cross, prior = self._covariance.with_seeds(seeds)
-        weights = self.process.coefficients(cross.T, np.zeros(cross.T.shape, bool)).T
-        return SeedWeights(weights, np.maximum(prior - (weights * cross).sum(axis=0), 0))
+        observations = self.observations
+
+        def solved(own: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            C = cross * np.where(own, 1, self._kind_share)[:, None]
+            return C, self.process.coefficients(C.T, np.zeros(C.T.shape, bool)).T
+
+        C, weights = solved(observations.of_kind)
+        is_apart = not (observations.of_kind | observations.neurons).all()
+        of_tracer = solved(~observations.neurons)[1] if is_apart else weights
+        return SeedWeights(weights, np.maximum(prior - (weights * C).sum(axis=0), 0), of_tracer)
 
     def shares(self, groups: np.ndarray) -> Residuals:
         """For each parcel's group, from 0, or -1."""

@@ -28,7 +28,7 @@ def explained(
 ) -> np.ndarray:
     """(targets, own) the part of each experiment's signal that the rest of its site accounts for.
 
-    `weights` are those of the seed, and `inside` are the sites' shares in it.
+    `weights` are those of the seed for the tracer, and `inside` are the sites' shares in it.
     """
     inside, at_seed = inside[own], np.maximum(shares.filled @ weights, 0)[:, None]
     at_rest = (shares.smoothed[:, own] - inside * at_seed) / np.maximum(1 - inside, 0.01)
@@ -48,10 +48,18 @@ class SpillOver:
     confirming: np.ndarray
 
     @classmethod
-    def of(cls, shares: Residuals, weights: np.ndarray, inside: np.ndarray) -> "SpillOver":
-        own = np.flatnonzero(weights >= min(LEAST_WEIGHT, weights.max()))
+    def of(
+        cls,
+        shares: Residuals,
+        neurons: np.ndarray,
+        weights: np.ndarray,
+        of_tracer: np.ndarray,
+        inside: np.ndarray,
+    ) -> "SpillOver":
+        """The weights are those of `SeedWeights`. Many neurons may each have very little."""
+        own = np.flatnonzero(weights >= np.where(neurons, 1e-9, min(LEAST_WEIGHT, weights.max())))
         roots = np.maximum(shares.filled[:, own], 0) * ~shares.gaps[:, own]
-        rest = roots * explained(shares, weights, inside, own) @ weights[own]
+        rest = roots * explained(shares, of_tracer, inside, own) @ weights[own]
         expected = np.outer(np.maximum(shares.filled @ weights, 0) ** ROOT, inside[own])
         confirms = (roots**ROOT > expected / 2) & (inside[own] >= 0.5)
         return cls(rest / (roots @ weights[own] + 1e-30), confirms.sum(axis=1))

@@ -18,6 +18,9 @@ _UNFINISHED = {
     "interrupted": "was interrupted. Run the same `bigconn fit` again.",
     "stalled": "stalled short of its optimum. Fit again with less smoothing.",
 }
+# From whom an answer borrows, and what it means that a division is untried.
+_OF_A_CLASS = "other classes", "this class was never injected. The class may have no cells there."
+_OF_A_KIND = "the other kind", "there is no experiment of this kind."
 #: What a title adds for a seed of these statuses.
 REMARKS = {
     STATUSES[BORROWED]: " (borrowed from other classes)",
@@ -47,13 +50,14 @@ class Notices:
 def _shortfalls(reach: Reach, codes: np.ndarray) -> dict[str, np.ndarray]:
     """Each way in which sources of these `codes` lack data, in words, and which of them do."""
     limit = f"{reach.max_distance:g} {reach.unit}"
+    others, own = _OF_A_KIND if reach.own and reach.own.is_a_kind else _OF_A_CLASS
     found = {
         f"rests on no data: it is over {limit} from every injection, or cut off from all of "
         "them.": np.isin(codes, (FAR, UNREACHED)),
-        "is flagged: it lies in a division where this class was never injected. The class may "
-        "have no cells there.": codes == UNTRIED,
-        f"is borrowed from other classes: it is over {limit} from every injection of this "
-        "one.": codes == BORROWED,
+        f"is flagged: it lies in a division where {own}": codes == UNTRIED,
+        f"is borrowed from {others}: it is over {limit} from every injection of this one.": (
+            codes == BORROWED
+        ),
     }
     return {words: which for words, which in found.items() if which.any()}
 

@@ -11,7 +11,7 @@ from bigconn.space.voxels import VoxelSpace
 from bigconn.store.problem import NEURONS
 from bigconn.words import listed, with_commas
 
-_OF_NEURONS = "single neurons (µm of axon for each cell)"
+_OF_NEURONS = "single neurons (µm of axon of a typical cell)"
 
 
 def population_of(fit: Fit) -> str:
@@ -59,7 +59,8 @@ def coverage_of(fit: Fit, source: VoxelSpace, max_distance: float | None) -> Cov
     tried = np.ones(len(source.stored), bool)
     if groups is not None:
         tried = np.isin(groups, stored.tried_groups)
-    own, every = ClassSites(fit.injected, tried), fit.source.to_user(stored.injected(0))
+    own = ClassSites(fit.injected, tried, fit.cell_class is None)
+    every = fit.source.to_user(stored.injected(0))
     return Coverage(Reach(source, every, max_distance, groups, own))
 
 

@@ -22,6 +22,7 @@ class ClassSites:
 
     injected: np.ndarray  # its injections summed
     tried: np.ndarray  # True throughout each division that holds the most of one of them
+    is_a_kind: bool = False  # all the tracer or all the neurons, and not one class
 
 
 class Reach:

@@ -110,7 +110,7 @@ class TaskWorkload:
         return tasks_at_once(hosts, self.cost.held, self.cost.working)
 
     def _stage_seconds(self, hosts: Sequence[Host], patient: bool = False) -> list[float]:
-        """For the divisions, for the targets, and for storing the factors."""
+        """For the divisions, and for the rows of the factors."""
         cost, tasks = self.cost, len(hosts) * self._at_once(hosts)
-        stages = max([sum(cost.parts) / tasks, *cost.parts]), cost.rows / tasks, cost.storing
+        stages = max([sum(cost.parts) / tasks, *cost.parts]), cost.rows / tasks
         return [seconds and seconds * core_slowness(patient) for seconds in stages]

@@ -51,7 +51,7 @@ _OF_KINDS = {
     "kind_share": Candidates((0.5, 0.7, 0.85, 0.93, 0.97, 0.99, 1.0), 3),
     "neuron_noise": Candidates((2.0, 4.0, 8.0, 16.0, 32.0, 64.0, 128.0), 3),
 }
-_NEURONS_AT_USUAL = 5000  # so many neurons suit the usual length, and fewer take a longer one
+_NEURONS_AT_USUAL = 1000  # so many neurons suit the usual length, and more take a shorter one
 _MOST_COLUMNS = 1024
 
 
@@ -208,13 +208,16 @@ class GaussianProcessRegression(Extended, ClosedForm):
         return groups.written(fit) | write_classes(groups, populations, fit)
 
     def cost(self, problem: Problem) -> Cost:
-        from bigconn.models.direct.cost import direct_cost
+        from bigconn.models.direct.cost import direct_cost, sparse_cost
+        from bigconn.models.direct.sparse_mean import is_sparse
 
         neurons = stored_problem(problem).neurons
         populations = Populations.of(self.classes, neurons, is_mixed(neurons, self.injections))
         classes = len(populations.members(self.injections))
         itemsize = np.dtype(self.dtype).itemsize
         groups, has_local = self.groups(problem), bool(self.local)
+        if is_sparse(problem, self.shapes, has_local, self.blend):
+            return sparse_cost(groups, self.rank, itemsize, classes)
         return direct_cost(groups, self.rank, itemsize, has_local, classes, self.shapes)
 
     def parts(self, problem: Problem) -> int:

@@ -38,22 +38,20 @@ class PooledCells:
 
     def __init__(self, prior: "Prior", division: int, side: int) -> None:
         self.voxels = np.flatnonzero(prior.of_source == division)  # stored rows
-        self.side, laplacian = side, prior.laplacian[self.voxels][:, self.voxels]
+        self.side, laplacian = side, _among(prior.laplacian, self.voxels)
         places = stored_problem(prior.problem).positions[self.voxels]
         regions = [] if prior.regions is None else [prior.regions[self.voxels]]
         #: (voxels, cells) ones.
         self.merge = _merged(laplacian, [*(places // side).T, *regions])
         self.mass = self.merge.sum(axis=0)
         self.places = self.merge.T @ places / self.mass[:, None]
-        self.laplacian = self.merge.T @ laplacian @ self.merge / side
+        self.laplacian = self.merge.T.tocsr() @ (laplacian @ self.merge) / side
         self._of_voxels = prior.laplacian
 
     @cached_property
     def spread(self) -> sparse.csr_array:
         """(voxels, cells): each voxel as a mean of the cells around it."""
-        return _smoothed(
-            self.merge, self._of_voxels[self.voxels][:, self.voxels], 2 * (self.side - 1)
-        )
+        return _smoothed(self.merge, _among(self._of_voxels, self.voxels), 2 * (self.side - 1))
 
     def operator(self, reach: float) -> sparse.csc_array:
         """A: the covariance of the cells is A⁻¹ times their masses times A⁻¹."""
@@ -99,7 +97,8 @@ class Prior:
 
         def make() -> tuple[sparse.csr_array, np.ndarray | None]:
             laplacian = source_laplacian(self.problem, self.of_source, extension.border_weight)
-            return laplacian / edge, stored_regions(self.problem, self.problem.source)
+            laplacian.data /= edge
+            return laplacian, stored_regions(self.problem, self.problem.source)
 
         self.laplacian, self.regions = derived(self.problem, f"{self.name} voxels", make)
 
@@ -170,13 +169,19 @@ def draft_side(problem: Problem) -> int:
     return max(cell_side(problem), 0 if stored.is_sparse else coarser)
 
 
+def _among(laplacian: sparse.csr_array, voxels: np.ndarray) -> sparse.csr_array:
+    return laplacian if len(voxels) == laplacian.shape[0] else laplacian[voxels][:, voxels]
+
+
 def _merged(laplacian: sparse.csr_array, keys: list[np.ndarray]) -> sparse.csr_array:
     """(voxels, cells) ones. A cell is a connected set of voxels that agree in every key."""
-    head, tail = laplacian.nonzero()
-    inside = np.logical_and.reduce([key[head] == key[tail] for key in keys])
-    graph = sparse.csr_array((np.ones(inside.sum()), (head[inside], tail[inside])), laplacian.shape)
+    inside = np.ones(laplacian.nnz, bool)
+    for key in keys:
+        inside &= np.repeat(key, np.diff(laplacian.indptr)) == key[laplacian.indices]
+    graph = sparse.csr_array((inside, laplacian.indices, laplacian.indptr), copy=True)
+    graph.eliminate_zeros()
     cell = csgraph.connected_components(graph, directed=False)[1]
-    return sparse.csr_array((np.ones(len(cell)), (np.arange(len(cell)), cell)))
+    return sparse.csr_array((np.ones(len(cell)), cell, np.arange(len(cell) + 1, dtype=cell.dtype)))
 
 
 def _smoothed(merge: sparse.csr_array, laplacian: sparse.csr_array, steps: int) -> sparse.csr_array:
