@@ -64,7 +64,8 @@ class Kernel(ClosedForm):
 
     def cost(self, problem: Problem) -> Cost:
         k, itemsize = len(self.columns(problem)), np.dtype(self.dtype).itemsize
-        of_sources = k * (min(problem.nx, BATCH_ROWS) * _BYTES_A_WEIGHT + k * _BYTES_A_PAIR)
+        pairs = 0 if stored_problem(problem).is_sparse else k**2  # they fill the gaps
+        of_sources = k * min(problem.nx, BATCH_ROWS) * _BYTES_A_WEIGHT + pairs * _BYTES_A_PAIR
         return Cost(
             held=(problem.nx + problem.ny) * _BYTES_A_VOXEL,
             working=of_sources + min(problem.ny, span_rows(problem)) * problem.k * _BYTES_AN_ENTRY,

@@ -246,7 +246,7 @@ def test_a_seed_says_how_much_of_it_lacks_data_and_so_do_its_files(own, page):
     assert f"{borrowed:.1%} of the seed is borrowed" in seed_text(page)
     assert f"seed: {flagged:.0%} no data, {borrowed:.0%} borrowed" in drawn(page, "coronal")
     headings = {title: unit for title, *unit in grid(page, "#ranking")[0]}
-    assert "borrowed" not in headings  # of the targets, which would all say 0%
+    assert f"{borrowed:.0%}" in column(page, "borrowed").values()
     assert {title for title, unit in headings.items() if not unit} == {"region", "support"}
     assert column(page, "total")["LGd"] == "–" and column(page, "no data")["LGd"] == "100%"
     assert "signal per voxel at the cross" in page.inner_text("#map-text")
@@ -257,8 +257,9 @@ def test_a_seed_says_how_much_of_it_lacks_data_and_so_do_its_files(own, page):
     for row, record in zip(records(download), exact.by_region().records(), strict=True):
         assert (row["seed"], row["direction"]) == ("right VISp", "anterograde")
         assert (row["unit"], row["population"]) == (exact.unit, f"class {STRONG}")
-        assert float(row["seed_flagged_share"]) == pytest.approx(flagged)
-        assert float(row["seed_borrowed_share"]) == pytest.approx(borrowed)
+        shares = (1, 0) if record["total"] is None else (flagged, borrowed)
+        for name, share in zip(("flagged_share", "borrowed_share"), shares, strict=True):
+            assert float(row[name]) == pytest.approx(share) == record[name]
         assert (row["region"], row["support"]) == (record["region"], record["support"])
         for name, tolerance in TOLERANCES.items():
             assert_allclose(*np.array([row[name] or None, record[name]], float), rtol=tolerance)

@@ -178,7 +178,9 @@ def _merged(laplacian: sparse.csr_array, keys: list[np.ndarray]) -> sparse.csr_a
     inside = np.ones(laplacian.nnz, bool)
     for key in keys:
         inside &= np.repeat(key, np.diff(laplacian.indptr)) == key[laplacian.indices]
-    graph = sparse.csr_array((inside, laplacian.indices, laplacian.indptr), copy=True)
+    graph = sparse.csr_array(
+        (inside, laplacian.indices, laplacian.indptr), laplacian.shape, copy=True
+    )
     graph.eliminate_zeros()
     cell = csgraph.connected_components(graph, directed=False)[1]
     return sparse.csr_array((np.ones(len(cell)), cell, np.arange(len(cell) + 1, dtype=cell.dtype)))
