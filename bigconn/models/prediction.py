@@ -40,7 +40,7 @@ class _Panels:
     def __init__(self, sums: np.ndarray) -> None:
         self._sums, runs = sums, (slice(i, i + _PANEL) for i in range(0, len(sums), _PANEL))
         self._parts = [(run, np.flatnonzero(sums[run].any(axis=0))) for run in runs]
-        self._gram: np.ndarray | None = None
+        self._scaled: tuple[np.ndarray, np.ndarray] | None = None
 
     def after(self, U: np.ndarray) -> np.ndarray:
         """U Vᵀ X."""
@@ -53,11 +53,16 @@ class _Panels:
 
     def misfit(self, U: np.ndarray, Y: sparse.csr_array, factors: np.ndarray) -> float:
         """‖U Vᵀ X F − Y‖² with these factors on the diagonal of F, without forming the product."""
-        if self._gram is None:
-            scaled = self._sums * factors
-            self._scaled, self._gram = np.ascontiguousarray(scaled.T), scaled @ scaled.T
-        terms = np.vecdot(U @ self._gram - 2 * (Y @ self._scaled), U)
-        return float(terms.sum(dtype=float) + np.square(Y.data, dtype=float).sum())
+        if self._scaled is None:  # they are the same for every span
+            scaled = np.ascontiguousarray((self._sums * factors).T)
+            self._scaled = scaled, scaled.T @ scaled
+        scaled, gram = self._scaled
+        found = -2 * (Y @ scaled)
+        for run, _ in self._parts:
+            if len(linked := np.flatnonzero(gram[run].any(axis=0))):
+                own = slice(linked[0], linked[-1] + 1)
+                found[:, run] += U[:, own] @ gram[own, run]
+        return float(np.vecdot(found, U).sum(dtype=float) + np.square(Y.data, dtype=float).sum())
 
 
 class Prediction:

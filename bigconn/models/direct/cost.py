@@ -128,7 +128,9 @@ def sparse_cost(groups: Divisions, rank: int, itemsize: int, classes: int) -> Co
     draft += float(fields(thin, cells, touching / _FOLDS).sum())
     parts = _A_PART + fields(sample, solved, ranks) + _factorising(sample, anchors, ranks, solved)
     rows = process + float((fields(ny, anchors, ranks) + ny * ranks * _row_solving(ranks)).sum())
-    rows += 2 * ny * width**2 * _A_FLOP * max(classes, 1) + (nx + ny) * width * _A_STORED_ENTRY
+    rows += (
+        4 * ny * (ranks @ ranks) * _A_FLOP * max(classes, 1) + (nx + ny) * width * _A_STORED_ENTRY
+    )
     columns = solved * ranks * itemsize
     held = _SLACK + nx * _HELD_A_SOURCE + ny * _HELD_A_TARGET + nonzeros * _HELD_A_NONZERO
     held += columns.sum() + 4 * cells @ touching + 16 * pairs + 2 * itemsize * anchors @ touching

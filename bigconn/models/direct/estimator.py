@@ -134,6 +134,8 @@ class GaussianProcessRegression(Extended, ClosedForm):
             return found | {name: each.first for name, each in _OF_KINDS.items()}
         if NEURONS in kinds:
             found |= {"dose_exponent": 1.0, "roots": found.get("roots", False)}
+            if not problem.target.are_regions:  # axons overlap far less than injections do
+                found["rank"] = min(len(kinds[NEURONS]), 2 * _MOST_COLUMNS)
         return found
 
     @classmethod
