@@ -45,6 +45,10 @@ class VoxelGroups:
             return np.bincount(self.index + 1, values, self.count + 1)[1:]
         return self.indicator() @ values
 
+    def means(self, values: np.ndarray) -> np.ndarray:
+        """Likewise, if no group is empty."""
+        return (self.sums(values).T / self.sums()).T
+
     def add_sums(self, total: np.ndarray, values: np.ndarray) -> None:
         """`total += sums(values)`, for a chunk of voxels that meets few of many groups."""
         numbers, occupied = self.occupied()

@@ -1,4 +1,6 @@
-"""The batches of a merged problem, and the gain of each: how much more signal it shows."""
+"""Experiments that belong together: those of one brain, and the batches of a merged problem."""
+
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -11,21 +13,38 @@ from bigconn.store.thinned import thinned
 
 #: The label that `merge` gives, and the one that names the animal of each neuron.
 BATCH, BRAIN = "batch", "brain"
+_BRAIN_LABELS = (BRAIN, "brain_id", "animal_id", "mouse_id", "sample_date")
 
 _NEAR_MICRONS = 1000.0
 _UNLIKE = 1e-3  # the weight of a pair of experiments, for each way in which they differ
 _MOST_COMPARED = 400  # experiments, on each side
 
 
-def batch_gains(problem: Problem, columns: list[int], exponent: float = 1.0) -> list[float]:
-    """For all the problem's experiments, by the fitted `columns`. Empty if there are no batches.
+def batches_of(problem: Problem) -> np.ndarray:
+    """(k,) their names, which are empty unless the problem was merged."""
+    is_merged = "batches" in problem.summary
+    return np.array(problem.injection_labels[BATCH] if is_merged else [""] * problem.k)
 
-    The first batch of each kind has a gain of 1. The signal is taken to go as the dose to the power
-    `exponent`.
+
+def by_brain(problem: Problem, columns: Iterable[int]) -> list[list[int]]:
+    """An experiment that has no such label is a brain of its own."""
+    labels, batches = problem.injection_labels, batches_of(problem)
+    found: dict[object, list[int]] = {}
+    for column in columns:
+        brain = next(filter(None, (labels[n][column] for n in _BRAIN_LABELS if n in labels)), None)
+        found.setdefault((batches[column], brain) if brain else column, []).append(column)
+    return list(found.values())
+
+
+def batch_gains(problem: Problem, columns: list[int], exponent: float = 1.0) -> list[float]:
+    """How much more signal each experiment's batch shows, by the fitted `columns`.
+
+    The list is empty if there are no batches. The first batch of each kind has a gain of 1. The
+    signal is taken to go as the dose to the power `exponent`.
     """
     if not (batches := problem.summary.get("batches")):
         return []
-    of_column, gains = np.array(problem.injection_labels[BATCH]), np.ones(problem.k)
+    of_column, gains = batches_of(problem), np.ones(problem.k)
     for kind, fitted in by_kind(stored_problem(problem).neurons, columns).items():
         earlier, known = list[int](), dict[str, float]()
         for name in (name for name in batches if batches[name]["kind"] == kind):

@@ -7,7 +7,7 @@ import numpy as np
 
 from bigconn.errors import InputError
 from bigconn.flags import get_logger
-from bigconn.models.batches import BATCH, BRAIN
+from bigconn.models.batches import by_brain
 from bigconn.results.measures import MEASURES, OF_NEURONS, Errors, loss_of
 from bigconn.store.problem import Problem, by_kind, stored_problem
 from bigconn.store.sums import site_centres
@@ -15,8 +15,6 @@ from bigconn.store.sums import site_centres
 Split = tuple[list[int], list[int]]  # train, held out
 
 log = get_logger(__name__)
-
-_BRAIN_LABELS = (BRAIN, "brain_id", "animal_id", "mouse_id", "sample_date")
 
 
 def splits(
@@ -33,7 +31,8 @@ def splits(
     held: list[set[int]] = [set() for _ in range(folds)]
     kinds = by_kind(stored_problem(problem).neurons, injections) if problem else {"": injections}
     for own in kinds.values():
-        if len(units := _brains(problem, own)) < min(folds, len(own)):
+        units = by_brain(problem, own) if problem else [[column] for column in own]
+        if len(units) < min(folds, len(own)):
             if flag == "--folds" and len(units) > 1:
                 raise InputError(
                     f"--folds is {folds}, and there are {len(units)} brains to split. Give fewer."
@@ -47,17 +46,6 @@ def splits(
             counts[fold] += len(unit)
             held[fold].update(unit)
     return [(sorted(set(injections) - out), sorted(out)) for out in held]
-
-
-def _brains(problem: Problem | None, injections: list[int]) -> list[list[int]]:
-    """An experiment that has no such label is a brain of its own."""
-    labels = problem.injection_labels if problem else {}
-    found: dict[object, list[int]] = {}
-    for column in injections:
-        brain = next(filter(None, (labels[n][column] for n in _BRAIN_LABELS if n in labels)), None)
-        batch = labels[BATCH][column] if problem and "batches" in problem.summary else None
-        found.setdefault((batch, brain) if brain else column, []).append(column)
-    return list(found.values())
 
 
 def by_place(problem: Problem, injections: list[int]) -> list[int]:

@@ -240,3 +240,37 @@ def test_ntsr1_reaches_the_other_hemisphere_less_than_rbp4(data, tmp_path):
         np.random.default_rng(seed).shuffle(lines)
         findings += bool(contrast(problem, "Ntsr1,Rbp4", 315, permutations=200).differences)
     assert findings <= 4
+
+
+def test_the_experiments_of_one_animal_count_once(tmp_path):
+    """One odd animal of each line, with eight experiments, is no difference between the lines."""
+    two = brain(tmp_path / "two", mirror=0.2, brain=["a", "b"] * 8)
+    result = contrast(two, "Ntsr1,Rbp4", 1)
+    assert "Only 1 and 1 animals" in result.untested and not result.differences
+    assert result.experiments[LINES[0]] == ["0+2+4+6"]
+
+    names = ["a", "b", "a", *map(str, range(13))]
+    pooled, apart = (
+        contrast(brain(tmp_path / n, mirror=0.2, **labels), "Ntsr1,Rbp4", 1)
+        for n, labels in (("pooled", {"brain": names}), ("apart", {}))
+    )
+    assert "of 7 and 8 animals" in pooled.notes[0] and found(pooled) >= {("3", "contra")}
+    own = apart.rows[0].values[0]
+    assert pooled.rows[0].values[0] == pytest.approx([(own[0] + own[1]) / 2, *own[2:]])
+
+
+def test_a_batchs_unit_is_no_difference_in_strength(tmp_path):
+    def brighter(arrays, first):
+        arrays |= {"Y": arrays["Y"] * 50, "injections": [f"b{j}" for j in range(16)]}
+
+    lines = {"a": [LINES[0]] * 6 + [LINES[1]] * 2, "b": [LINES[1]] * 6 + [LINES[0]] * 2}
+    parts = [
+        brain(tmp_path / name, change=change, line=lines[name] * 2)
+        for name, change in (("a", None), ("b", brighter))
+    ]
+    merged = bigconn.merge(parts, tmp_path / "merged")
+    result = contrast(merged, "Ntsr1,Rbp4", 1, measure="strength")
+    assert merged.k == 32 and not result.untested and not result.differences
+    assert result.rows[0].first == pytest.approx(result.rows[0].second, rel=0.1)
+    by_batch = contrast(merged, "a,b", 1, label="batch", measure="strength")
+    assert "the same region and batch" in by_batch.untested

@@ -3,7 +3,7 @@
 Nothing here looks at an experiment's group, which is what keeps a permutation test exact.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.cluster import hierarchy
@@ -46,9 +46,15 @@ class ContrastSites:
     def __getitem__(self, chosen: np.ndarray) -> "ContrastSites":
         return ContrastSites(*(values[chosen] for values in vars(self).values()))
 
-    def sets(self, width: float) -> np.ndarray:
-        """A number for each site. Those of a set share a region and a side, within `width`."""
-        numbers, kinds = np.arange(len(self.columns)), half(self.homes, self.right)
+    def pooled(self, animals: VoxelGroups) -> "ContrastSites":
+        """One for each animal, at the mean of its own."""
+        firsts = self[np.unique(animals.index, return_index=True)[1]]
+        return replace(firsts, centres=animals.means(self.centres), doses=animals.means(self.doses))
+
+    def sets(self, width: float, batches: np.ndarray) -> np.ndarray:
+        """A number for each site. A set has one region, side and batch, and lies within `width`."""
+        keys = np.column_stack([half(self.homes, self.right), batches])
+        numbers, kinds = np.arange(len(keys)), np.unique(keys, axis=0, return_inverse=True)[1]
         for kind in np.unique(kinds):
             if len(own := np.flatnonzero(kinds == kind)) < 2:
                 continue
@@ -68,7 +74,7 @@ class ContrastSites:
         """(n, c) how place and dose vary within the sets, along the directions in which they do."""
         table = np.column_stack([self.centres / width, np.log(self.doses)])
         groups = VoxelGroups.of(sets)
-        table -= (groups.sums(table) / groups.sums()[:, None])[sets]
+        table -= groups.means(table)[sets]
         left, singular, _ = np.linalg.svd(table, full_matrices=False)
         return left[:, singular > _LEAST_SPREAD * np.sqrt(len(table))]
 

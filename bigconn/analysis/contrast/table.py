@@ -89,7 +89,8 @@ class Contrast:
     rows : list of ContrastRow
         The sums, and then the regions from the least p up.
     experiments : dict
-        The ids of each group's experiments that were compared.
+        The ids of each group's experiments that were compared. Those of one animal are joined
+        by plus signs.
     sets : list of lists
         The same ids, by set of comparable sites.
     permutations : int

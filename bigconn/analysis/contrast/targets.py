@@ -25,6 +25,11 @@ class Signals:
     seen: np.ndarray  # (n, rows) the share of the row's targets that the values are of
     totals: np.ndarray  # (n,) over all targets
 
+    def pooled(self, animals: VoxelGroups, units: np.ndarray) -> "Signals":
+        """Each animal's means, of its experiments' signals in their `units`."""
+        scaled = self.values / units[:, None], self.seen, self.totals / units
+        return Signals(self.headings, self.summed, *map(animals.means, scaled))
+
 
 def signals(
     problem: Problem,

@@ -3,7 +3,6 @@
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import repeat
 from typing import Any
 
 import numpy as np
@@ -19,7 +18,7 @@ from bigconn.importers.merging import common
 from bigconn.importers.merging.twins import Entry, as_experiments, fullest, gain_links
 from bigconn.importers.request import Notes
 from bigconn.importers.writer import write_problem
-from bigconn.models.batches import BATCH
+from bigconn.models.batches import BATCH, batches_of
 from bigconn.models.terms.near_field import each_column
 from bigconn.store.folder import Folder, PathLike
 from bigconn.store.problem import KINDS, Problem, open_problem, stored_problem
@@ -95,8 +94,8 @@ class _Batch:
         problem, stored = self.problem, stored_problem(self.problem)
         centres = stored.sites.T @ source.position[self.source_rows] / stored.doses[:, None]
         centres /= default_in_voxels(1, problem.atlas)
-        own = problem.injection_labels[BATCH] if "batches" in problem.summary else repeat(None)
-        for j, (name, batch) in enumerate(zip(problem.injections, own, strict=False)):
+        batches = batches_of(problem).tolist()
+        for j, (name, batch) in enumerate(zip(problem.injections, batches, strict=True)):
             facts = bool(stored.neurons[j]), centres[j], float(stored.doses[j]), self.signal[:, j]
             yield Entry(number, j, name, batch or self.name, *facts)
 
