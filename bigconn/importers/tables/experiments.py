@@ -117,7 +117,8 @@ def import_measurements(
             "the coordinates."
         )
     n_measured = sum(site.is_measured for _, site in kept)
-    _note_sides(whole, every, notes)
+    crossed = _crossed([each for each, _ in whole], every)
+    _note_sides(whole, crossed, notes)
     _note_dark_sites(whole, every, brain, notes)
 
     def experiments() -> Iterator[InjectionData]:
@@ -126,11 +127,8 @@ def import_measurements(
             scale = site.values.sum() if options.per_unit_injected else 1
             x[site.rows] = site.values / scale
             y = each.axon / frame.voxel_mm3 / scale
-            masks, on_midline = (
-                (np.zeros(len(y), bool), np.isnan(y)),
-                frame.on_midline(each.injection),
-            )
-            if on_midline:
+            masks = np.zeros(len(y), bool), np.isnan(y)
+            if on_midline := frame.on_midline(each.injection, each.name in crossed):
                 notes.remark(each.name, "The site is on the midline, so it has no side")
             yield InjectionData(each.name, x, y, *masks, each.labels, each.stray, on_midline)
 
@@ -151,18 +149,24 @@ def import_measurements(
     )
 
 
-def _note_sides(rows: Sequence[Sited], regions: Sequence[Region], notes: Notes) -> None:
-    """Sites on the left are judged apart, as their columns may be the only ones swapped."""
+def _crossed(measurements: Sequence[Measurement], regions: Sequence[Region]) -> set[str]:
+    """The names of those that have more contralateral than ipsilateral signal."""
     places = {region: place for place, region in enumerate(regions)}
     pairs = [
         (place, other)
         for region, place in places.items()
         if region.ipsi and (other := places.get(replace(region, ipsi=False))) is not None
     ]
+    return {
+        e.name for e in measurements if np.nansum([e.axon[b] - e.axon[a] for a, b in pairs]) > 0
+    }
+
+
+def _note_sides(rows: Sequence[Sited], every_crossed: set[str], notes: Notes) -> None:
+    """Sites on the left are judged apart, as their columns may be the only ones swapped."""
     for left, side in ((True, "left"), (False, "right")):
-        group = [each for each, site in rows if site.mirrored == left]
-        excess = (np.nansum([e.axon[b] - e.axon[a] for a, b in pairs]) for e in group)
-        crossed = [each.name for each, more in zip(group, excess, strict=True) if more > 0]
+        group = [each.name for each, site in rows if site.mirrored == left]
+        crossed = [name for name in group if name in every_crossed]
         if 2 * len(crossed) > len(group):
             notes.warn(
                 f"Most experiments on the {side} have more contralateral than ipsilateral signal: "
