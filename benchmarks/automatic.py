@@ -21,9 +21,9 @@ def allen_problem(context: Context, injections: int) -> Path:
     return context.problem(f"allen-{injections}", "synth", *flags, "--truth", "lifelike")
 
 
-def _timed(context: Context, problem: Path, *more: object) -> dict[str, Any]:
-    rate, planned, path = sgemm_rate(), plan(problem, memory_limit="8GB"), context.fresh("fit")
-    seen = watch("fit", problem, path, "--memory-limit", "8GB", *more)
+def timed(context: Context, problem: Path, *more: object, limit: str = "8GB") -> dict[str, Any]:
+    rate, planned, path = sgemm_rate(), plan(problem, memory_limit=limit), context.fresh("fit")
+    seen = watch("fit", problem, path, "--memory-limit", limit, *more)
     rate, result = (rate + sgemm_rate()) / 2, open_fit(path)
     totals = [
         (when, (when + int(found[1]) * _SECONDS[found[2]]) / seen.seconds)
@@ -62,7 +62,7 @@ def _held_out(context: Context, problem: Path) -> dict[str, Any]:
 
 
 def allen_sized(context: Context) -> dict[str, Any]:
-    small, large = (_timed(context, allen_problem(context, count)) for count in (428, 3000))
+    small, large = (timed(context, allen_problem(context, count)) for count in (428, 3000))
     return {
         "428": small | {"held_out": _held_out(context, allen_problem(context, 428))},
         "3000": large,

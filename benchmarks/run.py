@@ -9,6 +9,7 @@ import classes
 import finish
 import memory
 import models
+import neurons
 import numpy as np
 import overhead
 import rehearsal
@@ -59,6 +60,8 @@ if __name__ == "__main__":
         models.automatic,
         brain.automatic_by_region,
         automatic.allen_sized,
+        neurons.neurons_at_scale,
+        neurons.neurons_on_workers,
         memory.memory_limits,
         classes.classes_cost,
         reliability.whole_brain_answers,

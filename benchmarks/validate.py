@@ -11,6 +11,7 @@ import classes
 import contrasts
 import evidence
 import models
+import neurons
 import numpy as np
 import reliability
 import totals
@@ -146,6 +147,7 @@ if __name__ == "__main__":
         models.known_truth,
         brain.whole_brain_cv,
         brain.single_neurons,
+        neurons.merged_cv,
         totals.held_out_totals,
         reliability.bad_experiments,
         reliability.ranges,

@@ -91,9 +91,8 @@ def _implied_model(problem: Problem, given: Request) -> str | None:
     if given.keys() & (model_options(Extended.model).keys() - Spline.options().keys()):
         return Extended.model
     # The paper's model smooths its targets, so a length alone suggests it only if they are voxels.
-    if "lam" in given or ("smoothing" in given and method_of(problem, given) != "direct"):
-        return Spline.model
-    return None
+    is_the_papers = not problem.target.are_regions and method_of(problem, given) != "direct"
+    return Spline.model if "lam" in given or ("smoothing" in given and is_the_papers) else None
 
 
 def _checked(name: str, value: Any, problem: Problem) -> Any:

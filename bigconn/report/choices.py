@@ -10,7 +10,7 @@ from bigconn.analysis.connectome import Connectome, gaps_in, open_connectome, si
 from bigconn.analysis.reliability.intervals import SUPPORTS
 from bigconn.analysis.support.coverage import reach_of
 from bigconn.analysis.support.mask import Gaps
-from bigconn.report.evidence import Evidence
+from bigconn.report.evidence import PageEvidence
 from bigconn.report.midline import shared_areas, unshared_entries
 from bigconn.report.packing import FLOAT_BITS, packed, size_of
 from bigconn.words import listed
@@ -109,7 +109,7 @@ def _table(connectome: Connectome, matrix: RegionalMatrix, bits: int) -> dict[st
             arrays[name] = packed(values, "f4", _MEAN_BITS if name in _ENDS[2:] else _RANGE_BITS)
     if (borrowed := matrix.borrowed()) is not None:
         arrays["borrowed"] = packed(borrowed, "u1")
-    if evidence := Evidence.of(connectome):
+    if evidence := PageEvidence.of(connectome):
         arrays |= evidence.weights()
     rows = [
         {

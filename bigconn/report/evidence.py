@@ -24,7 +24,7 @@ _BITS = 9  # enough for the two digits that are shown
 _NOT_KEPT = -1.0  # NaN stands for what an experiment did not measure
 
 
-class Evidence:
+class PageEvidence:
     """That of one connectome."""
 
     def __init__(self, connectome: Connectome) -> None:
@@ -37,7 +37,7 @@ class Evidence:
         self._targets: Areas = target.areas if sided else target.regions.by_side(None)
 
     @classmethod
-    def of(cls, connectome: Connectome) -> "Evidence | None":
+    def of(cls, connectome: Connectome) -> "PageEvidence | None":
         """None for a fit that keeps nothing of its experiments."""
         try:
             return cls(connectome)

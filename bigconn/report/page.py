@@ -26,7 +26,7 @@ from bigconn.plotting.figures import png
 from bigconn.plotting.views import top_view
 from bigconn.report import figures, payload
 from bigconn.report.choices import choices_of, has_picker
-from bigconn.report.evidence import Evidence
+from bigconn.report.evidence import PageEvidence
 from bigconn.report.injections import InjectionFit, injection_fits
 from bigconn.report.packing import size_of
 from bigconn.results.fit import Fit, FitLike, stored_fit
@@ -111,7 +111,7 @@ def _content(connectome: Connectome, problem: Problem | PathLike | None) -> dict
     taken = 0
     if matrix:
         data["matrix"] = payload.matrix_data(matrix)
-    if matrix and (evidence := Evidence.of(connectome)):
+    if matrix and (evidence := PageEvidence.of(connectome)):
         data["experiments"] = evidence.experiments(matrix)
         taken = size_of(*data["experiments"]["arrays"].values())
     drawn: dict[str, Figure] = {}

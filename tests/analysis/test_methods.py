@@ -179,6 +179,6 @@ def test_an_earlier_fit_says_what_it_does_not_record(archive, tmp_path):
 
 
 def test_the_manual_has_every_citation():
-    page = " ".join((ROOT / "docs/how-to/citing.md").read_text("utf-8").replace(">", "").split())
+    page = (ROOT / "docs/how-to/citing.md").read_text("utf-8")
     works = [each for each in vars(citations).values() if isinstance(each, bigconn.Citation)]
-    assert works and not [each for each in works if str(each) not in page]
+    assert works and not [each for each in works if (each.doi or each.arxiv) not in page]

@@ -71,7 +71,7 @@ def test_lifelike_patches_spread_locally_and_follow_topographic_pathways(lifelik
 
 def test_a_truth_that_does_not_apply_is_refused(tmp_path):
     words = ("synth", tmp_path / "p", "--injections", 3, "--truth", "lifelike")
-    assert "Drop --truth" in refused(*words, "--toy")
+    assert "--truth does not go with --toy" in refused(*words, "--toy")
     with pytest.raises(bigconn.InputError, match="Give smooth or lifelike"):
         bigconn.synth(tmp_path / "p", voxels=50, injections=3, truth="real")
     assert not list(tmp_path.iterdir())

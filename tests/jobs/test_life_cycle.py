@@ -112,7 +112,7 @@ def test_a_replacement_that_runs_out_of_time_goes_on(brain, old, undisturbed, ca
     said = capsys.readouterr()
     assert said.out.startswith("max_time") and "keeps its old fit" in said.err
     assert bigconn.open_fit(old).settings.sigma == 5
-    assert command(*words) == 0 and "1 of the connectome's 3 parts" in capsys.readouterr().err
+    assert command(*words) == 0 and "1 of the connectome's 4 parts" in capsys.readouterr().err
     assert same_factors(bigconn.open_fit(old), undisturbed("direct"))
 
 

@@ -24,6 +24,8 @@ def follow(page, fit_flags=(), **variables):
             if not re.search("napari|brainrender", code):  # they need a screen
                 exec(code, names)
             continue
+        if language == "csv":
+            continue
         for program, *words in map(shlex.split, code.splitlines()):
             assert program == "bigconn"
             for name, value in variables.items():
@@ -57,6 +59,19 @@ def test_the_tutorial_runs_from_injections_to_a_figure(tmp_path, monkeypatch, ca
     assert {"report.html", "slices.png", "map.nrrd", "regions.csv", "figure.pdf"} <= {*os.listdir()}
     printed = capsys.readouterr().out
     assert printed.count("Anterograde from 1, 125 voxels") == 2 and "Retrograde to 8" in printed
+
+
+def test_a_laboratory_adds_its_own_experiments(data, tmp_path, monkeypatch, capsys):
+    table, cache = data.resolve() / "tables/wild_type.csv", data.resolve() / "allen_cache"
+    monkeypatch.chdir(tmp_path)
+    step = (DOCS / "tutorial.md").read_text("utf-8").partition("## 7.")[2]
+    Path("own.csv").write_text(re.search(r"```csv\n(.*?)```", step, re.S)[1])
+    bigconn.import_problem(table, "allen.zarr", atlas=cache, resolution=200)
+    quicker = {"import": ["--resolution", 200], "fit": ["--smoothing", "500um"]}
+    for name, *words in map(str.split, re.findall(r"^    bigconn (.*)", step, re.M)):
+        words = [cache if word == "cache" else word for word in words]
+        assert command(name, *words, *quicker.get(name, ())) == 0
+    assert "mouse1" in capsys.readouterr().out.partition("From right VISp")[2]
 
 
 def test_the_exports_load_as_the_manual_says(tmp_path, monkeypatch):

@@ -83,8 +83,9 @@ def test_the_local_term_stays_in_its_division_and_goes_beyond_the_sources(brain,
     assert not reference.local_term(fit)[np.isin(brain.target.labels, THALAMUS)][:, cortex].any()
     assert K[back].sum() > 0.1 * K[brain.target.coords[:, 0] == 14].sum() > 0
     other = bigconn.fit(brain, tmp_path / "f", **OPTIONS | {"divisions": "none"})
-    W, theirs = np.nan_to_num(found.dense()), reference.whole_connectome(other)
-    expected = np.linalg.norm(W - theirs) / np.linalg.norm(theirs)
+    known = ~np.isnan(W := found.dense())
+    theirs = reference.whole_connectome(other)[known]
+    expected = np.linalg.norm(W[known] - theirs) / np.linalg.norm(theirs)
     assert bigconn.distance(fit, other) == pytest.approx(expected)
 
 

@@ -122,7 +122,7 @@ def test_it_resumes_after_a_signal_and_is_the_same_on_workers(brain, tmp_path, m
     assert bigconn.open_fit(tmp_path / "f").stop_reason == "interrupted"
     with caplog.at_level("INFO", "bigconn"):
         resumed = bigconn.fit(brain, tmp_path / "f", injections=TRAIN, workers=1)
-    assert "1 of the connectome's 3 parts" in caplog.text and not (tmp_path / "f/work").exists()
+    assert "1 of the connectome's 4 parts" in caplog.text and not (tmp_path / "f/work").exists()
     assert same_factors(resumed, whole) and not bigconn.verify(resumed)
     with pytest.raises(bigconn.InputError, match="`roots` was True"):
         bigconn.fit(brain, tmp_path / "f", injections=TRAIN, roots=False)

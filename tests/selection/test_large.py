@@ -14,6 +14,8 @@ from small_fit import command
 from support import same_factors
 
 import bigconn
+from bigconn.geometry.order import cell_rows
+from bigconn.importers import writer
 from bigconn.models import terms_of
 from bigconn.models.direct import factorise
 from bigconn.models.nonnegative import RowSolver
@@ -87,7 +89,7 @@ def test_spans_of_targets_give_the_same_fit_and_resume(large, tmp_path, monkeypa
     arrays = {name: value for name, value in divided_arrays().items() if name in "XY"}
     options = GIVEN | {"roots": True, "smoothing": 2, "blend": 0.25}
     whole = bigconn.fit(large, tmp_path / "whole", **options)
-    monkeypatch.setattr("bigconn.importers.writer._CHUNK_ROWS", 100)
+    monkeypatch.setattr(writer, "cell_rows", lambda count, most: cell_rows(count, 100))
     monkeypatch.setattr(thinned, "_SPAN_ENTRIES", 2400)
     chunked = divided_problem(tmp_path / "p", **arrays)
     assert len(list(thinned.spans(chunked))) == 4
@@ -97,7 +99,7 @@ def test_spans_of_targets_give_the_same_fit_and_resume(large, tmp_path, monkeypa
             raise MemoryError
 
     with pytest.raises(MemoryError):
-        bigconn.fit(chunked, tmp_path / "f", **options, callback=die_at_the_last)
+        bigconn.fit(chunked, tmp_path / "f", **options, threads=1, callback=die_at_the_last)
     next((tmp_path / "f/work/rows-2").glob("*/U/c.0.0")).write_bytes(b"torn")
     shutil.copytree(tmp_path / "f", tmp_path / "g")
     with caplog.at_level("INFO", "bigconn"):
@@ -105,8 +107,8 @@ def test_spans_of_targets_give_the_same_fit_and_resume(large, tmp_path, monkeypa
         shutil.rmtree(tmp_path / "g/work/part-1")
         bigconn.fit(chunked, tmp_path / "g", max_time=1e-9)
         assert same_factors(bigconn.fit(chunked, tmp_path / "g"), resumed)
-    assert "2 of the connectome's 6 parts" in caplog.text  # the rows of a part that is made again
-    assert "5 of the connectome's 6 parts" in caplog.text
+    assert "2 of the connectome's 9 parts" in caplog.text  # the rows of a part that is made again
+    assert "5 of the connectome's 9 parts" in caplog.text
     W = reference.connectome(whole)
     assert_allclose(reference.connectome(resumed), W, atol=1e-3 * W.max())
     assert resumed.objective == pytest.approx(fit_squares(chunked, resumed).voxel[0].sum(), 1e-4)

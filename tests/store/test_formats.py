@@ -90,6 +90,19 @@ def test_a_fit_of_format_4_keeps_its_evidence_without_its_problem(tmp_path):
     assert matrix.support().tolist() == expected["support"]
 
 
+def test_neurons_and_a_fit_of_both_kinds_of_format_4_keep_their_answers(tmp_path):
+    shutil.unpack_archive(Path(__file__).parents[1] / "stores/format-4.zip", tmp_path)
+    expected = json.loads((tmp_path / "expected.json").read_text())
+    neurons, merged, path = (tmp_path / f"{name}.zarr" for name in ("neurons", "merged", "kinds"))
+    assert not any(map(bigconn.verify, (neurons, merged, path)))
+    assert np.allclose(bigconn.open_problem(neurons).arrays()["Y"].sum(axis=0), expected["neurons"])
+    fit = bigconn.fit(merged, path)
+    assert fit.kinds == {"tracer": [*range(8)], "neurons": [*range(8, 20)]}
+    for kind, values in expected["kinds"].items():
+        found = bigconn.open_connectome(fit, kind=kind, cell_class="WT").regional().values()
+        assert np.allclose(found, values, 1e-5, 0, equal_nan=True)
+
+
 @pytest.mark.filterwarnings("ignore:Object at")  # the log and the claims are no Zarr arrays
 @pytest.mark.parametrize("rank", [3, "full"])
 def test_xarray_opens_a_problem_and_a_fit(tmp_path, rank):

@@ -6,10 +6,12 @@ from typing import Any
 
 import numpy as np
 
-# Ids can agree by chance, so twins must also have their sites near each other. Unless the id has as
-# many digits as an accession number, their projections must be alike too. Those of one injection
-# can overlap by under a half, if the two problems treat the signal around its site differently.
-_NEAR_MICRONS, _ACCESSION_DIGITS, _LEAST_OVERLAP = 1000.0, 6, 0.8
+# Ids can agree by chance, so twins must also have their sites near each other. That is enough for
+# an id with as many digits as an accession number: two accounts of one injection can overlap by
+# under a half, if they treat the signal around its site differently.
+_NEAR_MICRONS, _ACCESSION_DIGITS = 1000.0, 6
+# Two laboratories can each inject a "mouse1" in one area, so other twins must be all but the same.
+_SAME_MICRONS, _LEAST_OVERLAP = 200.0, 0.95
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,14 +32,14 @@ class Entry:
         return self.signal[known], other.signal[known]
 
     def is_twin_of(self, other: "Entry") -> bool:
-        distance, (ours, theirs) = (
-            np.linalg.norm(self.centre - other.centre),
-            self.shared_with(other),
-        )
+        distance = np.linalg.norm(self.centre - other.centre)
         if self.is_neuron != other.is_neuron or distance > _NEAR_MICRONS:
             return False
         if not self.is_neuron and sum(map(str.isdecimal, self.name)) >= _ACCESSION_DIGITS:
             return True
+        if distance > _SAME_MICRONS:
+            return False
+        ours, theirs = self.shared_with(other)
         if not (ours.any() and theirs.any()):
             return not (ours.any() or theirs.any())
         return bool(np.minimum(ours / ours.sum(), theirs / theirs.sum()).sum() >= _LEAST_OVERLAP)

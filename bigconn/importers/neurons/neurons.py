@@ -228,6 +228,8 @@ def _kept(
     if not kept:
         why = "".join(f"\n  {line}" for line in reasons(notes.left_out))
         raise InputError(f"No neuron of {notes.source} is left. Mend the files or the flags:{why}")
+    if not any(len(each.y.rows) for each in kept):
+        raise InputError(f"No axon of {notes.source} reaches the targets. Choose other regions.")
     if blank := [each.record.name for each in kept if not len(each.y.rows)]:
         notes.assumed.append(f"These neurons have no axon in the targets: {listed(blank, most=5)}.")
     return kept

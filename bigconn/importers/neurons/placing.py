@@ -92,7 +92,10 @@ class Placer:
             in_grey = self._is_grey[self.voxels(somata, coordinates, False)].mean()
             return float(lost + _STRAY_SOMA * (1 - in_grey))
 
-        units = dict.fromkeys((*_LIKELY_UNITS, given.unit_um if given else 1.0))
+        # Neurons that shrink to a point fit any brain that holds the origin.
+        least_unit = self._frame.voxel_um.min() / max(np.abs(probes).max(), 1e-9)
+        likely = (unit for unit in _LIKELY_UNITS if unit > least_unit)
+        units = dict.fromkeys((*likely, given.unit_um if given else 1.0))
         tried = (Coordinates(axes, unit) for unit in units for axes in CODES if "R" in axes)
         if (least := misfit(best := min(tried, key=misfit))) > MOST_LOST:
             raise InputError(
@@ -107,8 +110,8 @@ class Placer:
         excess = misfit(given) - least
         if excess > max(_CLEAR_MEAN, _CLEAR_SUM / len(neurons)):
             raise InputError(
-                f"With `{given}`, more of the neurons of {where} lies outside the brain than with "
-                f"`{best}`. Give that instead."
+                f"With `{given}`, the neurons of {where} have more axon outside the brain than "
+                f"with `{best}`. Give that instead."
             )
         if len(neurons) >= _ENOUGH_TO_TELL:
             return ""

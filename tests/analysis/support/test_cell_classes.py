@@ -198,9 +198,12 @@ def test_every_file_records_its_class(voxel_classes, tmp_path, capsys, monkeypat
 
     capsys.readouterr()
     assert command("compare", path, "--class", "Ntsr1", "--reference-class", "Rbp4", "--json") == 0
-    facts, W = json.loads(capsys.readouterr().out), voxel_classes.W
+    facts, W, names = json.loads(capsys.readouterr().out), voxel_classes.W, ("Ntsr1", "Rbp4")
     assert (facts["population"], facts["reference_population"]) == (cells, "class Rbp4")
-    expected = np.linalg.norm(W["Ntsr1"] - W["Rbp4"]) / np.linalg.norm(W["Rbp4"])
+    both = ~np.isnan(sum(bigconn.open_connectome(path, cell_class=n).dense() for n in names))
+    ours, theirs = (W[name][both] for name in names)
+    assert not both.all()
+    expected = np.linalg.norm(ours - theirs) / np.linalg.norm(theirs)
     assert_allclose(facts["relative_distance"], expected)
 
 
