@@ -10,13 +10,13 @@ import psutil
 from automatic import timed
 from brain import with_measured_sites
 from harness import BIGCONN, Context, bigconn, disk_bytes, events, sgemm_rate, watch
-from models import KINDS, chosen_settings
+from models import chosen_settings
 
 from bigconn import Problem, cross_validate, open_fit, open_problem, plan
 from bigconn.models.prediction import with_doses
 from bigconn.models.request import estimator_for
 from bigconn.results.fit import stored_fit
-from bigconn.results.measures import OF_NEURONS, Squares, squares
+from bigconn.results.measures import MEASURES, OF_NEURONS, Squares, squares
 from bigconn.store.problem import stored_problem
 
 _LIMIT = "3GB"
@@ -106,7 +106,7 @@ def merged_cv(context: Context) -> dict[str, Any]:
         return cross_validate(problem, models=models, injections=columns, directory=folder)
 
     def measures(errors: dict[str, Any], prefix: str = "") -> dict[str, float]:
-        return {name: errors[prefix + name] for name in KINDS}
+        return {name: errors[prefix + name] for name in MEASURES}
 
     both = nested(None, "extended", "kernel")
     alone = {kind: nested(own, "extended")["extended"] for kind, own in problem.kinds.items()}

@@ -99,7 +99,7 @@ def test_spans_of_targets_give_the_same_fit_and_resume(large, tmp_path, monkeypa
             raise MemoryError
 
     with pytest.raises(MemoryError):
-        bigconn.fit(chunked, tmp_path / "f", **options, threads=1, callback=die_at_the_last)
+        bigconn.fit(chunked, tmp_path / "f", **options, callback=die_at_the_last)
     next((tmp_path / "f/work/rows-2").glob("*/U/c.0.0")).write_bytes(b"torn")
     shutil.copytree(tmp_path / "f", tmp_path / "g")
     with caplog.at_level("INFO", "bigconn"):
