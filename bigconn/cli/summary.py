@@ -29,6 +29,8 @@ def print_summary(problem: Problem) -> None:
     if neurons := counts.get("neurons"):
         lines["injections"] = f"{problem.k - neurons:,}"
         lines["neurons"] = f"{neurons:,}"
+        if neurons == problem.k:
+            del lines["injections"], lines["masked"]
     if length := counts.get("axon_um"):
         inside = counts["axon_um_in_targets"] / length
         lines["axon"] = f"{length:,.0f} µm, of which {inside:.1%} lies in the targets"

@@ -125,11 +125,9 @@ class GaussianProcess:
         """(targets, places) the variance that each row's gaps add. `weights` is (sites, places)."""
         found = np.zeros((len(gaps), weights.shape[1]))
         for block in self._blocks:
-            patterns, of_row = np.unique(gaps[:, block.sites], axis=0, return_inverse=True)
-            for number in np.flatnonzero(patterns.any(axis=1)).tolist():
-                hidden = np.flatnonzero(patterns[number])
-                own = weights[block.sites[hidden]]
-                found[of_row.ravel() == number] += (own * block.among(hidden, own)).sum(axis=0)
+            for rows in _patterns(own_gaps := gaps[:, block.sites]):
+                own = weights[block.sites[hidden := np.flatnonzero(own_gaps[rows[0]])]]
+                found[rows] += (own * block.among(hidden, own)).sum(axis=0)
         return found
 
     def passed_on(self, gaps: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -218,7 +216,7 @@ class _Block:
 
     def _solved(self, hidden: np.ndarray, values: np.ndarray) -> np.ndarray:
         """Each row of `values`, over the precision among that row's `hidden` sites."""
-        if (hidden == hidden[0]).all():  # as where some experiments lack the same columns
+        if len(hidden) == 1:
             return self.among(hidden[0], values.T).T
         among = self.precision[hidden[..., None], hidden[:, None]]
         return np.linalg.solve(among, values[..., None])[..., 0]
@@ -248,9 +246,25 @@ def _with_noise(
         yield sites, S
 
 
+def _patterns(gaps: np.ndarray) -> list[np.ndarray]:
+    """The rows that have gaps, in sets that have the same."""
+    found: dict[bytes, list[int]] = {}
+    rows = np.flatnonzero(gaps.any(axis=1))
+    for row, bits in zip(rows.tolist(), np.packbits(gaps[rows], axis=1), strict=True):
+        found.setdefault(bits.tobytes(), []).append(row)
+    return list(map(np.array, found.values()))
+
+
 def _batches(gaps: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Rows that have equally many gaps, and some values, with the gaps' columns."""
+    """Rows that have equally many gaps, and some values, with the gaps' columns.
+
+    Those have one row if it holds for all, as where some experiments lack the same targets.
+    """
     counts = gaps.sum(axis=1)
+    for rows in _patterns(gaps):
+        if len(rows) > 1 and counts[rows[0]] < gaps.shape[1]:
+            counts[rows] = 0
+            yield rows, np.flatnonzero(gaps[rows[0]])[None]
     for count in np.setdiff1d(counts, [0, gaps.shape[1]]).tolist():
         alike = np.flatnonzero(counts == count)
         size = max(1, _BATCH_ENTRIES // (count * gaps.shape[1]))

@@ -36,6 +36,7 @@ def case(request):
     rng = np.random.default_rng(request.param)
     sites, values = random_places(rng, 14), rng.random((30, 14))
     values[rng.random(values.shape) < np.linspace(0, 1, 30)[:, None]] = np.nan
+    values[[3, 9, 21]] = values[12] + rng.random((3, 14))  # some rows have the same gaps
     process = Kriging(sites, rng.lognormal(size=14), KERNEL)
     return process, between(sites, sites) + np.diag(process.noise), values, random_places(rng, 9)
 

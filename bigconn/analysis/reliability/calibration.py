@@ -100,10 +100,9 @@ class Calibration:
         of_share = shares.left_out_variances(process, self.usual(shares.predicted))
         of_strength = strengths.left_out_variances(process, self.strength_variance)
         lost = process.left_out_errors(shares.gaps) - process.noise + self.noise
-        deviation = np.sqrt(lost * total_variance(shares.predicted, of_share, of_strength))
+        variance = lost * total_variance(shares.predicted, of_share, of_strength)
         ratio = np.exp((strengths.filled - strengths.predicted) / ROOT) * factors ** (1 / ROOT)
-        with np.errstate(invalid="ignore"):  # in the gaps
-            totals = ((shares.filled * ratio - shares.predicted) / deviation)[known]
+        totals = (shares.filled * ratio - shares.predicted)[known] / np.sqrt(variance[known])
         misses = np.abs(shares.standard / np.sqrt(of_share))[known]
         self._ends = np.transpose([_quantiles(totals[band], [0.05, 0.95]) for band in bands])
         self._widths = np.array([_quantiles(misses[band], [0.9])[0] for band in bands])
