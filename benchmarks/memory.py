@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from automatic import allen_problem
 from harness import BIGCONN, Context, watch
+from neurons import neuron_problem
 
 _SITE_COLUMNS = ("ap_um", "dv_um")
 
@@ -54,5 +55,6 @@ def memory_limits(context: Context) -> dict[str, Any]:
         "visual34, iterative": [visual34, "--rank=40", "--lambda=1e5"],
         "isocortex, automatic": [context.whole_brain()],
         "428 injections, automatic": [allen_problem(context, 428)],
+        "10,000 neurons, automatic": [neuron_problem(context, 10_000)],
     }
     return {name: _at_its_least(context, *words) for name, words in fits.items()}

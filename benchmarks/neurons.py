@@ -23,7 +23,7 @@ _LIMIT = "3GB"
 _BANDS = (0.001, 0.01, 0.1)  # of a neuron's predicted share
 
 
-def _generated(context: Context, count: int) -> Path:
+def neuron_problem(context: Context, count: int) -> Path:
     flags = ("--atlas", context.data / "allen_cache", "--neurons", count)
     return context.problem(f"neurons-{count}", "synth", *flags)
 
@@ -31,7 +31,7 @@ def _generated(context: Context, count: int) -> Path:
 def neurons_at_scale(context: Context) -> dict[str, Any]:
     found: dict[str, Any] = {}
     for count in (1000, 10_000, 50_000):
-        path = _generated(context, count)
+        path = neuron_problem(context, count)
         found[str(count)] = {
             "nonzeros": stored_problem(open_problem(path)).axons.nnz,
             "problem_bytes": disk_bytes(path),
@@ -47,7 +47,7 @@ def neurons_at_scale(context: Context) -> dict[str, Any]:
 
 
 def neurons_on_workers(context: Context) -> dict[str, Any]:
-    problem, found, factors = _generated(context, 10_000), {}, []
+    problem, found, factors = neuron_problem(context, 10_000), {}, []
 
     def words(workers: int) -> list[object]:
         flags = ("--workers", workers, "--threads", 1, "--memory-limit", _LIMIT)

@@ -144,6 +144,16 @@ def test_evidence_counts_the_cells_that_reach_the_target(world):
         assert f"Of the 20 neurons in the source, {found.cells_reaching} reach" in found.summary
 
 
+def test_the_interval_holds_the_mean_of_a_target_that_few_cells_reach(world, tmp_path, monkeypatch):
+    monkeypatch.setitem(PATHWAYS, "VISp", {"VISp_ipsi": 0.6, "LGd_ipsi": 0.36, "CP_ipsi": 0.04})
+    problem = neuron_problem(tmp_path, world.atlas, regional=True, count=90, sources=["VISp"])
+    fit = bigconn.fit(problem, tmp_path / "f", **GIVEN)
+    (found,) = bigconn.open_connectome(fit).evidence("VISp", "CP").connections
+    assert found.estimate < found.cells_mean_um / 5 and found.support != "absent"
+    assert found.mean_low_90 <= found.estimate
+    assert found.cells_mean_um < found.mean_high_90 < 3 * found.cells_mean_um
+
+
 def test_the_commands_take_a_kind(world, tmp_path):
     path = world.fit.path
     for kind, own in world.fit.kinds.items():

@@ -23,6 +23,7 @@ from bigconn.errors import BigconnError, InputError
 from bigconn.geometry.groups import VoxelGroups
 from bigconn.results.fit import Fit
 from bigconn.space.voxels import VoxelSpace
+from bigconn.store.problem import NEURONS
 
 SUPPORTS = ("supported", "uncertain", "absent", "unmeasured")
 SUPPORTED, UNCERTAIN, ABSENT, UNMEASURED = range(len(SUPPORTS))
@@ -38,6 +39,7 @@ _MEANING = (
     "would show outside its site, scaled to the amount that the value is for. Both are calibrated "
     "on {} experiments, each left out in turn."
 )
+_OF_NEURONS = "For neurons, the interval spans both a typical cell and the mean of all cells."
 _STAND_IN = (
     "This fit has no posterior. So the intervals and the support are those of the direct method's "
     "process, on the same experiments."
@@ -126,6 +128,7 @@ class Inference:
         has_sites = self.posterior.observations.digest.sites is not None
         notes = {
             _MEANING.format(self.posterior.calibration.experiments): True,
+            _OF_NEURONS: self._fit.kind == NEURONS,
             _STAND_IN if has_sites else _OLD_DIGEST: not self.posterior.is_own,
             _OUTSIDE.format(outside, known.sum()): outside and not self.posterior.is_own,
             _REMOTE: len(sources.reached) < np.count_nonzero(sources.amounts),
@@ -169,7 +172,14 @@ class Inference:
         posterior, shares = self.posterior, self.posterior.shares(groups)
         mean = posterior.mean(sources.weights, shares)
         roots, strengths = self._centres(sources, mean, values)
-        low, high = np.maximum([roots - mean.width, roots + mean.width], 0) ** ROOT * strengths
+        interval, bounds = _powers(roots, mean.width), _powers(roots, mean.share_width)
+        if posterior.observations.neurons.any():
+            plain, width = posterior.plain_mean(sources.weights, shares)
+            bounds = _spanned(bounds, _powers(plain, width))
+            if self._fit.kind == NEURONS:
+                width = np.hypot(width, plain * mean.strength_width)
+                interval = _spanned(interval, _powers(plain, width))
+        low, high = interval * strengths
         if not posterior.is_own:  # W may hold anything from none to all of what the sites hide
             without, whole = posterior.observations.totals(groups)
             high += np.maximum(np.nan_to_num(whole - without) @ sources.weights.weights, 0)
@@ -178,7 +188,6 @@ class Inference:
             ranges *= (roots + mean.width) / (mean.roots + mean.width)
             ranges *= (strengths / mean.strengths) ** (1 / ROOT)
         ends = np.array([*np.maximum(ranges, 0) ** ROOT, low, high])
-        bounds = np.maximum([roots - mean.share_width, roots + mean.share_width], 0) ** ROOT
         return ends, self._support(sources, shares, self._even_shares(groups)[:, None], *bounds)
 
     def _support(
@@ -195,9 +204,6 @@ class Inference:
         of_seed = partial(SpillOver.of, shares, self.posterior.observations.neurons)
         spills = map(of_seed, sources.weights.weights.T, sources.weights.of_tracer.T, inside)
         is_own = ~np.transpose([each.prevails for each in spills])
-        if self.posterior.observations.neurons.any():
-            # A mean of roots is next to nothing where only a few of the cells project.
-            high = np.maximum(high, self.posterior.plain_shares(sources.weights, shares))
         is_absent = high < np.minimum(_ABSENT_UNDER * even, _MOST_IF_ABSENT)
         cases = is_own & (low > _SUPPORTED_OVER * even), is_absent
         return np.select(cases, (SUPPORTED, ABSENT), UNCERTAIN)
@@ -271,6 +277,15 @@ class Inference:
         is_alone = inside[first := int(shares.argmax())] and inside.sum() == 1
         outweighs = shares[first] > _MOST_WEIGHT * shares.sum()
         return observations.ids[first] if is_alone or outweighs else None
+
+
+def _powers(roots: np.ndarray, width: np.ndarray) -> np.ndarray:
+    """The two ends of an interval about these roots."""
+    return np.maximum([roots - width, roots + width], 0) ** ROOT
+
+
+def _spanned(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    return np.array([np.minimum(first[0], second[0]), np.maximum(first[1], second[1])])
 
 
 def _whole_groups(parcels: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, bool]:

@@ -45,7 +45,11 @@ class Estimate:
     roots: np.ndarray
     strengths: np.ndarray  # (seeds,)
     share_width: np.ndarray  # to either side, for 90%
-    width: np.ndarray  # with the doubt in the strength too
+    strength_width: np.ndarray  # (seeds,) likewise, as a share of the strength's root
+
+    @cached_property
+    def width(self) -> np.ndarray:
+        return np.hypot(self.share_width, self.roots * self.strength_width)
 
 
 class Posterior:
@@ -96,9 +100,8 @@ class Posterior:
         share_width = self.calibration.width(roots) * np.sqrt(variances * of_share)
         whole = np.sum(np.maximum(self._patches.filled @ seeds.weights, 0) ** ROOT, axis=0)
         roots = np.maximum(roots, 0) / np.where(whole > 0, whole, 1) ** (1 / ROOT)
-        widths = share_width**2, _NORMAL_90**2 * seeds.variances * of_strength
-        width = np.sqrt(total_variance(roots, *widths))
-        return Estimate(roots, np.exp(logs) * self._to_the_mean, share_width, width)
+        strength_width = _NORMAL_90 * np.sqrt(seeds.variances * of_strength) / ROOT
+        return Estimate(roots, np.exp(logs) * self._to_the_mean, share_width, strength_width)
 
     def new_experiment(self, seeds: Sequence[Shares], shares: Residuals) -> np.ndarray:
         """(2, targets, seeds) the range of the root of its signal per unit, outside its site."""
@@ -122,10 +125,18 @@ class Posterior:
             ends.append(centre + np.sign(away @ mean) * np.sqrt(np.square(away) @ mean + spread))
         return np.array(ends)
 
-    def plain_shares(self, seeds: SeedWeights, shares: Residuals) -> np.ndarray:
-        """(targets, seeds) the mean of the shares themselves, and not of their roots."""
-        weights = np.maximum(seeds.weights, 0)
-        return np.asarray(np.maximum(shares.filled, 0) ** ROOT @ weights / weights.sum(axis=0))
+    def plain_mean(self, seeds: SeedWeights, shares: Residuals) -> tuple[np.ndarray, np.ndarray]:
+        """The root and the `share_width` of the mean of the shares themselves, by their scatter.
+
+        A mean of roots is next to nothing where only a few of the cells project.
+        """
+        weights, values = np.maximum(seeds.weights, 0), np.maximum(shares.filled, 0) ** ROOT
+        weights /= weights.sum(axis=0)
+        mean, squared = values @ weights, np.square(weights)
+        variance = values**2 @ squared - 2 * mean * (values @ squared)
+        variance += mean**2 * squared.sum(axis=0)
+        roots, error = mean ** (1 / ROOT), np.sqrt(np.maximum(variance, 0))
+        return roots, _NORMAL_90 * roots * error / (ROOT * mean + 1e-30)
 
     def chance_of_more(self, seed: SeedWeights, shares: Residuals, roots: np.ndarray) -> float:
         """That the first of two targets has the larger share. `roots` are the expected ones."""
