@@ -1,7 +1,7 @@
 """What every estimator offers. docs/development.md shows how to add one."""
 
 from collections.abc import Sequence
-from dataclasses import MISSING, dataclass, field, fields, replace
+from dataclasses import MISSING, dataclass, field, fields
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -18,6 +18,8 @@ from bigconn.store.problem import Problem
 
 #: Some small arrays, by name, that a closed form learns before it can give its factors.
 Part = dict[str, np.ndarray]
+#: A draft predicts one of so many parts of the injections.
+DRAFT_FOLDS = 5
 
 
 @dataclass(frozen=True)
@@ -50,13 +52,15 @@ class Cost:
     rows: float = 0.0  # all of U and V
     held: int = 0  # bytes, in each process
     working: int = 0  # bytes, for each task
+    drafting: int | None = None  # likewise for a draft, if that differs
     own: int = 0  # those of `held` that each draft of a search has for itself
     searching: int = 0  # bytes that each process holds besides, during a search
     disk: int = 0
 
     def of_drafts(self) -> "Cost":
         held = self.held + self.searching - self.own
-        return replace(self, held=held, working=self.working + self.own, own=0, searching=0)
+        working = (self.drafting or self.working) + self.own
+        return Cost(self.setup, self.draft, held=held, working=working)
 
 
 def setting(option: Option, default: Any = MISSING) -> Any:

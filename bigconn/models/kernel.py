@@ -13,7 +13,15 @@ import numpy as np
 
 from bigconn.errors import InputError
 from bigconn.models.anatomy import DIVISIONS, Divisions, divisions_in
-from bigconn.models.base import Candidates, ClosedForm, Cost, Part, SearchSpace, setting
+from bigconn.models.base import (
+    DRAFT_FOLDS,
+    Candidates,
+    ClosedForm,
+    Cost,
+    Part,
+    SearchSpace,
+    setting,
+)
 from bigconn.models.options import LengthOption, Request
 from bigconn.models.prediction import BATCH_ROWS, Factors
 from bigconn.models.settings import Settings, fitted_gains
@@ -64,11 +72,14 @@ class Kernel(ClosedForm):
 
     def cost(self, problem: Problem) -> Cost:
         k, itemsize = len(self.columns(problem)), np.dtype(self.dtype).itemsize
-        pairs = 0 if stored_problem(problem).is_sparse else k**2  # they fill the gaps
+        is_sparse, span = stored_problem(problem).is_sparse, min(problem.ny, span_rows(problem))
+        pairs = 0 if is_sparse else k**2  # they fill the gaps
         of_sources = k * min(problem.nx, BATCH_ROWS) * _BYTES_A_WEIGHT + pairs * _BYTES_A_PAIR
+        held_out = problem.k // DRAFT_FOLDS * (k * _BYTES_A_WEIGHT + span * _BYTES_AN_ENTRY)
         return Cost(
             held=(problem.nx + problem.ny) * _BYTES_A_VOXEL,
-            working=of_sources + min(problem.ny, span_rows(problem)) * problem.k * _BYTES_AN_ENTRY,
+            working=of_sources + span * problem.k * _BYTES_AN_ENTRY,
+            drafting=held_out if is_sparse else None,
             disk=(problem.ny + problem.nx) * k * itemsize,
         )
 

@@ -8,6 +8,7 @@ from bigconn.jobs.iterative.workload import SolverWorkload
 from bigconn.jobs.memory import process_memory, tasks_at_once
 from bigconn.jobs.pace import core_slowness
 from bigconn.models.base import ClosedForm, Estimator
+from bigconn.models.kernel import Kernel
 from bigconn.models.options import Request
 from bigconn.models.request import estimator_for
 from bigconn.models.spline.paper import Spline
@@ -39,7 +40,7 @@ def forecast_search(
     problem: Problem, request: Request, hosts: Sequence[Host], patient: bool = False
 ) -> SearchForecast:
     first, slowness = first_estimator(problem, request), core_slowness(patient)
-    folds, setup, memory = folds_of(problem, first.columns(problem)), 0.0, 0
+    folds, setup, memory, held = folds_of(problem, first.columns(problem)), 0.0, 0, 0
     if not (fits := Search(problem, request).fits(folds)):
         return SearchForecast(0.0, 0.0, 0)
     if isinstance(drafted := first.surrogate(problem), ClosedForm):
@@ -47,11 +48,17 @@ def forecast_search(
         threads = tasks_at_once(hosts, cost.held, cost.working)
         setup, draft = slowness * cost.setup, slowness * cost.draft / (threads * len(hosts))
         memory = process_memory(hosts[0]) + cost.held + threads * cost.working
+        held = cost.held
     else:
         assert isinstance(drafted, Spline)
         draft = _DRAFT_ITERATIONS * SolverWorkload(problem, drafted).iteration_seconds(
             hosts, patient
         )
         draft += slowness * _DRAFT_SECONDS / sum(host.threads for host in hosts)
+    # The kernel model's drafts run beside what the others have left in memory.
+    of_kernel = Kernel(sigma=1, injections=folds[0][0]).cost(problem).of_drafts()
+    held = max(held, of_kernel.held)
+    held += tasks_at_once(hosts, held, of_kernel.working) * of_kernel.working
+    memory = max(memory, process_memory(hosts[0]) + held)
     seconds = setup + (_FURTHER_FITS * fits + _KERNEL_DRAFTS * len(folds)) * draft
     return SearchForecast(draft, seconds, memory)

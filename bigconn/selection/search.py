@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bigconn.jobs.controls import Controls
-from bigconn.models.base import Candidates
+from bigconn.models.base import DRAFT_FOLDS, Candidates
 from bigconn.models.options import Request
 from bigconn.models.request import estimator_for, search_space
 from bigconn.models.spline.paper import Spline
@@ -27,7 +27,6 @@ from bigconn.store.problem import Problem, by_kind, stored_problem
 
 #: With fewer, a fold would hold out one injection, and the choice would be chance.
 LEAST_INJECTIONS = 10
-FOLDS = 5
 _ENOUGH_HELD_OUT = 600
 # A step has to gain this share of the losses, on average, and this many standard errors.
 _CLEAR_GAIN, _SURE_GAIN = 0.005, 2
@@ -62,9 +61,9 @@ class Validation:
 
 def folds_of(problem: Problem, injections: list[int]) -> list[Split]:
     """Those that an automatic fit chooses by. Of very many injections, it holds out only some."""
-    every = splits(by_place(problem, injections), min(FOLDS, len(injections)), "", problem)
+    every = splits(by_place(problem, injections), min(DRAFT_FOLDS, len(injections)), "", problem)
     fewest = min(map(len, by_kind(stored_problem(problem).neurons, injections).values()))
-    return every[: math.ceil(FOLDS * _ENOUGH_HELD_OUT / fewest)]
+    return every[: math.ceil(DRAFT_FOLDS * _ENOUGH_HELD_OUT / fewest)]
 
 
 @dataclass(frozen=True)

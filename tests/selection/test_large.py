@@ -3,6 +3,7 @@
 import json
 import re
 import shutil
+from functools import partial
 
 import numpy as np
 import pytest
@@ -147,3 +148,15 @@ def test_plan_prices_a_search_by_the_solver(brain, capsys):
     found = bigconn.plan(brain)
     assert (found.method, found.rank) == ("iterative", 16) and found.seconds > found.search_seconds
     assert command("plan", brain.path) == 0 and "search time" in capsys.readouterr().out
+
+
+def test_the_plan_refuses_a_limit_that_only_the_kernel_models_drafts_exceed(
+    large, tmp_path, monkeypatch
+):
+    monkeypatch.setattr("bigconn.models.kernel._BYTES_AN_ENTRY", 100_000)
+    refusals = []
+    for refused in (bigconn.plan, partial(bigconn.fit, path=tmp_path / "f")):
+        with pytest.raises(bigconn.InputError, match="does not fit in 500 MB") as error:
+            refused(large, memory_limit="500MB")
+        refusals.append(str(error.value))
+    assert refusals[0] == refusals[1] and not (tmp_path / "f/choosing").exists()

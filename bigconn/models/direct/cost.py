@@ -3,7 +3,7 @@
 import numpy as np
 
 from bigconn.models.anatomy import Divisions
-from bigconn.models.base import Cost
+from bigconn.models.base import DRAFT_FOLDS, Cost
 from bigconn.models.direct.factorise import anchor_count, batch_cells, class_side, sampled_targets
 from bigconn.models.direct.prior import cell_side, draft_side
 from bigconn.models.direct.strength import FILLINGS
@@ -37,7 +37,6 @@ _PRECISION_A_PAIR, _INVERTING_A_PAIR = 12, 24  # of fitted injections
 _PARTS_A_SITE = 5  # in each division that it touches
 _HELD_A_NONZERO, _CROSSING_A_PAIR = 12, 28  # the second is of a neuron and a cell
 _CLUMPED = 3  # neighbouring neurons reach the same voxels, so fewer are reached than by chance
-_FOLDS = 5
 _CELLS_A_BOX = 1.6  # borders cut many boxes in two
 
 
@@ -116,7 +115,7 @@ def sparse_cost(groups: Divisions, rank: int, itemsize: int, classes: int) -> Co
     thin, sample, width = sample_size(problem), sampled_targets(problem), ranks.sum()
     nonzeros = stored_problem(problem).manifest.arrays["levels/0/Y/data"].shape[0]
     density, solved = nonzeros / ny * touching / k, cells + classes * of_class
-    reached, pairs, held_out = -np.expm1(-density / _CLUMPED), touching @ touching, k / _FOLDS
+    reached, pairs, held_out = -np.expm1(-density / _CLUMPED), touching @ touching, k / DRAFT_FOLDS
 
     def fields(rows: int, sources: np.ndarray, columns: np.ndarray) -> np.ndarray:
         an_entry = density * _A_SPARSE_PRODUCT + reached * (_A_FIELD_ENTRY + 2 * _A_FLOP * columns)
@@ -125,7 +124,7 @@ def sparse_cost(groups: Divisions, rank: int, itemsize: int, classes: int) -> Co
     process = 4 * _A_FLOP * float(np.sum(touching**3.0))
     process += float(fields(thin, POINTS * touching / k, 0 * ranks).sum())
     draft = _A_DRAFT[0] + process + thin * held_out * _A_WORKED_ENTRY
-    draft += float(fields(thin, cells, touching / _FOLDS).sum())
+    draft += float(fields(thin, cells, touching / DRAFT_FOLDS).sum())
     parts = _A_PART + fields(sample, solved, ranks) + _factorising(sample, anchors, ranks, solved)
     rows = process + float((fields(ny, anchors, ranks) + ny * ranks * _row_solving(ranks)).sum())
     rows += (
