@@ -36,6 +36,7 @@ _LAPLACIAN_A_SOURCE, _FACTORISING_A_CELL = 200, 3500
 _PRECISION_A_PAIR, _INVERTING_A_PAIR = 12, 24  # of fitted injections
 _PARTS_A_SITE = 5  # in each division that it touches
 _HELD_A_NONZERO, _CROSSING_A_PAIR = 12, 28  # the second is of a neuron and a cell
+_ANCHOR_COPIES = 6  # of a part's tables, as read and as solved, with the allocator's slack
 _CLUMPED = 3  # neighbouring neurons reach the same voxels, so fewer are reached than by chance
 _CELLS_A_BOX = 1.6  # borders cut many boxes in two
 
@@ -132,7 +133,8 @@ def sparse_cost(groups: Divisions, rank: int, itemsize: int, classes: int) -> Co
     )
     columns = solved * ranks * itemsize
     held = _SLACK + nx * _HELD_A_SOURCE + ny * _HELD_A_TARGET + nonzeros * _HELD_A_NONZERO
-    held += columns.sum() + 4 * cells @ touching + 16 * pairs + 2 * itemsize * anchors @ touching
+    held += columns.sum() + 4 * cells @ touching + 16 * pairs
+    held += _ANCHOR_COPIES * itemsize * anchors @ (touching + ranks)
     working = max(
         nx * _LAPLACIAN_A_SOURCE + cells.max() * _FACTORISING_A_CELL,
         touching.max() ** 2 * _INVERTING_A_PAIR,
