@@ -113,9 +113,8 @@ def test_an_experiment_outside_the_atlas_is_left_out_of_every_import(load, atlas
 
 
 def test_the_midline_is_told_by_the_hemispheres_or_else_by_the_point(load, atlas, tmp_path):
-    crossed = ({"ml_um": each, "VISp_contra": 0.02} for each in (600, 700))  # the radius is 106 µm
-    problem = load({"ml_um": 495, "dv_um": 330}, {"ml_um": 600}, *crossed)
-    assert stored_problem(problem).on_midline.tolist() == [True, False, True, False]
+    problem = load({"ml_um": 495, "dv_um": 330}, {"ml_um": 600})
+    assert stored_problem(problem).on_midline.tolist() == [True, False]
     file = atlas / "experiment_14/structure_unionizes.csv"
     table = pd.read_csv(file, index_col=0)
     across = table[table.is_injection & (table.hemisphere_id == 2)].assign(hemisphere_id=1)

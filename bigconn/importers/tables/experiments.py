@@ -117,8 +117,7 @@ def import_measurements(
             "the coordinates."
         )
     n_measured = sum(site.is_measured for _, site in kept)
-    crossed = _crossed([each for each, _ in whole], every)
-    _note_sides(whole, crossed, notes)
+    _note_sides(whole, every, notes)
     _note_dark_sites(whole, every, brain, notes)
 
     def experiments() -> Iterator[InjectionData]:
@@ -127,8 +126,11 @@ def import_measurements(
             scale = site.values.sum() if options.per_unit_injected else 1
             x[site.rows] = site.values / scale
             y = each.axon / frame.voxel_mm3 / scale
-            masks = np.zeros(len(y), bool), np.isnan(y)
-            if on_midline := frame.on_midline(each.injection, each.name in crossed):
+            masks, on_midline = (
+                (np.zeros(len(y), bool), np.isnan(y)),
+                frame.on_midline(each.injection),
+            )
+            if on_midline:
                 notes.remark(each.name, "The site is on the midline, so it has no side")
             yield InjectionData(each.name, x, y, *masks, each.labels, each.stray, on_midline)
 
@@ -149,24 +151,18 @@ def import_measurements(
     )
 
 
-def _crossed(measurements: Sequence[Measurement], regions: Sequence[Region]) -> set[str]:
-    """The names of those that have more contralateral than ipsilateral signal."""
+def _note_sides(rows: Sequence[Sited], regions: Sequence[Region], notes: Notes) -> None:
+    """Sites on the left are judged apart, as their columns may be the only ones swapped."""
     places = {region: place for place, region in enumerate(regions)}
     pairs = [
         (place, other)
         for region, place in places.items()
         if region.ipsi and (other := places.get(replace(region, ipsi=False))) is not None
     ]
-    return {
-        e.name for e in measurements if np.nansum([e.axon[b] - e.axon[a] for a, b in pairs]) > 0
-    }
-
-
-def _note_sides(rows: Sequence[Sited], every_crossed: set[str], notes: Notes) -> None:
-    """Sites on the left are judged apart, as their columns may be the only ones swapped."""
     for left, side in ((True, "left"), (False, "right")):
-        group = [each.name for each, site in rows if site.mirrored == left]
-        crossed = [name for name in group if name in every_crossed]
+        group = [each for each, site in rows if site.mirrored == left]
+        excess = (np.nansum([e.axon[b] - e.axon[a] for a, b in pairs]) for e in group)
+        crossed = [each.name for each, more in zip(group, excess, strict=True) if more > 0]
         if 2 * len(crossed) > len(group):
             notes.warn(
                 f"Most experiments on the {side} have more contralateral than ipsilateral signal: "

@@ -50,20 +50,15 @@ class PointFrame:
     def on_left(self, injection: Injection) -> bool:
         return injection.point[2] < self._width / 2 if injection.left is None else injection.left
 
-    def on_midline(self, injection: Injection, is_crossed: bool) -> bool:
-        """By its measured hemispheres if it has them, or else by its point.
-
-        A site that reaches the midline can lie mostly across from its point. That is likely if it
-        `is_crossed`, and so has more contralateral than ipsilateral signal.
-        """
+    def on_midline(self, injection: Injection) -> bool:
+        """By its measured hemispheres if it has them, or else by its point."""
         sides = [
             sum(amount for (_, left), amount in injection.measured.items() if left is side)
             for side in (True, False)
         ]
         if any(sides):
             return min(sides) > _MOST_ACROSS * sum(sides)
-        radius = 1e3 * (0.75 * injection.volume / math.pi) ** (1 / 3) if is_crossed else 0
-        return abs(injection.point[2] - self._width / 2) < max(_MIDLINE_SHARE * self._width, radius)
+        return abs(injection.point[2] - self._width / 2) < _MIDLINE_SHARE * self._width
 
     def place(self, injection: Injection) -> np.ndarray:
         """Of its point, mirrored if it is on the left."""
