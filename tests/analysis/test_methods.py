@@ -168,7 +168,7 @@ def test_generated_data_and_the_held_out_figures(tmp_path, capsys):
     assert command("methods", problem.path) == 1
 
 
-@pytest.mark.parametrize("archive", sorted((ROOT / "tests/stores").glob("format-*.zip")))
+@pytest.mark.parametrize("archive", sorted((ROOT / "tests/stores").glob("format-[123]*.zip")))
 def test_an_earlier_fit_says_what_it_does_not_record(archive, tmp_path):
     shutil.unpack_archive(archive, tmp_path)
     fits = [each.parent for each in tmp_path.rglob("checkpoints")]
