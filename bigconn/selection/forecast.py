@@ -58,7 +58,7 @@ def forecast_search(
     # The kernel model's drafts run beside what the others have left in memory.
     of_kernel = Kernel(sigma=1, injections=folds[0][0]).cost(problem).of_drafts()
     held = max(held, of_kernel.held)
-    held += tasks_at_once(hosts, held, of_kernel.working) * of_kernel.working
-    memory = max(memory, process_memory(hosts[0]) + held)
+    working = tasks_at_once(hosts, held, of_kernel.working) * of_kernel.working
+    memory = max(memory, process_memory(hosts[0]) + held + working)
     seconds = setup + (_FURTHER_FITS * fits + _KERNEL_DRAFTS * len(folds)) * draft
     return SearchForecast(draft, seconds, memory)

@@ -127,7 +127,10 @@ def contrast(
 
     sites, first, sets = sites[kept], first[kept], np.unique(sets[kept], return_inverse=True)[1]
     _, firsts, numbers = np.unique(animals[kept], return_index=True, return_inverse=True)
-    pooled = sites.pooled(of_animal := VoxelGroups.of(numbers))
+    of_animal = VoxelGroups.of(numbers)
+    pooled = replace(
+        sites[firsts], centres=of_animal.means(sites.centres), doses=of_animal.means(sites.doses)
+    )
     covariates = pooled.covariates(sets[firsts], width)
     design = Design(first[firsts], sets[firsts], covariates, pooled.centres / width)
     compared = (

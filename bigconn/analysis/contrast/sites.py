@@ -3,7 +3,7 @@
 Nothing here looks at an experiment's group, which is what keeps a permutation test exact.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.cluster import hierarchy
@@ -45,11 +45,6 @@ class ContrastSites:
 
     def __getitem__(self, chosen: np.ndarray) -> "ContrastSites":
         return ContrastSites(*(values[chosen] for values in vars(self).values()))
-
-    def pooled(self, animals: VoxelGroups) -> "ContrastSites":
-        """One for each animal, at the mean of its own."""
-        firsts = self[np.unique(animals.index, return_index=True)[1]]
-        return replace(firsts, centres=animals.means(self.centres), doses=animals.means(self.doses))
 
     def sets(self, width: float, batches: np.ndarray) -> np.ndarray:
         """A number for each site. A set has one region, side and batch, and lies within `width`."""
