@@ -1,6 +1,5 @@
 """The picture that `import --check` draws: each site on the labels, with the axes' ends named."""
 
-import io
 import os
 from dataclasses import dataclass, field
 from typing import Any
@@ -8,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from bigconn.errors import InputError
+from bigconn.io.output import published_file
 from bigconn.io.volumes.axes import ENDS, OPPOSITE, Turn
 from bigconn.store.folder import Folder, PathLike
 
@@ -51,11 +51,8 @@ def write_check(place: Folder, sketch: SitePreview, provenance: dict[str, Any]) 
     assert sketch.labels is not None
     turn = Turn.between(sketch.axes, "PIR") if sketch.axes else Turn()
     labels, sizes = turn.apply(sketch.labels), turn.sizes(sketch.voxel_um or (1, 1, 1))
-    back = np.linalg.inv(turn.matrix(sketch.labels.shape))
-    sites = {
-        name: np.rint(coords @ back[:3, :3].T + back[:3, 3]).astype(int)
-        for name, coords in sketch.sites.items()
-    }
+    last = np.subtract(labels.shape, 1)
+    sites = {name: turn.moved(coords, last) for name, coords in sketch.sites.items()}
     fates = dict.fromkeys(sites, "kept") | dict.fromkeys(provenance["mirrored"], "mirrored")
     fates |= {entry["injection"]: "left out" for entry in provenance["left_out"]}
     middle = np.median([coords.mean(axis=0) for coords in sites.values()], axis=0)
@@ -80,10 +77,8 @@ def write_check(place: Folder, sketch: SitePreview, provenance: dict[str, Any]) 
     if not sketch.axes:
         caption += ". The axes are unknown, and so are left and right"
     figure.suptitle(caption)
-    data = io.BytesIO()
-    figure.savefig(data, format="png")
-    folder, name = check_path(place.url).url.rsplit("/", 1)
-    Folder(folder or "/").write(name, [data.getvalue()], durable=True)
+    with published_file(place.url, force=False) as file:
+        figure.savefig(file, format="png")
 
 
 def _draw_sites(

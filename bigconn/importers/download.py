@@ -20,12 +20,13 @@ from bigconn.importers.labels import counted, gathered, mixtures
 from bigconn.importers.request import Names, Notes, Options, require
 from bigconn.importers.tables import unionize
 from bigconn.importers.tracing.records import Record, chosen, reasons
-from bigconn.io.atlases.folders import ALLEN_RESOLUTIONS, ANNOTATION_FOLDER, annotation_grid
+from bigconn.io.atlases.flatmap import ccf_shape
+from bigconn.io.atlases.folders import ANNOTATION_FOLDER, annotation_grid
 from bigconn.io.atlases.ontology import read_ontology
 from bigconn.io.files.limits import MAX_TEXT_BYTES
 from bigconn.io.files.opening import parsing
 from bigconn.io.files.text import read_json
-from bigconn.io.volumes.axes import CCF_EXTENT_UM
+from bigconn.io.volumes.axes import ALLEN_RESOLUTIONS
 from bigconn.io.volumes.formats import nrrd
 from bigconn.io.volumes.place.matching import match
 from bigconn.io.volumes.volume import FORMATS, Volume
@@ -135,7 +136,7 @@ def download(
         return names
     write_manifest(cache)
     # Twice an uncompressed float32 volume.
-    limit = 8 * math.prod(extent // resolution for extent in CCF_EXTENT_UM)
+    limit = 8 * math.prod(ccf_shape(resolution))
     annotation = cache / ANNOTATION_FOLDER / f"annotation_{resolution}.nrrd"
     url = f"{archive_url.rstrip('/')}/{_ANNOTATIONS}/{annotation.name}"
     own_grid = partial(annotation_grid, resolution=resolution)
@@ -225,8 +226,7 @@ def _selected(records: Sequence[Record], atlas: Atlas, cache: Path, options: Opt
     if not kept:
         raise InputError(f"None of {len(records):,} experiments passes. Loosen the filters:{why}")
     log.info("Chose %d of %d experiments.%s", len(kept), len(records), why and f" Left out:{why}")
-    for warning in mixtures(counted(gathered([record.labels for record in kept]))):
-        notes.warn(warning)
+    notes.warn(*mixtures(counted(gathered([record.labels for record in kept]))))
     return sorted({record.name for record in kept}, key=int)
 
 

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 from bigconn.errors import InputError
-from bigconn.io.files.tables import BLANKS, as_text, heading, plain_id
+from bigconn.io.files.tables import BLANKS, as_text, heading, plain_id, unless_blank
 from bigconn.models.classes import LINE, TRACER
 from bigconn.words import listed
 
@@ -41,7 +41,7 @@ def label_values(name: str, cells: Iterable[str]) -> list[str | None]:
     """A treatment may well be "none", and a genotype "-" where another is "+"."""
     texts = [plain_id(_UNPRINTABLE.sub("", unicodedata.normalize("NFKC", cell))) for cell in cells]
     if name == LINE:
-        return [None if text.casefold() in BLANKS else mouse_line(text) for text in texts]
+        return [mouse_line(text) if unless_blank(text) else None for text in texts]
     blanks = set(BLANKS) - {"none", "-" if "+" in texts else "none"}
     return [None if text.casefold() in blanks else text for text in texts]
 

@@ -147,11 +147,13 @@ class Notes:
             "mirrored": len(self.mirrored),
         }
 
-    def warn(self, text: str) -> None:
-        if text and text not in self.warnings:
-            log.warning("%s", text)
-            self.warnings.append(text)
-            self.assumed.append(text)
+    def warn(self, *texts: str) -> None:
+        """Give each warning once. An empty text is none."""
+        for text in texts:
+            if text and text not in self.warnings:
+                log.warning("%s", text)
+                self.warnings.append(text)
+                self.assumed.append(text)
 
     def leave_out(self, name: str, reason: str, detail: str = "") -> None:
         self.left_out.append({"injection": name, "reason": reason, "detail": detail})

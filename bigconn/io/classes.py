@@ -7,7 +7,7 @@ from pathlib import Path
 from bigconn.errors import InputError
 from bigconn.flags import get_logger
 from bigconn.io.files.opening import local_path
-from bigconn.io.files.tables import BLANKS, TABLE_ENDINGS, find_table, heading
+from bigconn.io.files.tables import TABLE_ENDINGS, find_table, heading, unless_blank
 from bigconn.io.files.text import read_json, read_text
 from bigconn.models.classes import CLASSES, LINE, Classes, label_named, name_meant
 from bigconn.store.folder import PathLike
@@ -70,7 +70,7 @@ def _rows(problem: Problem, path: Path) -> tuple[str, list[tuple[str, str]]]:
     return named[0], [
         (value, name)
         for value, name in pairs
-        if value and "#" not in (value[0], name[:1]) and name.casefold() not in BLANKS
+        if value and "#" not in (value[0], name[:1]) and unless_blank(name)
     ]
 
 

@@ -14,9 +14,10 @@ from bigconn.importers.tracing.brain import Brain, note_ontology, note_place
 from bigconn.importers.tracing.experiments import import_tracing
 from bigconn.importers.tracing.images import Images
 from bigconn.importers.tracing.records import Record, allen_record, chosen, listed_structures
-from bigconn.io.atlases.folders import ALLEN_RESOLUTIONS, atlas_reference, poolable
+from bigconn.io.atlases.folders import atlas_reference, poolable
 from bigconn.io.files.opening import parsing
 from bigconn.io.files.text import read_json
+from bigconn.io.volumes.axes import ALLEN_RESOLUTIONS
 from bigconn.store.folder import PathLike
 from bigconn.store.problem import Problem
 from bigconn.words import listed

@@ -17,6 +17,7 @@ from bigconn.importers.request import LAYOUTS, Notes, Options
 from bigconn.importers.stray import stray_masks
 from bigconn.importers.tracing.brain import note_place
 from bigconn.io.atlases.folders import atlas_reference
+from bigconn.io.files.opening import located
 from bigconn.io.volumes.place.indices import misplacement
 from bigconn.store.folder import PathLike
 from bigconn.store.problem import Problem
@@ -55,13 +56,11 @@ def import_matrices(
             if not is_optional(role, options):
                 raise
             do_without(key, error, notes)
-    try:
+    with located(f"Cannot import {source}:"):
         authors = "experiment_source_matrix" in keys["X"].lower()
         settle(found, keys, options, notes, square=LAYOUTS[1] if authors else None)
         atlas = settled_atlas(found, options, notes)
         return store_matrices(path, found, options, notes, atlas, notes.provenance)
-    except InputError as error:
-        raise InputError(f"Cannot import {source}: {error}") from error
 
 
 def is_data(key: str) -> bool:

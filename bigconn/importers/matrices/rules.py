@@ -9,7 +9,7 @@ from scipy import sparse
 from bigconn.errors import InputError
 from bigconn.geometry.voxels import checked_coords, checked_labels
 from bigconn.importers.request import LAYOUTS, Notes, Options
-from bigconn.io.files.tables import as_text
+from bigconn.io.files.tables import as_text, as_texts
 from bigconn.store.voxels import SIDES
 
 Found = dict[str, Any]  # arrays by role
@@ -46,14 +46,12 @@ def do_without(key: str, error: InputError, notes: Notes) -> None:
     notes.warn(f"{key} is not used. {error}")
 
 
-def texts(values: Any) -> list[str]:
-    if isinstance(values, np.ndarray):
-        if values.dtype.kind == "V":
-            raise InputError("It is a struct or an object. Give numbers, or cells of text.")
-        if values.dtype.kind == "f" and values.itemsize < 8 and (abs(values) > 2**24).any():
-            raise InputError(f"It holds {values.dtype}, which rounds ids. Give integers.")
-        values = values.ravel().tolist()
-    return [as_text(value) for value in values]
+def _texts(values: Any) -> list[str]:
+    if not isinstance(values, np.ndarray):
+        return list(map(as_text, values))
+    if values.dtype.kind == "V":
+        raise InputError("It is a struct or an object. Give numbers, or cells of text.")
+    return as_texts(values, "It")
 
 
 def _plain_arrays(found: Found, keys: Mapping[str, str], options: Options, notes: Notes) -> None:
@@ -63,7 +61,7 @@ def _plain_arrays(found: Found, keys: Mapping[str, str], options: Options, notes
             if sparse.issparse(values) and role.startswith((*SIDES, "injections")):
                 values = values.toarray()
             if role == "injections" or role.endswith(("_ids", "_acro")):
-                values = np.array(texts(values), object)
+                values = np.array(_texts(values), object)
             elif not sparse.issparse(values):
                 values = _array(values, keys[role])
             if values.dtype.kind == "c":

@@ -13,7 +13,8 @@ from bigconn.importers.request import Notes
 from bigconn.importers.tracing import columns
 from bigconn.importers.tracing.ids import ID_COLUMNS
 from bigconn.io.files.numbers import are_numbers
-from bigconn.io.files.tables import BLANKS, heading, plain_id
+from bigconn.io.files.opening import located
+from bigconn.io.files.tables import heading, plain_id, unless_blank
 from bigconn.words import listed
 
 POINT = ("ap_um", "dv_um", "ml_um")
@@ -66,7 +67,7 @@ class Column:
     places: list[str]  # of each cell, to begin a message, such as "Line 3 of a.csv"
 
     def filled(self) -> list[str]:
-        return [cell for cell in self.cells if cell.casefold() not in BLANKS]
+        return list(filter(unless_blank, self.cells))
 
     def has_words(self) -> bool:
         return bool(self.filled()) and not are_numbers(self.filled())
@@ -131,10 +132,8 @@ def region_columns(
         )
     names, regions = RegionNames(atlas, {name for name, _ in parts.values()}), []
     for place, (name, side) in parts.items():
-        try:
+        with located(f"Column {candidates[place].heading!r} of {path}:"):
             regions.append((names.structure(name), side, candidates[place]))
-        except InputError as error:
-            raise InputError(f"Column {candidates[place].heading!r} of {path}: {error}") from error
     if names.guessed:
         notes.assumed.append(
             "Where a heading's letter case does not tell, it is the grey matter's region and not "
@@ -212,10 +211,9 @@ class RegionNames:
     def __init__(self, atlas: Atlas, names: set[str]) -> None:
         self._atlas, self._divisions = atlas, {item.id for item in atlas.divisions}
         self._alike: dict[str, list[Structure]] = {}
-        for item in atlas.structures:
-            self._alike.setdefault(heading(item.acronym), []).append(item)
         self._named: dict[str, list[Structure]] = {}
         for item in atlas.structures:
+            self._alike.setdefault(heading(item.acronym), []).append(item)
             self._named.setdefault(heading(item.name), []).append(item)
         # With every heading in one case, cm may be the nucleus CM and not the cranial nerves.
         acronyms, spelt = {item.acronym for item in atlas.structures}, "".join(names)

@@ -5,10 +5,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from bigconn.errors import InputError
 from bigconn.geometry.atlas import Structure
-from bigconn.io.volumes.axes import CCF_AXES, Turn, lateral_axis
+from bigconn.io.volumes.axes import ALLEN_RESOLUTIONS, CCF_AXES, Turn, lateral_axis
 from bigconn.io.volumes.place.reference import Reference
 
 _SLACK_UM = 150  # how far beyond the brain's outermost voxels registration may put a point
@@ -74,16 +75,12 @@ class PointFrame:
         """The indices of points (..., 3) in µm along these axes. They may lie beyond the grid."""
         if mirrored:
             points = np.where(np.arange(3) == lateral_axis(axes), self._width - points, points)
-        places = self._turned(points, Turn.between(axes, self._axes)) / self.voxel_um
+        places = self._place(points, axes) / self.voxel_um
         return np.rint(places.clip(-1e6, 1e6)).astype(int)
 
-    def _place(self, point: tuple[float, ...]) -> np.ndarray:
+    def _place(self, points: ArrayLike, axes: str = CCF_AXES) -> np.ndarray:
         """µm along the array's axes, from the centre of its first voxel."""
-        return self._turned(np.array(point), Turn.between(CCF_AXES, self._axes))
-
-    def _turned(self, points: np.ndarray, turn: Turn) -> np.ndarray:
-        turned = points[..., turn.order]
-        return np.where(turn.flips, self._last - turned, turned) - self._first
+        return Turn.between(axes, self._axes).moved(np.asarray(points), self._last) - self._first
 
     def _in_brain(self, point: tuple[float, ...]) -> bool:
         centre = np.clip(self._place(point) / self.voxel_um, -1e6, 1e6)
@@ -95,9 +92,8 @@ class PointFrame:
     def check(self, injection: Injection, where: str) -> None:
         point = injection.point
         if not self._in_brain(point):
-            sizes = dict.fromkeys((100, 50, 25, 10))
-            guesses = [("be in mm", tuple(1e3 * value for value in point))]
-            guesses += [("count voxels", tuple(n * value for value in point)) for n in sizes]
+            scales = [("be in mm", 1000), *(("count voxels", n) for n in ALLEN_RESOLUTIONS)]
+            guesses = [(words, tuple(n * value for value in point)) for words, n in scales]
             guesses += [("have ap and ml swapped", point[::-1])]
             likely = next((f" It may {a}." for a, b in guesses if self._in_brain(b)), "")
             raise InputError(

@@ -14,6 +14,7 @@ from bigconn.importers.request import Options
 from bigconn.importers.tables.headings import RegionNames
 from bigconn.importers.tables.regions import summary_regions
 from bigconn.io.files.numbers import decimal_marks, number
+from bigconn.io.files.opening import located
 from bigconn.io.files.tables import find_table, no_header, plain_id
 
 
@@ -87,7 +88,7 @@ class SummaryReader:
         self.counts, seen = form.counts, set()
         marks = decimal_marks(row[name] for _, row in table for name in names)
         for line, row in table:
-            try:
+            with located(f"Line {line} of {path} has"):
                 for side, pair in form.sides.items():
                     signal, size = (number(row[name], marks) for name in pair)
                     if min(signal, size) < 0 or (signal > 0 and not size > 0 and not form.counts):
@@ -98,14 +99,10 @@ class SummaryReader:
                             raise InputError(f"{item.acronym} a second time. Keep one row.")
                         seen.add((item, side))
                         yield item, side or given, signal, size
-            except InputError as error:
-                raise InputError(f"Line {line} of {path} has {error}") from None
 
     def _structure(self, text: str) -> Structure | None:
         """None for what lies outside the atlas."""
         if (name := plain_id(text)) in ("0", "out_of_atlas"):
             return None
-        try:
+        with located("a region that --atlas does not tell."):
             return self._ids.get(name) or self._names.structure(name)
-        except InputError as error:
-            raise InputError(f"a region that --atlas does not tell. {error}") from None

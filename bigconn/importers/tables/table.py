@@ -34,7 +34,8 @@ from bigconn.importers.tracing.records import Record, chosen, listed_structures
 from bigconn.importers.tracing.sheet import named_file
 from bigconn.io.atlases.folders import atlas_reference
 from bigconn.io.files.numbers import decimal_marks, number, ungrouped_id
-from bigconn.io.files.tables import BLANKS, plain_id, unique_places
+from bigconn.io.files.opening import located
+from bigconn.io.files.tables import plain_id, unique_places, unless_blank
 from bigconn.models.classes import TRACER
 from bigconn.store.folder import PathLike
 from bigconn.store.problem import Problem
@@ -248,12 +249,11 @@ class _RowReader:
         return f"{place} (experiment {name})" if name and "id" in self._fixed else place
 
     def _text(self, column: str, index: int) -> str:
-        found = self._fixed[column].cells[index] if column in self._fixed else ""
-        return "" if found.casefold() in BLANKS else found
+        return unless_blank(self._fixed[column].cells[index]) if column in self._fixed else ""
 
     def _number(self, column: Column, index: int, is_share: bool = False) -> float:
         text = column.cells[index]
-        try:
+        with located(f"{column.places[index]}, column {column.heading}, has"):
             if text.endswith("%") and self._table.values != "density" and not is_share:
                 raise InputError(
                     f"{text!r}, a percentage. Give mm³ of axon, or add --values density if it is "
@@ -262,10 +262,6 @@ class _RowReader:
             if text.endswith("%"):
                 return number(text[:-1].strip(), self._marks) / 100
             return number(text, self._marks)
-        except InputError as error:
-            raise InputError(
-                f"{column.places[index]}, column {column.heading}, has {error}"
-            ) from None
 
 
 def _check_id(name: str, earlier: Collection[str], where: str) -> None:
@@ -293,7 +289,5 @@ def _structures(text: str, atlas: Atlas, where: str) -> tuple[Structure, ...]:
         names = list(map(plain_id, re.findall(r"[\d.]+", text)))
     else:
         names = region_names(atlas, re.split(r"[|;,\[\]'\"]|(?<!2)/|/(?!3\b)", text))
-    try:
+    with located(f"{where}:"):
         return tuple(map(atlas.find, names))
-    except InputError as error:
-        raise InputError(f"{where}: {error}") from error

@@ -139,8 +139,7 @@ def note_place(reference: Reference, notes: Notes) -> None:
     if grid.blocks and grid.blocks.pools:
         notes.place["voxel size"] += f", pooled from blocks of {sizes_text(grid.blocks.factors)}"
     notes.assumed.extend(reference.remarks)
-    for warning in (reference.warning, *reference.cautions):
-        notes.warn(warning)
+    notes.warn(*reference.warnings)
     if size.corrected:
         notes.warn(f"{name} {size.note}. If that is wrong, add --voxel-size.")
     elif size.note:

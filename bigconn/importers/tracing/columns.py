@@ -7,7 +7,7 @@ from pathlib import Path
 
 from bigconn.importers.labels import Labels, column_labels, label_name
 from bigconn.importers.request import Notes
-from bigconn.io.files.tables import BLANKS, Further, heading
+from bigconn.io.files.tables import Further, heading, unless_blank
 from bigconn.io.volumes.formats import ENDINGS
 from bigconn.words import listed
 
@@ -52,8 +52,7 @@ def take_labels(path: Path, further: Further, aside: Further, hints: Hints, note
 def note_unused(path: Path, further: Further, hints: Hints, notes: Notes) -> None:
     if names := dict.fromkeys(name or "one without a heading" for name, _ in _filled(further)):
         notes.assumed.append(f"These columns of {path.name} are not used: {', '.join(names)}.")
-    for warning in doubts(path, further, hints):
-        notes.warn(warning)
+    notes.warn(*doubts(path, further, hints))
 
 
 def doubts(path: Path, further: Further, hints: Hints) -> Iterator[str]:
@@ -61,7 +60,7 @@ def doubts(path: Path, further: Further, hints: Hints) -> Iterator[str]:
 
 
 def _filled(further: Further) -> Further:
-    return [each for each in further if any(cell.casefold() not in BLANKS for cell in each[1])]
+    return [each for each in further if any(map(unless_blank, each[1]))]
 
 
 def _doubt(path: Path, name: str, cells: list[str], hints: Hints) -> str:

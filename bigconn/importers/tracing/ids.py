@@ -14,7 +14,7 @@ from bigconn.importers.request import Names, split_names
 from bigconn.importers.tracing import columns
 from bigconn.io.files.limits import check_array
 from bigconn.io.files.opening import local_path, parsing
-from bigconn.io.files.tables import as_text, find_table, heading, plain_id
+from bigconn.io.files.tables import as_texts, find_table, heading, plain_id
 from bigconn.io.files.text import json_rows, read_json, read_text
 from bigconn.io.files.workbook import is_workbook, worksheets
 from bigconn.store.folder import PathLike
@@ -73,9 +73,7 @@ def _array_words(path: Path) -> list[str]:
 def _flat(values: np.ndarray, where: str) -> list[str]:
     if values.size != max(values.shape, default=1) and values.size:
         raise InputError(f"{where} has shape {values.shape}. Give one column of ids.")
-    if values.dtype.kind == "f" and values.itemsize < 8 and (np.abs(values) > 2**24).any():
-        raise InputError(f"{where} holds {values.dtype}, which rounds ids. Give integers.")
-    return list(map(as_text, values.ravel().tolist()))
+    return as_texts(values, where)
 
 
 def _words(path: Path) -> list[str]:

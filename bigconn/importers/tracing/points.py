@@ -11,7 +11,7 @@ from bigconn.errors import InputError
 from bigconn.importers.request import Notes
 from bigconn.importers.tracing import columns
 from bigconn.io.files.numbers import decimal_marks, number
-from bigconn.io.files.opening import parsing
+from bigconn.io.files.opening import located, parsing
 from bigconn.io.files.tables import Table, find_table, heading, no_header, plain_id
 from bigconn.io.files.text import read_text
 from bigconn.io.volumes.place.size import MICROMETRES, micrometres
@@ -105,10 +105,8 @@ def _table_points(path: Path, notes: Notes) -> tuple[CellList, list[str], str]:
     marks = decimal_marks(row[axis] for _, row in rows for axis in axes)
     places = np.zeros((len(rows), 3))
     for place, (line, row) in zip(places, rows, strict=True):
-        try:
+        with located(f"Line {line} of {path} has"):
             place[:] = [number(row[axis], marks) for axis in axes]
-        except InputError as error:
-            raise InputError(f"Line {line} of {path} has {error}") from None
         if np.isnan(place).any():
             raise InputError(f"Line {line} of {path} lacks a coordinate. Fill it in, or delete it.")
     return CellList(path, places, axes), stated, usual

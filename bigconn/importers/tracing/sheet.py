@@ -18,7 +18,7 @@ from bigconn.importers.tracing.images import Images
 from bigconn.importers.tracing.records import Record, chosen, is_cell_list
 from bigconn.io.atlases.folders import atlas_reference
 from bigconn.io.atlases.ontology import read_ontology
-from bigconn.io.files.tables import BLANKS, Table, places_of, plain_id, read_table
+from bigconn.io.files.tables import Table, places_of, plain_id, read_table, unless_blank
 from bigconn.io.volumes.axes import from_origin, is_code
 from bigconn.io.volumes.formats import open_volume
 from bigconn.io.volumes.place.reference import Reference, read_reference
@@ -98,7 +98,7 @@ def _records(sheet: Path, options: Options, notes: Notes) -> list[Record]:
     labels[LINE] = label_values(LINE, (row["line"] for _, row in rows))
     for index, (line, row) in enumerate(rows):
         where = f"Line {line} of {sheet}"
-        cells = {role: row[role] for role in _FILES if row[role].casefold() not in BLANKS}
+        cells = {role: row[role] for role in _FILES if unless_blank(row[role])}
         for role in _REQUIRED:
             if role not in cells:
                 raise InputError(f"{where} names no {role} volume. Fill it in, or delete the line.")
@@ -117,8 +117,7 @@ def _records(sheet: Path, options: Options, notes: Notes) -> list[Record]:
 def _of_cells(row: dict[str, str], where: str) -> dict[str, Any]:
     """What a row says of its list of cells."""
     units, order, channels = (
-        "" if row[name].casefold() in BLANKS else row[name]
-        for name in ("cell_units", "cell_order", "cell_channels")
+        unless_blank(row[name]) for name in ("cell_units", "cell_order", "cell_channels")
     )
     if order.lower() not in ("", "xyz", "zyx"):
         raise InputError(f"{where} has the cell_order {order!r}. Give xyz or zyx.")
@@ -133,9 +132,7 @@ def _of_cells(row: dict[str, str], where: str) -> dict[str, Any]:
 
 def _axes(row: dict[str, str], where: str) -> str | None:
     """The two codes share their letters and mean the opposite, so each must keep to its case."""
-    axes, origin = (
-        None if row[c].casefold() in BLANKS else row[c] for c in ("axes", "orientation")
-    )
+    axes, origin = unless_blank(row["axes"]) or None, unless_blank(row["orientation"])
     if axes and not (is_code(axes) and axes.isupper()):
         raise InputError(
             f"{where} has the axes {axes!r}. Give in capitals the end towards which each axis "

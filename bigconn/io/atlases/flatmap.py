@@ -14,11 +14,10 @@ import numpy as np
 from bigconn.errors import InputError
 from bigconn.geometry.atlas import sizes_text
 from bigconn.io.files.opening import local_path, optional, parsing
-from bigconn.io.volumes.axes import CCF_EXTENT_UM
+from bigconn.io.volumes.axes import ALLEN_RESOLUTIONS, CCF_EXTENT_UM
 from bigconn.store.folder import PathLike
 
 WHERE = "docs/how-to/pictures.md says where to get the Allen Institute's files"
-_ALLEN_MICRONS = (100, 50, 25, 10)
 # The files for 100 µm have under 40,000 pixels and under a million entries.
 _MAX_PIXELS, _MAX_ENTRIES = 2_000_000, 50_000_000
 
@@ -43,7 +42,7 @@ class Paths:
     def check_grid(self, grid: tuple[int, ...]) -> None:
         if self.lie_on(grid):
             return
-        own = next((size for size in _ALLEN_MICRONS if self.lie_on(ccf_shape(size))), None)
+        own = next((size for size in ALLEN_RESOLUTIONS[::-1] if self.lie_on(ccf_shape(size))), None)
         theirs = f"the CCF at {own} µm, {sizes_text(ccf_shape(own))}" if own else "another grid"
         remedy = f"Import and fit the data with --resolution {own}, or give" if own else "Give"
         raise InputError(

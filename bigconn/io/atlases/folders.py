@@ -13,16 +13,15 @@ from bigconn.io.atlases.ontology import read_ontology
 from bigconn.io.files.opening import local_path, parsing
 from bigconn.io.files.text import read_json
 from bigconn.io.volumes import pooling
-from bigconn.io.volumes.axes import CCF_AXES, from_origin
+from bigconn.io.volumes.axes import ALLEN_RESOLUTIONS, CCF_AXES, from_origin
 from bigconn.io.volumes.formats import brainglobe, open_volume, zarr
 from bigconn.io.volumes.place.matching import Grid, allen_header
 from bigconn.io.volumes.place.reference import Reference, read_reference
 from bigconn.io.volumes.place.size import is_unset, spacing, voxel_size
-from bigconn.io.volumes.volume import FORMATS, Volume, header
+from bigconn.io.volumes.volume import FORMATS, Volume
 from bigconn.store.folder import PathLike
 from bigconn.words import listed
 
-ALLEN_RESOLUTIONS = (10, 25, 50, 100)
 ANNOTATION_FOLDER = "annotation/ccf_2017"
 
 
@@ -89,7 +88,7 @@ def _allen_reference(cache: Path, resolution: float | None) -> Reference:
     grid = annotation_grid(volume, finer)
     assert grid.header is not None
     blocks = pooling.Blocks.of(grid.shape, pooling.factors(volume, grid.voxel_um, wanted), CCF_AXES)
-    place = header("nrrd", grid.header.matrix @ blocks.matrix(), grid.header.unit, True)
+    place = blocks.header(grid.header)
     grid = Grid(grid.name, blocks.shape, (float(wanted),) * 3, CCF_AXES, place, blocks)
     structures = read_ontology(cache / "structures.json")
     reference = Reference(

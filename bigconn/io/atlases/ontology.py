@@ -11,7 +11,7 @@ from xml.etree import ElementTree
 from bigconn.errors import InputError
 from bigconn.geometry.atlas import Structure
 from bigconn.io.files.opening import parsing
-from bigconn.io.files.tables import BLANKS, Table, find_table, heading, no_header, plain_id
+from bigconn.io.files.tables import Table, find_table, heading, no_header, plain_id, unless_blank
 from bigconn.io.files.text import json_rows, read_json, read_text
 from bigconn.words import listed
 
@@ -127,7 +127,7 @@ def _cells(given: dict[str, str]) -> dict[str, str]:
     cells = dict.fromkeys(_COLUMNS, "") | given
     texts = ("acronym", "name")  # NA is the acronym of a structure in some atlases
     return {
-        column: "" if column not in texts and text.casefold() in BLANKS else " ".join(text.split())
+        column: " ".join((text if column in texts else unless_blank(text)).split())
         for column, text in cells.items()
     }
 

@@ -9,7 +9,7 @@ import re
 from collections.abc import Iterable, Sequence
 
 from bigconn.errors import InputError
-from bigconn.io.files.tables import BLANKS, plain_id
+from bigconn.io.files.tables import plain_id, unless_blank
 
 _SPACES = " '’\xa0\u202f"  # which may part thousands, as may the mark that is not the decimal one
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}", re.ASCII)
@@ -37,7 +37,7 @@ def decimal_marks(texts: Iterable[str]) -> set[str]:
 
 def number(text: str, marks: set[str]) -> float:
     """A cell's value, or NaN if it is empty. `marks` are those of its table."""
-    if text.casefold() in BLANKS:
+    if not unless_blank(text):
         return math.nan
     plain, readings = text.replace("−", "-"), ".,"
     if _EITHER.fullmatch(plain):

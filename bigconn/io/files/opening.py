@@ -76,13 +76,22 @@ def parsing(path: Path, kind: str) -> Iterator[None]:
         ) from error
 
 
-def optional(module: str, path: Path | str) -> Any:
+@contextmanager
+def located(start: str) -> Iterator[None]:
+    """Begin the message of any InputError with these words, which say where the fault is."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{start} {error}") from error
+
+
+def optional(module: str, path: Path | str, verb: str = "Reading") -> Any:
     """A library of the `formats` extra, which `path` needs."""
     try:
         return import_module(module)
     except ImportError as error:
         raise InputError(
-            f"Reading {path} needs {module}. Install bigconn with its formats extra."
+            f"{verb} {path} needs {module}. Install bigconn with its formats extra."
         ) from error
 
 

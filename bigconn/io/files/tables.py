@@ -5,6 +5,8 @@ from collections.abc import Mapping, Sequence
 from decimal import Decimal
 from pathlib import Path
 
+import numpy as np
+
 from bigconn.errors import InputError
 from bigconn.io.files.cells import find_block
 from bigconn.io.files.text import read_text
@@ -82,6 +84,18 @@ def unique_places(path: Path, headings: Sequence[str], columns: Columns) -> dict
 
 def heading(text: str) -> str:
     return re.sub(r"[\W_]+", "_", text.casefold()).strip("_")
+
+
+def unless_blank(cell: str) -> str:
+    """The cell, or nothing if it only says that there is no value."""
+    return "" if cell.casefold() in BLANKS else cell
+
+
+def as_texts(values: np.ndarray, where: str) -> list[str]:
+    """The names or ids in an array."""
+    if values.dtype.kind == "f" and values.itemsize < 8 and (np.abs(values) > 2**24).any():
+        raise InputError(f"{where} holds {values.dtype}, which rounds ids. Give integers.")
+    return list(map(as_text, values.ravel().tolist()))
 
 
 def as_text(value: object) -> str:

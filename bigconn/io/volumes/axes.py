@@ -16,6 +16,7 @@ from bigconn.io.files.opening import optional
 
 CCF_AXES = "PIR"
 CCF_EXTENT_UM = (13200, 8000, 11400)
+ALLEN_RESOLUTIONS = (10, 25, 50, 100)
 LINES = ("LR", "PA", "IS")  # the falling and the rising end of each axis of the world
 ENDS = {"L": "left", "R": "right", "P": "posterior", "A": "anterior"}
 ENDS |= {"I": "inferior", "S": "superior"}
@@ -104,6 +105,11 @@ class Turn:
 
     def apply(self, values: np.ndarray) -> np.ndarray:
         return np.flip(values.transpose(self.order), self._reversed)
+
+    def moved(self, points: np.ndarray, last: np.ndarray) -> np.ndarray:
+        """Where points (..., 3) come to lie, if the new axes run from 0 to `last`."""
+        ordered = points[..., self.order]
+        return np.where(self.flips, last - ordered, ordered)
 
     def sizes(self, old: Sequence[Any]) -> tuple[Any, ...]:
         return tuple(old[axis] for axis in self.order)

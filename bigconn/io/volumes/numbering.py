@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from bigconn.geometry.atlas import Structure
+from bigconn.io.volumes.pooling import thinned
 from bigconn.words import listed
 
-_SAMPLE = 2**21  # voxels, which bounds the work on a fine volume
 _LEAST_BORDERS = 20  # pairs of touching labels, below which their kinship is chance
 # In the Allen atlas and its divisions, 11% or more of the pairs of touching labels are kin. With
 # the labels numbered in another way, about 1% are.
@@ -103,8 +103,7 @@ def _kinship(pairs: _Pairs, named: dict[int, Structure]) -> float:
 
 def _touching(labels: np.ndarray) -> _Pairs:
     """The pairs of labels that share a face."""
-    step = max(1, round((labels.size / _SAMPLE) ** (1 / 3)))
-    sample, keys = labels[::step, ::step, ::step], []
+    sample, keys = thinned(labels), []
     ids = np.unique(sample)
     places = np.searchsorted(ids, sample)
     for axis in range(3):

@@ -8,13 +8,14 @@ import numpy as np
 from scipy import sparse
 
 from bigconn.errors import InputError
-from bigconn.geometry.atlas import sizes_text
+from bigconn.geometry.atlas import Header, sizes_text
 from bigconn.io.files.limits import check_array
 from bigconn.io.volumes.axes import Turn
-from bigconn.io.volumes.volume import Volume
+from bigconn.io.volumes.volume import Volume, header
 
 #: Sums of overlaps are rounded, and a block that is just full enough must stay so.
 NEARLY = 1 - 1e-9
+SAMPLE = 2**21  # voxels, which bounds the work of judging a fine volume
 _TICKS = 2**12  # to a voxel's side. Labels vote in whole numbers, so that a tie is exact.
 _VOTES = 2**16  # counted at a time
 
@@ -69,6 +70,10 @@ class Blocks:
         matrix[:3, 3] = np.subtract(self.factors, 1) / 2 - self.before
         return matrix
 
+    def header(self, fine: Header) -> Header:
+        """That of the blocks, from that of the fine grid."""
+        return header(fine.kind, fine.matrix @ self.matrix(), fine.unit, fine.oriented)
+
     def edges(self, axis: int) -> np.ndarray:
         """Where the blocks begin and end, in fine voxels from the grid's face."""
         inner = np.arange(1, self.shape[axis]) * self.factors[axis] - self.before[axis]
@@ -119,6 +124,12 @@ def factors(
             f"{sizes_text(voxel_um)} µm. Give {max(voxel_um):g} or more, or resample the volumes."
         )
     return found
+
+
+def thinned(values: np.ndarray) -> np.ndarray:
+    """A sample of a volume's voxels, at even steps along each axis."""
+    step = max(1, round((values.size / SAMPLE) ** (1 / 3)))
+    return values[::step, ::step, ::step]
 
 
 def sums(

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from bigconn.errors import InputError
 from bigconn.geometry.atlas import Atlas
+from bigconn.io.files.opening import optional
 from bigconn.io.volumes.axes import ENDS, OPPOSITE
 from bigconn.store.folder import FURNITURE, Folder
 
@@ -42,12 +42,7 @@ class Stack:
 
 def write_tiff(path: Path, stack: Stack, note: str) -> None:
     """In ImageJ's form, or in OME's for `.ome.tif` and for labels, which float32 would round."""
-    try:
-        import tifffile
-    except ImportError:
-        raise InputError(
-            f"Writing {path.name} needs tifffile. Install bigconn's formats extra, or write .nrrd."
-        ) from None
+    tifffile = optional("tifffile", path.name, "Writing")
     values, fields = stack.values, dict[str, Any](axes="ZYX")
     options: dict[str, Any] = {"photometric": "minisblack", "compression": "zlib"}
     if values.dtype.kind != "f" or path.stem.lower().endswith(".ome"):

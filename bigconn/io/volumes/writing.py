@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from bigconn.errors import InputError
 from bigconn.geometry.atlas import Atlas, Header
+from bigconn.io.files.opening import optional
 from bigconn.io.volumes.axes import CCF_AXES, axes_matrix
-from bigconn.io.volumes.place.size import spacing, unit_um
+from bigconn.io.volumes.place.size import micrometres, spacing
 from bigconn.io.volumes.stacks import TIFF_ENDINGS, Stack, write_tiff
 from bigconn.io.volumes.volume import LPS
 
@@ -32,12 +32,7 @@ def write_map(
         fields |= {"kinds": ["domain"] * values.ndim, "content": note}
         nrrd.write(str(path), values, fields, compression_level=1)
         return
-    try:
-        import nibabel
-    except ImportError:
-        raise InputError(
-            f"Writing {path.name} needs nibabel. Install bigconn's formats extra, or write .nrrd."
-        ) from None
+    nibabel = optional("nibabel", path.name, "Writing")
     image = nibabel.Nifti1Image(values, None, dtype=values.dtype)
     image.header["descrip"] = note[:79]
     if labels:
@@ -77,7 +72,7 @@ def _spanned(matrix: np.ndarray) -> dict[str, Any]:
 def _copied_nrrd(header: Header) -> dict[str, Any]:
     """ITK takes an NRRD's numbers as they stand, but turns those of a NIfTI into mm."""
     matrix, unit = np.array(header.matrix), header.unit
-    if header.kind == "nifti" and (scale := unit_um(header)):
+    if header.kind == "nifti" and (scale := micrometres(header.unit)):
         matrix[:3] *= scale / 1e3
         unit = "mm"
     space = {"space": "left-posterior-superior"} if header.oriented else {"space dimension": 3}
@@ -93,7 +88,7 @@ def _copy_to_nifti(header: Header, image: Any) -> None:
     if header.kind == "nifti":
         unit, placed = header.unit or "unknown", header.oriented
     else:
-        unit = "mm" if unit_um(header) == 1e3 else "unknown"
+        unit = "mm" if micrometres(header.unit) == 1e3 else "unknown"
         placed = header.oriented or not np.allclose(matrix, LPS @ np.diag([*zooms, 1]))
     _place_nifti(image, matrix if placed else None, zooms, unit)
 

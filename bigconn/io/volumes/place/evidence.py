@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bigconn.geometry.atlas import Structure
+from bigconn.io.volumes.pooling import SAMPLE, thinned
 
 # Acronym: id in the Allen mouse ontology, and rough centre in mm behind the front of the CCF and
 # below its top. Each is compact, so that a crop cannot move its centre far. The centres are
@@ -33,7 +34,6 @@ DIVISIONS = {
     **{"P": (771, 9.9, 5.5), "MY": (354, 11.7, 6.0), "CB": (512, 11.7, 3.4)},
 }
 LEAST_OVERLAP = 0.9  # the share of the brain that its mirror image must cover
-_SAMPLE = 2**21  # voxels, which bounds the work on a fine volume
 
 
 @dataclass(frozen=True)
@@ -65,7 +65,7 @@ class Symmetry:
 
 def midline_offset(labels: np.ndarray, axis: int) -> float:
     """Voxels from the middle of an axis to a clearly better plane of symmetry; 0 without one."""
-    lines = _lines(labels, axis, _SAMPLE // 16)
+    lines = _lines(labels, axis, SAMPLE // 16)
     width = lines.shape[1]
 
     def agreement(shift: int) -> float:
@@ -93,8 +93,7 @@ def is_allen(structures: Sequence[Structure]) -> bool:
 
 def anatomy(labels: np.ndarray, structures: Sequence[Structure]) -> dict[int, str]:
     """The letter of each axis along which the Allen mouse atlas's structures fall in order."""
-    step = max(1, round((labels.size / _SAMPLE) ** (1 / 3)))
-    sample = labels[::step, ::step, ::step]
+    sample = thinned(labels)
     coords = np.argwhere(sample)
     ids, inverse = np.unique(sample[sample != 0], return_inverse=True)
     counts = np.bincount(inverse)
@@ -131,7 +130,7 @@ def _ordered(centres: np.ndarray, expected: np.ndarray) -> dict[int, str]:
     return letters
 
 
-def _lines(labels: np.ndarray, axis: int, voxels: int = _SAMPLE) -> np.ndarray:
+def _lines(labels: np.ndarray, axis: int, voxels: int = SAMPLE) -> np.ndarray:
     """Evenly chosen lines of voxels along an axis, each with some of the brain on it."""
     stack = np.moveaxis(labels, axis, 2)
     places = np.argwhere(stack.any(axis=2))

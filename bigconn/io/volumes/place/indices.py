@@ -97,8 +97,7 @@ def _readings(atlas: Atlas, coords: np.ndarray, shape: tuple[int, ...]) -> Itera
 
 def _placed(reading: Reading, coords: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     turn, first = reading
-    ordered = coords[:, turn.order] - first
-    return np.where(turn.flips, np.subtract(shape, 1) - ordered, ordered)
+    return turn.moved(coords - first, np.subtract(shape, 1))
 
 
 def _mended(reading: Reading) -> str:

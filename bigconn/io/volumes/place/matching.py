@@ -1,6 +1,7 @@
 """Putting a volume on the grid of the labels, or saying why it does not lie there."""
 
 from dataclasses import dataclass, replace
+from itertools import permutations
 
 import numpy as np
 
@@ -171,8 +172,7 @@ class _Pair:
         reason = str(self._factors(turn))
         if axes and turn != Turn():
             reason += f", once its axes, {axes}, are turned"
-        orders = ((0, 1, 2), (0, 2, 1), (1, 0, 2), (1, 2, 0), (2, 0, 1), (2, 1, 0))
-        if any(self.fitted(Turn(order), basis) for order in orders):
+        if any(self.fitted(Turn(order), basis) for order in permutations(range(3))):
             raise self.question(f"it {reason}, and would fit in another order")
         if not self.pool and replace(self, pool=True).fitted(turn, basis):
             size = f"{self.grid.voxel_um[0]:g}" if self.grid.voxel_um else "UM"

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bigconn.errors import InputError
-from bigconn.geometry.atlas import Atlas, Header, Structure, sizes_text
+from bigconn.geometry.atlas import Atlas, Structure, sizes_text
 from bigconn.io.volumes import numbering, pooling
 from bigconn.io.volumes.axes import (
     CCF_AXES,
@@ -22,7 +22,7 @@ from bigconn.io.volumes.axes import (
 from bigconn.io.volumes.place import evidence
 from bigconn.io.volumes.place.matching import Grid
 from bigconn.io.volumes.place.size import Size, spacing, voxel_size
-from bigconn.io.volumes.volume import Volume, header
+from bigconn.io.volumes.volume import Volume
 
 _UNKNOWN = Size(None)
 _WIDEST_MOUSE_UM = 30_000
@@ -39,10 +39,9 @@ class Reference:
     size: Size = _UNKNOWN
     basis: str = ""  # on what the axes rest
     obstacle: str = ""  # why the hemispheres cannot be told apart, with the remedy
-    warning: str = ""
+    warnings: tuple[str, ...] = ()  # on its axes, and on what its file says and is not followed
     own: bool = False  # a lab's own file, whose header its maps must carry
     remarks: tuple[str, ...] = ()  # on how its values were read
-    cautions: tuple[str, ...] = ()  # on what its file says and is not followed
     name: str | None = None  # these two are as in `Atlas`
     version: str | None = None
 
@@ -93,7 +92,7 @@ def read_reference(
         values.shape,
         sizes,
         claim,
-        _pooled(volume.header, blocks),
+        blocks.header(volume.header),
         blocks,
         size_given=voxel_um is not None,
     )
@@ -106,7 +105,7 @@ def _annotated(reference: Reference, volume: Volume, negated: tuple[int, bool] |
     """With words for what else the file says. `negated` is the side whose ids were negative."""
     name, axes = volume.path.name, reference.grid.axes
     remarks = [f"{volume.calibration}: {name}."] if volume.calibration else []
-    cautions = [volume.warning] if volume.caution else []
+    warnings = [*reference.warnings, *filter(None, [volume.warning])]
     if negated:
         remarks.append(
             f"{name} negates the ids of one side, as iblatlas does. The sign is dropped."
@@ -114,15 +113,11 @@ def _annotated(reference: Reference, volume: Volume, negated: tuple[int, bool] |
         axis, first = negated
         if axes and axes[axis] != "LR"[first]:
             end = ENDS[axes[axis].translate(OPPOSITE) if first else axes[axis]]
-            cautions.append(
+            warnings.append(
                 f"iblatlas negates ids on the left, but the axes {axes} put the negative ids of "
                 f"{name} at the {end} end. Check --axes, and the picture from --check."
             )
-    return replace(reference, remarks=tuple(remarks), cautions=tuple(cautions))
-
-
-def _pooled(old: Header, blocks: pooling.Blocks) -> Header:
-    return header(old.kind, old.matrix @ blocks.matrix(), old.unit, old.oriented)
+    return replace(reference, remarks=tuple(remarks), warnings=tuple(warnings))
 
 
 def _claim(volume: Volume, size: Size, given: str | None) -> tuple[str | None, str]:
@@ -164,9 +159,9 @@ def _weighed(reference: Reference, volume: Volume) -> Reference:
 
     def unknown(reason: str, warn: bool) -> Reference:
         obstacle = f"{reason}. {remedy}"
-        warning = f"The axes are unknown, as {obstacle}" if warn else ""
+        warnings = (f"The axes are unknown, as {obstacle}",) if warn else ()
         grid = replace(reference.grid, axes=None)
-        return replace(reference, grid=grid, basis="", obstacle=obstacle, warning=warning)
+        return replace(reference, grid=grid, basis="", obstacle=obstacle, warnings=warnings)
 
     if claim is None:
         return unknown(f"the header of {name} names no axes", False)
@@ -182,7 +177,7 @@ def _weighed(reference: Reference, volume: Volume) -> Reference:
             return unknown(reason, True)
         raise InputError(f"T{reason[1:]}. {remedy.replace('Add', 'Give')}")
 
-    lateral, warning = lateral_axis(claim), ""
+    lateral, warnings = lateral_axis(claim), reference.warnings
     # In a brain that was cut on one side, another axis may well be the most symmetric.
     weighty = suspect or symmetry.overlap[lateral] >= evidence.LEAST_OVERLAP
     if weighty and len(anatomy) < 2 and not lines and symmetry.axis not in (None, lateral):
@@ -192,7 +187,7 @@ def _weighed(reference: Reference, volume: Volume) -> Reference:
         )
         if from_header:
             return unknown(reason, True)
-        warning = f"T{reason[1:]}. Look at the picture from --check."
+        warnings += (f"T{reason[1:]}. Look at the picture from --check.",)
     if suspect and len(anatomy) < 2:
         borne_out = (lines or symmetry.axis == lateral) and not is_blank(volume.header)
         if not borne_out:
@@ -206,7 +201,7 @@ def _weighed(reference: Reference, volume: Volume) -> Reference:
         basis += "; the structures bear out all but left and right"
     allen = bool(anatomy) or evidence.is_allen(reference.structures)
     obstacle = _no_midline(reference, symmetry, lateral, allen)
-    return replace(reference, basis=basis, obstacle=obstacle, warning=warning)
+    return replace(reference, basis=basis, obstacle=obstacle, warnings=warnings)
 
 
 def _no_midline(reference: Reference, symmetry: evidence.Symmetry, axis: int, allen: bool) -> str:

@@ -6,8 +6,7 @@ import numpy as np
 
 from bigconn.io.volumes.axes import Turn, lateral_axis
 from bigconn.io.volumes.place.matching import Grid
-
-_SAMPLE = 2**21  # voxels, which bounds the work on a fine volume
+from bigconn.io.volumes.pooling import thinned
 
 
 class SignalTest:
@@ -19,8 +18,7 @@ class SignalTest:
         lateral = None if sides or grid.axes is None else lateral_axis(grid.axes)
         if lateral is not None:
             brain = brain | np.flip(brain, lateral)
-        outside, step = ~brain, max(1, round((brain.size / _SAMPLE) ** (1 / 3)))
-        self._sample = (slice(None, None, step),) * 3
+        outside = ~brain
         turns = (
             Turn(order, flips)
             for order in itertools.permutations(range(3))
@@ -28,7 +26,7 @@ class SignalTest:
             if lateral is None or not flips[lateral]
         )
         self._outside = {
-            turn: turn.inverse().apply(outside)[self._sample]
+            turn: thinned(turn.inverse().apply(outside))
             for turn in turns
             if turn.sizes(grid.shape) == grid.shape and np.allclose(turn.sizes(sizes), sizes)
         }
@@ -37,7 +35,7 @@ class SignalTest:
 
     def objection(self, values: np.ndarray) -> str:
         """Words for the turn under which much less of the signal is outside the brain, if any."""
-        values = values[self._sample]
+        values = thinned(values)
         places = np.nonzero(values > 0)
         weights = values[places].astype(float)
         if not len(weights):

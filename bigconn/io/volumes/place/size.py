@@ -35,10 +35,6 @@ def is_unset(header: Header) -> bool:
     return np.allclose(spacing(header), 1)
 
 
-def unit_um(header: Header) -> float | None:
-    return micrometres(header.unit)
-
-
 def micrometres(unit: str) -> float | None:
     return MICROMETRES.get(unit.strip().lower().removesuffix("s"))
 
@@ -53,7 +49,7 @@ def common_unit(units: Sequence[str]) -> tuple[str, np.ndarray]:
 
 def voxel_size(header: Header, shape: Sequence[int]) -> Size:
     """The header's own unit if a brain can have that size, or else mm or µm, whichever it can."""
-    steps, stated = spacing(header), unit_um(header)
+    steps, stated = spacing(header), micrometres(header.unit)
     if is_unset(header) and stated != 1e3:
         return Size(None)
 
