@@ -11,7 +11,7 @@ from urllib.parse import urlsplit
 
 from bigconn.errors import InputError
 from bigconn.flags import get_logger
-from bigconn.geometry.atlas import Atlas, region_names
+from bigconn.geometry.atlas import Atlas
 from bigconn.importers.allen import cache as allen
 from bigconn.importers.allen.fetch import Fetcher, FetchError
 from bigconn.importers.allen.sdk import cleaned, write_manifest
@@ -19,7 +19,8 @@ from bigconn.importers.keywords import read_options
 from bigconn.importers.labels import counted, gathered, mixtures
 from bigconn.importers.request import Names, Notes, Options, require
 from bigconn.importers.tables import unionize
-from bigconn.importers.tracing.records import Record, chosen, reasons
+from bigconn.importers.tracing.brain import named_structures
+from bigconn.importers.tracing.records import Record, chosen, why
 from bigconn.io.atlases.flatmap import ccf_shape
 from bigconn.io.atlases.folders import ANNOTATION_FOLDER, annotation_grid
 from bigconn.io.atlases.ontology import read_ontology
@@ -217,15 +218,15 @@ def _selected(records: Sequence[Record], atlas: Atlas, cache: Path, options: Opt
     notes = Notes(str(cache))
     kept = chosen(records, str(cache / "experiments.json"), options, notes, allen.folder_ids(cache))
     if options.source_regions:
-        regions = [atlas.find(name) for name in region_names(atlas, options.source_regions)]
-        ids = {item.id for item in atlas.structures if any(top.id in item.path for top in regions)}
+        tops = named_structures(atlas, options.source_regions)
+        ids = {item.id for item in atlas.structures if any(top.id in item.path for top in tops)}
         for record in (record for record in kept if record.structure not in ids):
             notes.leave_out(record.name, "primary structure outside --source-regions")
         kept = [record for record in kept if record.structure in ids]
-    why = "".join(f"\n  {line}" for line in reasons(notes.left_out))
+    left = why(notes)
     if not kept:
-        raise InputError(f"None of {len(records):,} experiments passes. Loosen the filters:{why}")
-    log.info("Chose %d of %d experiments.%s", len(kept), len(records), why and f" Left out:{why}")
+        raise InputError(f"None of {len(records):,} experiments passes. Loosen the filters:{left}")
+    log.info("Chose %d of %d experiments.%s", len(kept), len(records), left and f" Left out:{left}")
     notes.warn(*mixtures(counted(gathered([record.labels for record in kept]))))
     return sorted({record.name for record in kept}, key=int)
 

@@ -61,14 +61,13 @@ class Columns:
                 entries.append(column)
         if isinstance(y, Entries):
             assert isinstance(x, Entries)
-            return self._tally.add_sparse(x.rows, None)
-        x, y, observed, valid = _checked(
-            experiment, len(source_order), len(target_order), self._dtype
-        )
+            return self._tally.add(x.rows, None)
+        x, y, observed, valid = _checked(experiment, self._dtype)
         if isinstance(x, Entries):
-            self._tally.add_sparse(x.rows, observed)
+            self._tally.add(x.rows, observed)
         else:
-            self._tally.add(x, y, observed)
+            self._tally.add(x > 0, observed)
+            self._tally.compare(x, y)
         dense = None if isinstance(x, Entries) else x[source_order]
         columns = _columns(self._levels, dense, y[target_order], observed[target_order])
         return self._spool.add({"valid": valid[target_order], **columns})
@@ -89,16 +88,11 @@ class Columns:
 
 
 def _checked(
-    experiment: InjectionData, nx: int, ny: int, dtype: str
+    experiment: InjectionData, dtype: str
 ) -> tuple[np.ndarray | Entries, np.ndarray, np.ndarray, np.ndarray]:
     name, x, y = experiment.name, experiment.x, experiment.y
     assert not isinstance(y, Entries)
-    if not isinstance(x, Entries) and (x.shape != (nx,) or y.shape != (ny,)):
-        raise InputError(
-            f"Injection {name} has {x.size} source and {y.size} target values, for {nx} and {ny} "
-            "voxels. Give one value a voxel."
-        )
-    valid = np.ones(ny, bool) if experiment.invalid is None else ~experiment.invalid
+    valid = np.ones(len(y), bool) if experiment.invalid is None else ~experiment.invalid
     observed = valid.copy() if experiment.site is None else valid & ~experiment.site
     # A hidden entry that is no measurement must not reach the baselines, which read the site.
     valid &= observed | (np.isfinite(y) & (y >= 0))

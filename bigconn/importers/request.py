@@ -102,6 +102,10 @@ class Options:
             f"--axes {axes.translate(OPPOSITE)} instead."
         )
 
+    def wants(self, name: str) -> bool:
+        """Whether --ids and --exclude-ids let an experiment pass."""
+        return name not in self.exclude_ids and (not self.ids or name in self.ids)
+
     def given(self) -> dict[str, Any]:
         """The options that differ from their defaults, as JSON values."""
         values = {item.name: getattr(self, item.name) for item in fields(self)}

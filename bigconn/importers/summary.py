@@ -29,16 +29,7 @@ class Tally:
         self._injections = self._gapless = 0
         self._wider = 0  # injections that spread further than their projections
 
-    def add(self, x: np.ndarray, y: np.ndarray, observed: np.ndarray) -> None:
-        self._injected |= x > 0
-        self._seen += observed
-        self._injections += 1
-        # In voxels and as a share of them, since either side may be a small region.
-        factor = 1.5 * max(1, len(x) / len(y))
-        pairs = zip(_spread(x), _spread(y), strict=True)
-        self._wider += any(wide > factor * narrow > 0 for wide, narrow in pairs)
-
-    def add_sparse(self, sources: np.ndarray, observed: np.ndarray | None) -> None:
+    def add(self, sources: np.ndarray, observed: np.ndarray | None) -> None:
         """For an experiment in these voxels. None stands for one that has no gap."""
         self._injected[sources] = True
         self._injections += 1
@@ -46,6 +37,12 @@ class Tally:
             self._gapless += 1
         else:
             self._seen += observed
+
+    def compare(self, x: np.ndarray, y: np.ndarray) -> None:
+        """In voxels and as a share of them, since either side may be a small region."""
+        factor = 1.5 * max(1, len(x) / len(y))
+        pairs = zip(_spread(x), _spread(y), strict=True)
+        self._wider += any(wide > factor * narrow > 0 for wide, narrow in pairs)
 
     def warning(self) -> str:
         if 2 * self._wider <= self._injections:

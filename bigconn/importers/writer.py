@@ -11,7 +11,6 @@ import numpy as np
 from scipy.sparse import csgraph
 
 from bigconn._version import __version__
-from bigconn.errors import InputError
 from bigconn.geometry.atlas import Atlas
 from bigconn.geometry.grids import LevelGrid, finest_grid, hierarchy
 from bigconn.geometry.laplacian import padded_rows
@@ -42,7 +41,7 @@ def write_problem(
     dtype: str = "float32",
     atlas: Atlas | None = None,
     provenance: Callable[[], Mapping[str, Any]] = dict,
-    warn: Callable[[str], None] | None = None,
+    warn: Callable[..., None] | None = None,
     facts: Callable[[], Mapping[str, Any]] = dict,
 ) -> Problem:
     """Check and store a problem with all its coarse levels, or leave nothing behind.
@@ -77,9 +76,9 @@ def write_problem(
             rows_of_labels.append(experiment.labels)
             strays.append(experiment.stray)
             flags.append((experiment.on_midline, experiment.is_neuron))
-        if not names:
-            raise InputError("There is no injection to import. Check the input and the filters.")
         summary = {**tally.summary(), **facts()}
+        if isinstance(target, RegionSet):
+            summary["target_regions"] = len(target)
         if neurons := sum(is_neuron for _, is_neuron in flags):
             summary["neurons"] = neurons
         if labels := gathered(rows_of_labels):
@@ -88,8 +87,7 @@ def write_problem(
             summary["stray_signal"] = over
         swapped = "" if isinstance(target, RegionSet) else tally.warning()
         if warn:
-            for warning in filter(None, (swapped, *label_warnings(labels))):
-                warn(warning)
+            warn(swapped, *label_warnings(labels))
         for name, (_, length, kind) in spool.layout.items():
             rows = partial(spool.rows, name)
             sink.add(name, (length, len(names)), kind, rows, compressed=not name.endswith("/Y"))

@@ -10,7 +10,7 @@ from bigconn.errors import InputError
 from bigconn.geometry.atlas import Atlas
 from bigconn.geometry.voxels import VoxelSet
 from bigconn.importers.request import Notes, Options
-from bigconn.importers.tracing.brain import Brain, note_ontology, note_place
+from bigconn.importers.tracing.brain import Brain, noted_brain
 from bigconn.importers.tracing.experiments import import_tracing
 from bigconn.importers.tracing.images import Images
 from bigconn.importers.tracing.records import Record, allen_record, chosen, listed_structures
@@ -82,9 +82,7 @@ def import_cache(folder: Path, path: PathLike, options: Options, notes: Notes) -
         )
     resolution = options.resolution or _usual_resolution(folder, notes)
     reference = atlas_reference(folder, resolution)
-    note_ontology(reference.values, reference.structures, notes)
-    note_place(reference, notes)
-    brain = Brain.annotated(reference.atlas(), reference.values, options.mirror is not False)
+    brain = noted_brain(reference, notes, options.mirror is not False)
     records = []
     for record in chosen_records(folder, options, notes):
         if brain.lies_outside(*listed_structures(brain.atlas, record), record.name, notes):

@@ -11,7 +11,7 @@ from bigconn.errors import InputError
 from bigconn.geometry.atlas import Atlas, Structure
 from bigconn.geometry.voxels import checked_labels
 from bigconn.importers.matrices.containers import Arrays
-from bigconn.importers.matrices.rules import Found, do_without, is_optional, settle
+from bigconn.importers.matrices.rules import Found, doing_without, is_optional, settle
 from bigconn.importers.matrices.storing import store_matrices
 from bigconn.importers.request import LAYOUTS, Notes, Options
 from bigconn.importers.stray import stray_masks
@@ -50,12 +50,8 @@ def import_matrices(
     keys = _keys(arrays, source, options, notes)
     found = {}
     for role, key in keys.items():
-        try:
+        with doing_without(key, is_optional(role, options), notes):
             found[role] = arrays[key]()
-        except InputError as error:
-            if not is_optional(role, options):
-                raise
-            do_without(key, error, notes)
     with located(f"Cannot import {source}:"):
         authors = "experiment_source_matrix" in keys["X"].lower()
         settle(found, keys, options, notes, square=LAYOUTS[1] if authors else None)

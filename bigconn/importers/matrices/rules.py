@@ -1,6 +1,7 @@
 """The rules that make a problem of arrays by role, whether they come from a file or from memory."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -42,8 +43,15 @@ def is_optional(role: str, options: Options) -> bool:
     return role == "injections" or role.endswith(("_ids", "_acro"))
 
 
-def do_without(key: str, error: InputError, notes: Notes) -> None:
-    notes.warn(f"{key} is not used. {error}")
+@contextmanager
+def doing_without(key: str, optional: bool, notes: Notes) -> Iterator[None]:
+    """An error in an `optional` array ends the block with a warning only."""
+    try:
+        yield
+    except InputError as error:
+        if not optional:
+            raise
+        notes.warn(f"{key} is not used. {error}")
 
 
 def _texts(values: Any) -> list[str]:
@@ -57,7 +65,7 @@ def _texts(values: Any) -> list[str]:
 def _plain_arrays(found: Found, keys: Mapping[str, str], options: Options, notes: Notes) -> None:
     for role in list(found):
         values = found.pop(role)
-        try:
+        with doing_without(keys[role], is_optional(role, options), notes):
             if sparse.issparse(values) and role.startswith((*SIDES, "injections")):
                 values = values.toarray()
             if role == "injections" or role.endswith(("_ids", "_acro")):
@@ -66,13 +74,8 @@ def _plain_arrays(found: Found, keys: Mapping[str, str], options: Options, notes
                 values = _array(values, keys[role])
             if values.dtype.kind == "c":
                 raise InputError(f"{keys[role]} is complex. Give real numbers.")
-        except InputError as error:
-            if not is_optional(role, options):
-                raise
-            do_without(keys[role], error, notes)
-            continue
-        if 0 not in values.shape or role in ("X", "Y"):  # [] is MATLAB's way to leave one out
-            found[role] = values
+            if 0 not in values.shape or role in ("X", "Y"):  # [] is MATLAB's way to leave one out
+                found[role] = values
 
 
 def _array(values: Any, key: str) -> np.ndarray:
@@ -180,8 +183,8 @@ def _drop_unusable(found: Found, keys: Mapping[str, str], options: Options, note
     k = found["X"].shape[1]
     if "injections" in found and (count := len(found["injections"])) != k:
         del found["injections"]
-        reason = InputError(f"It has {count} names for {k} injections. Give one each.")
-        do_without(keys["injections"], reason, notes)
+        reason = f"It has {count} names for {k} injections. Give one each."
+        notes.warn(f"{keys['injections']} is not used. {reason}")
     for side, matrix in zip(SIDES, "XY", strict=True):
         # Coordinates find the sites unless a mask does, and join voxels unless a Laplacian does.
         spare = {"missing", LAPLACIAN[side]} <= set(found)
@@ -191,8 +194,6 @@ def _drop_unusable(found: Found, keys: Mapping[str, str], options: Options, note
             (f"{side}_coords", checked_coords, spare),
         ):
             if role in found and optional:
-                try:
-                    check(found[role], found[matrix].shape[0], "It")
-                except InputError as error:
-                    del found[role]
-                    do_without(keys.get(role, role), error, notes)
+                with doing_without(keys.get(role, role), optional, notes):
+                    check(values := found.pop(role), found[matrix].shape[0], "It")
+                    found[role] = values

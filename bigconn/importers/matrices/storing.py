@@ -74,8 +74,7 @@ def store_matrices(
             seen = np.where(hidden, 0, y)
             # Targets far from the site, such as the other hemisphere, may well get nothing.
             screening.add(name, x, seen, bool(site.any()) and not seen.any())
-        for warning in screening.warnings():
-            notes.warn(warning)
+        notes.warn(*screening.warnings())
 
     return write_problem(
         path,

@@ -16,11 +16,12 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from bigconn.errors import InputError
-from bigconn.geometry.atlas import Atlas, region_names
+from bigconn.geometry.atlas import Atlas
 from bigconn.importers.matrices.named import annotation_labels, noted_atlas
 from bigconn.importers.matrices.storing import store_matrices
 from bigconn.importers.request import Notes, Options
 from bigconn.importers.stray import stray_masks
+from bigconn.importers.tracing.brain import named_structures
 from bigconn.io.files.limits import check_array
 from bigconn.io.files.opening import parsing
 from bigconn.store.folder import PathLike
@@ -59,7 +60,7 @@ def _nearest_areas(
 ) -> np.ndarray:
     """Label each voxel with the named area that holds it, or else with the nearest one."""
     areas = np.zeros(len(labels), np.int64)
-    for structure in map(atlas.find, region_names(atlas, names)):
+    for structure in named_structures(atlas, names):
         areas[atlas.within(labels, structure)] = structure.id
     inside = areas != 0
     if not inside.any():

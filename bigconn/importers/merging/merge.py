@@ -11,7 +11,7 @@ from bigconn.errors import InputError
 from bigconn.geometry.atlas import Atlas
 from bigconn.geometry.groups import VoxelGroups
 from bigconn.geometry.lengths import default_in_voxels
-from bigconn.geometry.voxels import RegionSet, VoxelSet
+from bigconn.geometry.voxels import VoxelSet
 from bigconn.importers.injections import Entries, InjectionData
 from bigconn.importers.labels import row_of
 from bigconn.importers.merging import common
@@ -78,7 +78,7 @@ def merge(problems: Sequence[PathLike | Problem], path: PathLike) -> Problem:
         atlas=atlas,
         provenance=lambda: _provenance(notes, parts),
         warn=notes.warn,
-        facts=lambda: _facts(parts, entries, experiments, target),
+        facts=lambda: {"batches": _batches(parts, entries, experiments)},
     )
 
 
@@ -196,27 +196,22 @@ def _kept(experiments: Sequence[Sequence[Entry]], notes: Notes) -> dict[Entry, s
     return {e: e.name if counts[e.name] == 1 else f"{e.batch}:{e.name}" for e in kept}
 
 
-def _facts(
-    parts: Sequence[_Batch],
-    entries: Sequence[Entry],
-    experiments: Sequence[Sequence[Entry]],
-    target: VoxelSet,
-) -> dict[str, Any]:
+def _batches(
+    parts: Sequence[_Batch], entries: Sequence[Entry], experiments: Sequence[Sequence[Entry]]
+) -> dict[str, dict[str, Any]]:
     """For the summary. A problem that was merged before passes on its batches."""
     batches: dict[str, dict[str, Any]] = {}
     for number, part in enumerate(parts):
         summary = part.problem.summary
         kind = KINDS[next(e for e in entries if e.problem == number).is_neuron]
         own = {part.name: {"kind": kind, "summary": summary}}
-        batches = batches | {
-            k: v for k, v in summary.get("batches", own).items() if k not in batches
-        }
+        for name, batch in summary.get("batches", own).items():
+            batches.setdefault(name, batch)
     order = list(batches).index
     for name, link in gain_links(experiments).items():
         if order(link["with"]) < order(name):
             batches[name] = {"shared": link} | batches[name]
-    regions = {"target_regions": len(target)} if isinstance(target, RegionSet) else {}
-    return {"batches": batches} | regions
+    return batches
 
 
 def _provenance(notes: Notes, parts: Sequence[_Batch]) -> dict[str, Any]:

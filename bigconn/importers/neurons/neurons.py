@@ -27,12 +27,12 @@ from bigconn.importers.tables.points import PointFrame
 from bigconn.importers.tables.regions import (
     Region,
     chosen_regions,
-    filled_levels,
     region_set,
+    region_sizes,
     summary_regions,
 )
-from bigconn.importers.tracing.brain import Brain, note_ontology, note_place
-from bigconn.importers.tracing.records import Record, chosen, reasons
+from bigconn.importers.tracing.brain import Brain, noted_brain, numbered
+from bigconn.importers.tracing.records import Record, chosen, why
 from bigconn.importers.writer import write_problem
 from bigconn.io.atlases.folders import atlas_reference
 from bigconn.models.anatomy import division_of
@@ -66,12 +66,8 @@ def import_neurons(source: Path, path: PathLike, options: Options, notes: Notes)
             f"The neurons of {source} need the atlas that they are registered to. Add --atlas DIR."
         )
     reference = atlas_reference(options.atlas, options.resolution)
-    if reference.obstacle:
-        raise InputError(f"Hemispheres cannot be told apart, as {reference.obstacle}")
-    note_ontology(reference.values, reference.structures, notes)
-    note_place(reference, notes)
+    brain = noted_brain(reference, notes)
     notes.warn(options.axes_warning())
-    brain = Brain.annotated(reference.atlas(), reference.values)
     sources, targets = brain.masks(options, notes)
     target, rows = _targets(brain, targets, options)
     reader = _Reader(brain, PointFrame(reference), sources, rows, options, notes)
@@ -98,34 +94,25 @@ def import_neurons(source: Path, path: PathLike, options: Options, notes: Notes)
         atlas=brain.atlas,
         provenance=lambda: notes.provenance() | {"axon_um": lengths},
         warn=notes.warn,
-        facts=lambda: (
-            facts
-            | {"origin": notes.origin("neurons")}
-            | ({"target_regions": len(target)} if options.regional else {})
-        ),
+        facts=lambda: facts | {"origin": notes.origin("neurons")},
     )
 
 
 def _targets(brain: Brain, mask: np.ndarray, options: Options) -> tuple[VoxelSet, np.ndarray]:
     """And the target of each voxel of the grid, or -1."""
     if not options.regional:
-        return brain.voxels("target", mask, options.stop_at_borders), _numbered(mask)
+        return brain.voxels("target", mask, options.stop_at_borders), numbered(mask)
     assert brain.labels is not None
     structures = summary_regions(brain.atlas, options)
     every = [Region(item, ipsi) for ipsi in (True, False) for item in structures]
     regions = [every[index] for index in chosen_regions(every, brain.atlas, options)]
-    regions = list(compress(regions, region_set(regions, brain).sizes))
+    regions = list(compress(regions, region_sizes(regions, brain)))
     rows = np.full((len(structures) + 1, 2), -1)
     for row, region in enumerate(regions):
         rows[structures.index(region.structure), int(region.ipsi)] = row
     place = division_of(brain.atlas, brain.labels.ravel(), [item.id for item in structures])
-    filled = filled_levels(regions, np.ones(len(regions), bool), brain)
     of_voxel = rows[place.reshape(mask.shape), brain.right().astype(int)]
-    return replace(region_set(regions, brain), filled=filled), of_voxel
-
-
-def _numbered(mask: np.ndarray) -> np.ndarray:
-    return np.where(mask, np.cumsum(mask).reshape(mask.shape) - 1, -1)
+    return region_set(regions, brain, np.ones(len(regions), bool)), of_voxel
 
 
 class _Reader:
@@ -144,17 +131,16 @@ class _Reader:
         distances, nearest = ndimage.distance_transform_edt(
             ~homes, frame.voxel_um, return_indices=True
         )
-        rows = np.where(distances <= _SLACK_UM, _numbered(sources)[tuple(nearest)], -1)
+        rows = np.where(distances <= _SLACK_UM, numbered(sources)[tuple(nearest)], -1)
         # By flat index. The last entries are for a place beyond the grid.
         self._sources, self._targets = np.append(rows, -1), np.append(targets, -1)
         self._is_left = np.append(np.broadcast_to(~brain.right(), sources.shape), False)
-        unit, axes = unit_microns(options.unit or "um"), options.given_axes
-        self._given = Coordinates(axes, unit) if axes else None
+        self._unit, axes = unit_microns(options.unit or "um"), options.given_axes
+        self._given = Coordinates(axes, self._unit) if axes else None
         self._of_mouselight, self._shape = MOUSELIGHT, sources.shape
 
     def neurons(self, files: Mapping[str, NeuronFile]) -> Iterator[_Neuron]:
-        options, notes = self._options, self._notes
-        names = [n for n in files if n in (options.ids or files) and n not in options.exclude_ids]
+        notes, names = self._notes, list(filter(self._options.wants, files))
         self._check([files[name] for name in names[:: 1 + len(names) // _CHECKED]])
         for name in tqdm(names, "Reading", unit=" neurons", disable=None, leave=False):
             try:
@@ -172,8 +158,7 @@ class _Reader:
         if others := [each for each in sample if not each.is_mouselight]:
             notes.warn(self._placer.check(others, self._given, notes.source))
         elif self._options.unit or self._given:
-            unit = unit_microns(self._options.unit or "um")
-            self._of_mouselight = self._given or replace(MOUSELIGHT, unit_um=unit)
+            self._of_mouselight = self._given or replace(MOUSELIGHT, unit_um=self._unit)
         if own := [each for each in sample if each.is_mouselight]:
             doubt = self._placer.check(own, self._of_mouselight, notes.source)
             notes.warn("" if self._of_mouselight == MOUSELIGHT else doubt)
@@ -184,8 +169,8 @@ class _Reader:
         if (given := self._of_mouselight if found.is_mouselight else self._given) is None:
             raise Unusable("not MouseLight's, so it needs --axes")
         soma = found.soma(given.unit_um)
-        flip = bool(self._is_left[placer.voxels(soma, given, False)])
-        if self._notes.sketch and (voxel := placer.voxels(soma, given, False)) >= 0:
+        flip = bool(self._is_left[voxel := placer.voxels(soma, given, False)])
+        if self._notes.sketch and voxel >= 0:
             self._notes.sketch.add(name, np.array([np.unravel_index(voxel, self._shape)]))
         voxels, lengths = placer.lengths(found.axon, given, flip)
         if (lost := lengths @ placer.is_lost[voxels]) >= MOST_LOST * lengths.sum():
@@ -226,8 +211,9 @@ def _kept(
             for remark in each.remarks:
                 notes.remark(name, remark)
     if not kept:
-        why = "".join(f"\n  {line}" for line in reasons(notes.left_out))
-        raise InputError(f"No neuron of {notes.source} is left. Mend the files or the flags:{why}")
+        raise InputError(
+            f"No neuron of {notes.source} is left. Mend the files or the flags:{why(notes)}"
+        )
     if not any(len(each.y.rows) for each in kept):
         raise InputError(f"No axon of {notes.source} reaches the targets. Choose other regions.")
     if blank := [each.record.name for each in kept if not len(each.y.rows)]:

@@ -12,8 +12,8 @@ from bigconn.importers.stray import in_ventricles
 from bigconn.importers.tables.points import PointFrame
 from bigconn.importers.tracing.brain import Brain
 from bigconn.io.volumes.axes import CODES
+from bigconn.io.volumes.place.size import MICROMETRES
 
-_UNITS = {"um": 1.0, "µm": 1.0, "μm": 1.0, "mm": 1e3, "nm": 1e-3}
 _LIKELY_UNITS = (1.0, 1e3, 1e-3, 10.0, 20.0, 25.0, 50.0, 100.0)
 _STEPS_A_VOXEL = 10
 _PROBES = 400  # on each axon
@@ -44,7 +44,7 @@ MOUSELIGHT = Coordinates("RIP", 1.0)
 
 def unit_microns(text: str) -> float:
     found = re.fullmatch(r"(\d*\.?\d+)? ?(um|µm|μm|mm|nm)", str(text).strip().lower())
-    if not found or not (microns := float(found[1] or 1) * _UNITS[found[2]]):
+    if not found or not (microns := float(found[1] or 1) * MICROMETRES[found[2]]):
         raise InputError(f"--unit is {text!r}. Give um, mm or nm, or a voxel's size such as 25um.")
     return microns
 

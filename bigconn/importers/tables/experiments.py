@@ -10,10 +10,10 @@ from bigconn.importers.injections import InjectionData
 from bigconn.importers.request import Notes, Options
 from bigconn.importers.stray import Shares
 from bigconn.importers.tables.points import Injection, PointFrame
-from bigconn.importers.tables.regions import Region, chosen_regions, filled_levels, region_set
+from bigconn.importers.tables.regions import Region, chosen_regions, region_set, region_sizes
 from bigconn.importers.tables.sites import SiteBuilder, TableSite
-from bigconn.importers.tracing.brain import Brain, note_ontology, note_place
-from bigconn.importers.tracing.records import reasons
+from bigconn.importers.tracing.brain import Brain, noted_brain
+from bigconn.importers.tracing.records import note_small_share, nothing_left
 from bigconn.importers.writer import write_problem
 from bigconn.io.files.limits import check_voxels
 from bigconn.io.volumes.place.reference import Reference
@@ -51,17 +51,13 @@ def regional_brain(reference: Reference, options: Options, notes: Notes) -> Brai
             "--no-mirror does not apply to data by region, whose columns are ipsilateral and "
             "contralateral. Leave it out."
         )
-    if reference.obstacle:
-        raise InputError(f"Hemispheres cannot be told apart, as {reference.obstacle}")
-    note_ontology(reference.values, reference.structures, notes)
-    note_place(reference, notes)
-    return Brain.annotated(reference.atlas(), reference.values)
+    return noted_brain(reference, notes)
 
 
 def import_measurements(
     measurements: Sequence[Measurement],
     regions: Sequence[Region],
-    reference: Reference,
+    frame: PointFrame,
     brain: Brain,
     path: PathLike,
     options: Options,
@@ -72,67 +68,28 @@ def import_measurements(
     if not source.any():
         raise InputError("No source voxel lies in the right hemisphere. Choose other regions.")
     check_voxels(int(source.sum()), len(regions))
-    columns = chosen_regions(regions, brain.atlas, options) if measurements else []
-    every = regions
-    regions = [regions[column] for column in columns]
-    sites = SiteBuilder(frame := PointFrame(reference), brain, source)
-
-    kept, whole = [], []
-    for each in measurements:
-        if brain.lies_outside(each.injection.structures, each.injection.primary, each.name, notes):
-            continue
-        site = sites.build(each.injection, each.where)
-        whole.append((each, site))
-        each = replace(each, axon=each.axon[columns])
-        if notes.sketch:
-            notes.sketch.add(each.name, site.coords)
-        if np.isnan(each.axon).all():
-            notes.leave_out(each.name, "no value in any region")
-        elif not len(site.rows) or site.share < options.min_share - 1e-9:
-            reason = f"under --min-share, {options.min_share:g}, in the source regions"
-            reason = reason if options.min_share else "no source voxel"
-            notes.leave_out(each.name, reason, f"{site.share:.1%}")
-        else:
-            kept.append((each, site))
-            if site.mirrored:
-                notes.mirrored.append(each.name)
-    if not kept:
-        why = "".join(f"\n  {line}" for line in reasons(notes.left_out))
-        raise InputError(f"No experiment of {notes.source} is left. Loosen the filters:{why}")
-    target, names = region_set(regions, brain), {each.name for each, _ in kept}
-    whole = [(each, site) for each, site in whole if each.name in names]
-    _note_gaps([each for each, _ in kept], regions, target.sizes, notes)
-    if blank := [each.name for each, _ in kept if not (each.axon > 0).any()]:
-        notes.warn(
-            f"These experiments have 0 in every region: {listed(blank, most=5)}. If one failed, "
-            "or was not measured, leave it out with --exclude-ids."
-        )
-    _note_copies([each for each, _ in kept], notes)
-    measured = np.isfinite([each.axon for each, _ in kept]).sum(axis=0) > 0
-    target = replace(target, filled=filled_levels(regions, measured, brain))
-    if strays := [f"{each.name} ({site.stray:.1f} mm)" for each, site in kept if site.stray]:
-        notes.warn(
-            f"These points lie far from every structure that is listed as injected, so their sites "
-            f"follow the point alone: {listed(strays, most=5)}. Check the order and the origin of "
-            "the coordinates."
-        )
-    n_measured = sum(site.is_measured for _, site in kept)
-    _note_sides(whole, every, notes)
-    _note_dark_sites(whole, every, brain, notes)
+    columns = chosen_regions(regions, brain.atlas, options)
+    sited = _sited(measurements, columns, SiteBuilder(frame, brain, source), brain, options, notes)
+    kept = [replace(each, axon=each.axon[columns]) for each, _ in sited]
+    sites, targets = [site for _, site in sited], [regions[column] for column in columns]
+    target = region_set(targets, brain, np.isfinite([each.axon for each in kept]).any(axis=0))
+    _note_gaps(kept, targets, target.sizes, notes)
+    _note_blanks_and_copies(kept, notes)
+    _note_stray_points(sited, notes)
+    _note_sides(sited, regions, notes)
+    _note_dark_sites(sited, regions, brain, notes)
 
     def experiments() -> Iterator[InjectionData]:
-        for each, site in kept:
+        for each, site in zip(kept, sites, strict=True):
             x = np.zeros(int(source.sum()), np.float32)
             scale = site.values.sum() if options.per_unit_injected else 1
             x[site.rows] = site.values / scale
             y = each.axon / frame.voxel_mm3 / scale
-            masks, on_midline = (
-                (np.zeros(len(y), bool), np.isnan(y)),
-                frame.on_midline(each.injection),
-            )
-            if on_midline:
+            if on_midline := frame.on_midline(each.injection):
                 notes.remark(each.name, "The site is on the midline, so it has no side")
-            yield InjectionData(each.name, x, y, *masks, each.labels, each.stray, on_midline)
+            yield InjectionData(
+                each.name, x, y, None, np.isnan(y), each.labels, each.stray, on_midline
+            )
 
     return write_problem(
         path,
@@ -143,12 +100,49 @@ def import_measurements(
         provenance=notes.provenance,
         warn=notes.warn,
         facts=lambda: {
-            "target_regions": len(regions),
-            "measured_sites": n_measured,
-            "estimated_sites": len(kept) - n_measured,
+            "measured_sites": sum(site.is_measured for site in sites),
+            "estimated_sites": sum(not site.is_measured for site in sites),
             "origin": notes.origin("regions"),
         },
     )
+
+
+def _sited(
+    measurements: Sequence[Measurement],
+    columns: list[int],
+    sites: SiteBuilder,
+    brain: Brain,
+    options: Options,
+    notes: Notes,
+) -> list[Sited]:
+    """Those that have a site in the sources and a value in these columns, with their sites."""
+    kept = []
+    for each in measurements:
+        if brain.lies_outside(each.injection.structures, each.injection.primary, each.name, notes):
+            continue
+        site = sites.build(each.injection, each.where)
+        if notes.sketch:
+            notes.sketch.add(each.name, site.coords)
+        if np.isnan(each.axon[columns]).all():
+            notes.leave_out(each.name, "no value in any region")
+        elif not len(site.rows) or site.share < options.min_share - 1e-9:
+            note_small_share(each.name, site.share, options, notes)
+        else:
+            kept.append((each, site))
+            if site.mirrored:
+                notes.mirrored.append(each.name)
+    if not kept:
+        raise nothing_left(notes)
+    return kept
+
+
+def _note_stray_points(rows: Sequence[Sited], notes: Notes) -> None:
+    if strays := [f"{each.name} ({site.stray:.1f} mm)" for each, site in rows if site.stray]:
+        notes.warn(
+            f"These points lie far from every structure that is listed as injected, so their sites "
+            f"follow the point alone: {listed(strays, most=5)}. Check the order and the origin of "
+            "the coordinates."
+        )
 
 
 def _note_sides(rows: Sequence[Sited], regions: Sequence[Region], notes: Notes) -> None:
@@ -176,7 +170,7 @@ def _note_dark_sites(
 ) -> None:
     """Axons are dense around a site, even where its own signal is left out."""
     assert brain.labels is not None
-    sizes, dark = region_set(regions, brain).sizes, []
+    sizes, dark = region_sizes(regions, brain), []
     places = {r.structure.id: place for place, r in enumerate(regions) if r.ipsi and sizes[place]}
     holders = {
         item.id: next((places[key] for key in item.path if key in places), -1)
@@ -197,7 +191,12 @@ def _note_dark_sites(
         )
 
 
-def _note_copies(measurements: Sequence[Measurement], notes: Notes) -> None:
+def _note_blanks_and_copies(measurements: Sequence[Measurement], notes: Notes) -> None:
+    if blank := [each.name for each in measurements if not (each.axon > 0).any()]:
+        notes.warn(
+            f"These experiments have 0 in every region: {listed(blank, most=5)}. If one failed, "
+            "or was not measured, leave it out with --exclude-ids."
+        )
     groups: dict[bytes, list[str]] = {}
     for each in measurements:
         if np.count_nonzero(each.axon > 0) > 3:  # fewer values may agree by chance

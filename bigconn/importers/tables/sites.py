@@ -11,7 +11,7 @@ from scipy.spatial import KDTree
 
 from bigconn.geometry.atlas import Structure
 from bigconn.importers.tables.points import Injection, PointFrame
-from bigconn.importers.tracing.brain import Brain
+from bigconn.importers.tracing.brain import Brain, numbered
 
 _LEAST_VOXELS = 8
 _SPREAD = 2  # a site's voxels over its volume, as labelled cells do not fill them
@@ -46,7 +46,7 @@ class SiteBuilder:
         self._brain, self._frame = brain, frame
         tissue = source | (brain.default & brain.right())
         self._coords, self._labels = np.argwhere(tissue), brain.labels[tissue]
-        self._rows = np.where(source[tissue], np.cumsum(source[tissue]) - 1, -1)
+        self._rows = numbered(source[tissue])
         self._places = np.vstack([self._coords, frame.mirrored(self._coords)]) * frame.voxel_um
         self._tree = KDTree(self._places[: len(self._coords)])
         self._voxels: dict[Structure, np.ndarray] = {}

@@ -30,7 +30,7 @@ from bigconn.importers.tables.layouts import ExperimentTable, read_layout
 from bigconn.importers.tables.points import Injection, Part, PointFrame
 from bigconn.importers.tables.regions import Region
 from bigconn.importers.tables.summaries import SummaryReader
-from bigconn.importers.tracing.records import Record, chosen, listed_structures
+from bigconn.importers.tracing.records import Record, chosen, listed_structures, nothing_left
 from bigconn.importers.tracing.sheet import named_file
 from bigconn.io.atlases.folders import atlas_reference
 from bigconn.io.files.numbers import decimal_marks, number, ungrouped_id
@@ -57,19 +57,20 @@ def import_table(file: Path, path: PathLike, options: Options, notes: Notes) -> 
         )
     table = read_layout(file, options, notes)
     reference = atlas_reference(options.atlas, options.resolution)
-    brain = regional_brain(reference, options, notes)
+    brain, frame = regional_brain(reference, options, notes), PointFrame(reference)
     reader = _RowReader(table, brain.atlas, options, notes)
-    records = chosen(reader.records(), str(file), options, notes)
+    if not (records := chosen(reader.records(), str(file), options, notes)):
+        raise nothing_left(notes)
     injections = [reader.injection(record) for record in records]
     signals = [reader.signal(record) for record in records]
-    regions, values = _by_side(signals, list(map(PointFrame(reference).on_left, injections)))
-    if not regions and records:
+    regions, values = _by_side(signals, list(map(frame.on_left, injections)))
+    if not regions:
         raise InputError(f"The summaries of {file} have none of the target regions. Check them.")
     measurements = [
         Measurement(each.name, reader.where(each.name), site, axon, reader.labels(each, site), {})
         for each, site, axon in zip(records, injections, values, strict=True)
     ]
-    if measurements and (kind := reader.kind()) != "cells":
+    if (kind := reader.kind()) != "cells":
         if reader.known:
             measurements = units.clipped(measurements, notes)
         units.check_scaling(measurements, regions)
@@ -80,7 +81,7 @@ def import_table(file: Path, path: PathLike, options: Options, notes: Notes) -> 
         replace(each, stray=stray_shares(strays, each.axon, ~np.isnan(each.axon)))
         for each in measurements
     ]
-    return import_measurements(measurements, regions, reference, brain, path, options, notes)
+    return import_measurements(measurements, regions, frame, brain, path, options, notes)
 
 
 def _by_side(signals: Sequence[Signal], lefts: Sequence[bool]) -> tuple[list[Region], np.ndarray]:
@@ -139,12 +140,11 @@ class _RowReader:
         self._marks = decimal_marks(cell.rstrip("% ") for each in numeric for cell in each.cells)
 
     def records(self) -> list[Record]:
-        options, records = self._options, []
+        records = []
         for name, index in self._rows.items():
             record = self.known.get(name, Record(name))
             record = replace(record, labels=row_of(self._labels, index) | record.labels)
-            wanted = name not in options.exclude_ids and (not options.ids or name in options.ids)
-            if wanted and "volume_mm3" in self._fixed:
+            if self._options.wants(name) and "volume_mm3" in self._fixed:
                 volume = self._number(self._fixed["volume_mm3"], index)
                 record = record if np.isnan(volume) else replace(record, volume=volume)
             records.append(record)
@@ -235,9 +235,7 @@ class _RowReader:
         known, listing = self._listed, self._listing
         if known:
             self._notes.assumed.append(f"The sites and the mouse lines are those of {listing}.")
-            options = self._options
-            absent = [n for n in self._rows if n not in {*known, *options.exclude_ids}]
-            if absent := [name for name in absent if not options.ids or name in options.ids]:
+            if absent := [n for n in self._rows if n not in known and self._options.wants(n)]:
                 raise InputError(
                     f"{listing} has no site for {listed(absent, most=8)}. Leave them out with "
                     f"--exclude-ids {','.join(absent)}."

@@ -15,7 +15,7 @@ from bigconn.importers.allen import cache
 from bigconn.importers.request import Notes, Options
 from bigconn.importers.stray import ventricle_ids
 from bigconn.importers.tables.experiments import Measurement, import_measurements, regional_brain
-from bigconn.importers.tables.points import Injection, Part
+from bigconn.importers.tables.points import Injection, Part, PointFrame
 from bigconn.importers.tables.regions import Region, summary_regions
 from bigconn.importers.tracing.records import listed_structures, too_large
 from bigconn.io.atlases.folders import atlas_reference
@@ -142,4 +142,5 @@ def import_unionizes(folder: Path, path: PathLike, options: Options, notes: Note
         )
         values, stray = np.array(axon), table.stray(ventricles)
         measurements.append(Measurement(name, str(file), injection, values, record.labels, stray))
-    return import_measurements(measurements, regions, reference, brain, path, options, notes)
+    frame = PointFrame(reference)
+    return import_measurements(measurements, regions, frame, brain, path, options, notes)

@@ -9,7 +9,7 @@ import numpy as np
 from bigconn.errors import InputError
 from bigconn.importers.request import Notes
 from bigconn.importers.tables.experiments import Measurement
-from bigconn.importers.tables.regions import Region, region_set
+from bigconn.importers.tables.regions import Region, region_sizes
 from bigconn.importers.tracing.brain import Brain
 from bigconn.io.atlases.folders import atlas_reference
 from bigconn.words import listed
@@ -64,7 +64,7 @@ def in_mm3(
         return list(measurements)
     reference = atlas_reference(atlas)  # so that the amounts do not depend on --resolution
     assert reference.grid.voxel_um
-    sizes = region_set(regions, Brain.annotated(reference.atlas(), reference.values)).sizes
+    sizes = region_sizes(regions, Brain.annotated(reference.atlas(), reference.values))
     volumes = np.where(sizes > 0, sizes * np.prod(reference.grid.voxel_um) / 1e9, np.nan)
     return [replace(each, axon=each.axon * volumes) for each in measurements]
 
@@ -73,7 +73,7 @@ def check_units(
     measurements: Sequence[Measurement], regions: Sequence[Region], brain: Brain, notes: Notes
 ) -> None:
     assert brain.atlas.voxel_um
-    voxel_mm3, sizes = np.prod(brain.atlas.voxel_um) / 1e9, region_set(regions, brain).sizes
+    voxel_mm3, sizes = np.prod(brain.atlas.voxel_um) / 1e9, region_sizes(regions, brain)
     whole = voxel_mm3 * brain.tissue.sum()
     # Generous, as borders move between versions of an atlas, and voxels miss thin regions.
     limits = np.where(sizes > 0, 2 * voxel_mm3 * (sizes + 8) + whole / 2000, whole / 20)

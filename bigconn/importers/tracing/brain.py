@@ -1,5 +1,6 @@
 """The brain that all experiments share, and the voxels of it that the user asks for."""
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -39,6 +40,21 @@ class Brain:
         grey = [item.id for item in atlas.structures if not tops.isdisjoint(item.path)]
         return cls(atlas, annotation, tissue, np.isin(annotation, grey) if grey else tissue, mirror)
 
+    @cached_property
+    def structures(self) -> dict[int, Structure]:
+        return {item.id: item for item in self.atlas.structures}
+
+    @cached_property
+    def counts(self) -> Counter[int]:
+        """The voxels of each structure that has any, in both hemispheres and with descendants."""
+        assert self.labels is not None
+        labels, sizes = np.unique(self.labels[self.tissue], return_counts=True)
+        counts = Counter[int]()
+        for label, size in zip(labels.tolist(), sizes.tolist(), strict=True):
+            if label in self.structures:
+                counts.update(dict.fromkeys(self.structures[label].path, size))
+        return counts
+
     def right(self) -> np.ndarray:
         """A mask of the right hemisphere, which broadcasts against a volume."""
         axis = self.atlas.lateral_axis
@@ -49,11 +65,10 @@ class Brain:
 
     def holder(self, structure: Structure) -> Structure | None:
         """Itself, or its nearest ancestor with voxels. None if only the root has: it is outside."""
-        with_voxels = self._with_voxels
-        if structure.id in with_voxels:
+        if structure.id in self.counts:
             return structure
-        above = (with_voxels[key] for key in reversed(structure.path[1:]) if key in with_voxels)
-        return next(above, None)
+        above = (key for key in reversed(structure.path[1:]) if key in self.counts)
+        return next(filter(None, map(self.structures.get, above)), None)
 
     def lies_outside(
         self, structures: Sequence[Structure], primary: Structure | None, name: str, notes: Notes
@@ -64,13 +79,6 @@ class Brain:
             acronyms = listed([item.acronym for item in structures])
             notes.leave_out(name, "injected outside the atlas", acronyms)
         return outside
-
-    @cached_property
-    def _with_voxels(self) -> dict[int, Structure]:
-        assert self.labels is not None
-        present, structures = set(np.unique(self.labels).tolist()), self.atlas.structures
-        holders = {key for item in structures if item.id in present for key in item.path}
-        return {item.id: item for item in structures if item.id in holders}
 
     def region(self, names: Sequence[str], option: str, notes: Notes) -> np.ndarray:
         """A mask of the named regions, in both hemispheres."""
@@ -116,6 +124,31 @@ class Brain:
         return labelled_voxels(side, np.argwhere(mask), labels, self.atlas, stop_at_borders)
 
 
+def noted_brain(
+    reference: Reference, notes: Notes, mirror: bool = True, labelled: bool = True
+) -> Brain:
+    """The brain of an atlas or a lab's own volume, with notes on its ontology and its place."""
+    if mirror and reference.obstacle:
+        raise InputError(f"Hemispheres cannot be told apart, as {reference.obstacle}")
+    atlas, values = reference.atlas(), reference.values
+    if labelled and atlas.structures:
+        _note_ontology(values, atlas.structures, notes)
+    note_place(reference, notes)
+    if not reference.own:
+        return Brain.annotated(atlas, values, mirror)
+    tissue = values != 0
+    return Brain(atlas, values if labelled else None, tissue, tissue, mirror)
+
+
+def named_structures(atlas: Atlas, names: Sequence[str]) -> list[Structure]:
+    return [atlas.find(name) for name in region_names(atlas, names)]
+
+
+def numbered(mask: np.ndarray) -> np.ndarray:
+    """Each voxel's row among the `Brain.voxels` of a mask, or -1."""
+    return np.where(mask, np.cumsum(mask).reshape(mask.shape) - 1, -1)
+
+
 def labelled_voxels(
     side: str, coords: np.ndarray, labels: np.ndarray | None, atlas: Atlas, stop_at_borders: bool
 ) -> VoxelSet:
@@ -148,7 +181,7 @@ def note_place(reference: Reference, notes: Notes) -> None:
         notes.assumed.append("The voxels are not cubes, yet smoothing weighs all axes alike.")
 
 
-def note_ontology(labels: np.ndarray, structures: Sequence[Structure], notes: Notes) -> None:
+def _note_ontology(labels: np.ndarray, structures: Sequence[Structure], notes: Notes) -> None:
     strays = labels[~np.isin(labels, [0, *(item.id for item in structures)])]
     notes.warn(misnumbering(labels, structures))
     if len(strays):
@@ -156,8 +189,7 @@ def note_ontology(labels: np.ndarray, structures: Sequence[Structure], notes: No
             f"Label ids missing from the ontology are part of no named region: "
             f"{listed(list(map(str, np.unique(strays))), most=8)} ({len(strays):,} voxels)."
         )
-    named = Atlas(structures=tuple(structures)).structures
-    if shared := [item.acronym for item in named if own_acronym(item) != item.acronym]:
+    if shared := [item.acronym for item in structures if own_acronym(item) != item.acronym]:
         notes.assumed.append(
             f"Shared acronyms are told apart by their ids: {listed(shared, most=8)}."
         )

@@ -14,8 +14,13 @@ from bigconn.importers.screening import Screening
 from bigconn.importers.stray import Masks, stray_masks, stray_shares
 from bigconn.importers.tracing.brain import Brain
 from bigconn.importers.tracing.images import Density, Images
-from bigconn.importers.tracing.records import Record, reasons, too_large
-from bigconn.importers.tracing.values import lost_dose
+from bigconn.importers.tracing.records import (
+    Record,
+    note_small_share,
+    nothing_left,
+    too_large,
+)
+from bigconn.importers.tracing.values import box_around, lost_dose
 from bigconn.importers.writer import write_problem
 from bigconn.store.folder import PathLike
 from bigconn.store.problem import Problem
@@ -48,10 +53,6 @@ def import_tracing(
 
     kept: list[Record] = []
 
-    def nothing_left() -> InputError:
-        why = "".join(f"\n  {line}" for line in reasons(notes.left_out))
-        return InputError(f"No experiment of {notes.source} is left. Loosen the filters:{why}")
-
     def experiments() -> Iterator[InjectionData]:
         for record in tqdm(records, "Reading", unit=" experiments", disable=None, leave=False):
             if experiment := reader.experiment(record):
@@ -59,12 +60,11 @@ def import_tracing(
                 yield experiment
         images.settle()
         if not kept:
-            raise nothing_left()
-        for warning in screening.warnings():
-            notes.warn(warning)
+            raise nothing_left(notes)
+        notes.warn(*screening.warnings())
 
     if not records:
-        raise nothing_left()
+        raise nothing_left(notes)
     return write_problem(
         path,
         brain.voxels("source", source, options.stop_at_borders),
@@ -135,10 +135,7 @@ class _Reader:
             if across > 1 - options.min_share + 1e-9:
                 notes.leave_out(name, "across the midline", f"{across:.1%} on the other side")
             else:
-                reason = f"under --min-share, {options.min_share:g}, in the source regions"
-                notes.leave_out(
-                    name, reason if options.min_share else "no source voxel", f"{share:.1%}"
-                )
+                note_small_share(name, share, options, notes)
             return None
         if across:
             notes.remark(name, "The part of the site across the midline is masked, and is not in X")
@@ -208,8 +205,6 @@ def _widened(site: np.ndarray, margin: int) -> np.ndarray:
     """The voxels at most `margin` voxel steps from the site, in a straight line."""
     if not margin:
         return site
-    spans = ndimage.find_objects(site.astype(np.uint8))[0]
-    box = tuple(slice(max(span.start - margin, 0), span.stop + margin) for span in spans)
-    wide = np.zeros_like(site)
+    box, wide = box_around(site, margin), np.zeros_like(site)
     wide[box] = ndimage.distance_transform_edt(~site[box]) <= margin
     return wide

@@ -127,6 +127,21 @@ def too_large(name: str, volume: float | None, options: Options, notes: Notes) -
     return True
 
 
+def note_small_share(name: str, share: float, options: Options, notes: Notes) -> None:
+    """Leave out an experiment that has only this share of its site in the source voxels."""
+    reason = f"under --min-share, {options.min_share:g}, in the source regions"
+    notes.leave_out(name, reason if options.min_share else "no source voxel", f"{share:.1%}")
+
+
+def nothing_left(notes: Notes) -> InputError:
+    return InputError(f"No experiment of {notes.source} is left. Loosen the filters:{why(notes)}")
+
+
+def why(notes: Notes) -> str:
+    """The `reasons`, to end a message."""
+    return "".join(f"\n  {line}" for line in reasons(notes.left_out))
+
+
 def reasons(left_out: Sequence[dict[str, str]]) -> list[str]:
     """A line for each reason why experiments were left out."""
     groups: dict[str, list[str]] = {}

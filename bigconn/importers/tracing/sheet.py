@@ -12,7 +12,7 @@ from bigconn.geometry.atlas import Structure
 from bigconn.importers.labels import LINE, label_values, row_of
 from bigconn.importers.request import LAYOUTS, Notes, Options
 from bigconn.importers.tracing import columns, experiments
-from bigconn.importers.tracing.brain import Brain, note_ontology, note_place
+from bigconn.importers.tracing.brain import noted_brain
 from bigconn.importers.tracing.ids import ID_COLUMNS
 from bigconn.importers.tracing.images import Images
 from bigconn.importers.tracing.records import Record, chosen, is_cell_list
@@ -64,10 +64,8 @@ def import_sheet(sheet: Path, path: PathLike, options: Options, notes: Notes) ->
     notes.warn(options.axes_warning())
     records = chosen(_records(sheet, options, notes), str(sheet), options, notes)
     reference = _reference(sheet, options, notes)
-    brain = _brain(reference, options)
-    if brain.labels is not None and brain.atlas.structures:
-        note_ontology(brain.labels, brain.atlas.structures, notes)
-    note_place(reference, notes)
+    labelled = bool(options.atlas or options.labels)
+    brain = noted_brain(reference, notes, _mirrors(reference, options), labelled)
     images = Images(reference.grid, brain.tissue, brain.mirror, options, notes)
     if options.mask and brain.labels is not None:
         inside = images.mask(options.mask)
@@ -105,8 +103,9 @@ def _records(sheet: Path, options: Options, notes: Notes) -> list[Record]:
         name = plain_id(row["id"]) or cells["projection"]
         if name in records:
             raise InputError(f"{where} repeats the experiment {name!r}. List each one once.")
-        unwanted = name in options.exclude_ids or (options.ids and name not in options.ids)
-        files = {} if unwanted else {role: named_file(sheet, cells[role], where) for role in cells}
+        files = {
+            role: named_file(sheet, cells[role], where) for role in cells if options.wants(name)
+        }
         known = row_of(labels, index)
         records[name] = Record(name, files, known, axes=_axes(row, where), **_of_cells(row, where))
     if not records:
@@ -191,15 +190,8 @@ def _reference(sheet: Path, options: Options, notes: Notes) -> Reference:
     )
 
 
-def _brain(reference: Reference, options: Options) -> Brain:
-    mirror = options.mirror
-    if mirror is None:
-        by_default = bool(options.atlas) and not reference.obstacle
-        mirror = by_default or options.target_hemisphere in ("ipsi", "contra")
-    if mirror and reference.obstacle:
-        raise InputError(f"Hemispheres cannot be told apart, as {reference.obstacle}")
-    if options.atlas:
-        return Brain.annotated(reference.atlas(), reference.values, mirror)
-    tissue = reference.values != 0
-    labels = reference.values if options.labels else None
-    return Brain(reference.atlas(), labels, tissue, tissue, mirror)
+def _mirrors(reference: Reference, options: Options) -> bool:
+    if options.mirror is not None:
+        return options.mirror
+    by_default = bool(options.atlas) and not reference.obstacle
+    return by_default or options.target_hemisphere in ("ipsi", "contra")

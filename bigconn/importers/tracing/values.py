@@ -105,10 +105,14 @@ def lost_dose(injection: np.ndarray, shares: np.ndarray, tissue: np.ndarray) -> 
 
     `shares` has how much of each voxel is valid, and `injection` counts the rest as zero.
     """
-    spans = ndimage.find_objects((injection > 0).view(np.uint8))[0]
-    box = tuple(slice(max(span.start - 2, 0), span.stop + 2) for span in spans)
+    box = box_around(injection > 0, 2)
     dose, valid, tissue = injection[box].astype(float), shares[box].astype(float), tissue[box]
     near, known = (ndimage.correlate(part, np.ones((3, 3, 3))) for part in (dose, valid))
     density = np.where(valid > 0, dose, near) / np.maximum(np.where(valid > 0, valid, known), 1e-9)
     lost = (density * (1 - valid))[tissue].sum()
     return float(lost / (lost + dose.sum()))
+
+
+def box_around(mask: np.ndarray, margin: int) -> tuple[slice, ...]:
+    spans = ndimage.find_objects(mask.view(np.uint8))[0]
+    return tuple(slice(max(span.start - margin, 0), span.stop + margin) for span in spans)
