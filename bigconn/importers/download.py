@@ -15,12 +15,12 @@ from bigconn.geometry.atlas import Atlas
 from bigconn.importers.allen import cache as allen
 from bigconn.importers.allen.fetch import Fetcher, FetchError
 from bigconn.importers.allen.sdk import cleaned, write_manifest
+from bigconn.importers.brain import named_structures
 from bigconn.importers.keywords import read_options
 from bigconn.importers.labels import counted, gathered, mixtures
 from bigconn.importers.request import Names, Notes, Options, require
 from bigconn.importers.tables import unionize
-from bigconn.importers.tracing.brain import named_structures
-from bigconn.importers.tracing.records import Record, chosen, why
+from bigconn.importers.tracing.records import Record, chosen, why_left_out
 from bigconn.io.atlases.flatmap import ccf_shape
 from bigconn.io.atlases.folders import ANNOTATION_FOLDER, annotation_grid
 from bigconn.io.atlases.ontology import read_ontology
@@ -223,10 +223,10 @@ def _selected(records: Sequence[Record], atlas: Atlas, cache: Path, options: Opt
         for record in (record for record in kept if record.structure not in ids):
             notes.leave_out(record.name, "primary structure outside --source-regions")
         kept = [record for record in kept if record.structure in ids]
-    left = why(notes)
+    why = why_left_out(notes)
     if not kept:
-        raise InputError(f"None of {len(records):,} experiments passes. Loosen the filters:{left}")
-    log.info("Chose %d of %d experiments.%s", len(kept), len(records), left and f" Left out:{left}")
+        raise InputError(f"None of {len(records):,} experiments passes. Loosen the filters:{why}")
+    log.info("Chose %d of %d experiments.%s", len(kept), len(records), why and f" Left out:{why}")
     notes.warn(*mixtures(counted(gathered([record.labels for record in kept]))))
     return sorted({record.name for record in kept}, key=int)
 

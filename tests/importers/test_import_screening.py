@@ -12,8 +12,8 @@ from scipy import ndimage
 
 import bigconn
 from bigconn import Atlas, InputError, Structure, import_arrays, import_problem
+from bigconn.importers.brain import Brain
 from bigconn.importers.request import Notes
-from bigconn.importers.tracing.brain import Brain
 from bigconn.io.atlases.folders import read_atlas
 from bigconn.io.volumes.numbering import misnumbering
 from bigconn.io.volumes.place.indices import misplacement

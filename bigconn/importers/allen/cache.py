@@ -9,8 +9,8 @@ import numpy as np
 from bigconn.errors import InputError
 from bigconn.geometry.atlas import Atlas
 from bigconn.geometry.voxels import VoxelSet
+from bigconn.importers.brain import Brain, noted_brain
 from bigconn.importers.request import Notes, Options
-from bigconn.importers.tracing.brain import Brain, noted_brain
 from bigconn.importers.tracing.experiments import import_tracing
 from bigconn.importers.tracing.images import Images
 from bigconn.importers.tracing.records import Record, allen_record, chosen, listed_structures

@@ -10,12 +10,12 @@ import numpy as np
 from bigconn.errors import InputError
 from bigconn.geometry.atlas import Atlas, Structure
 from bigconn.geometry.voxels import checked_labels
+from bigconn.importers.brain import note_place
 from bigconn.importers.matrices.containers import Arrays
 from bigconn.importers.matrices.rules import Found, doing_without, is_optional, settle
 from bigconn.importers.matrices.storing import store_matrices
 from bigconn.importers.request import LAYOUTS, Notes, Options
 from bigconn.importers.stray import stray_masks
-from bigconn.importers.tracing.brain import note_place
 from bigconn.io.atlases.folders import atlas_reference
 from bigconn.io.files.opening import located
 from bigconn.io.volumes.place.indices import misplacement

@@ -17,11 +17,11 @@ from scipy.spatial import KDTree
 
 from bigconn.errors import InputError
 from bigconn.geometry.atlas import Atlas
+from bigconn.importers.brain import named_structures
 from bigconn.importers.matrices.named import annotation_labels, noted_atlas
 from bigconn.importers.matrices.storing import store_matrices
 from bigconn.importers.request import Notes, Options
 from bigconn.importers.stray import stray_masks
-from bigconn.importers.tracing.brain import named_structures
 from bigconn.io.files.limits import check_array
 from bigconn.io.files.opening import parsing
 from bigconn.store.folder import PathLike

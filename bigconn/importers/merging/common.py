@@ -9,7 +9,7 @@ from bigconn.errors import InputError
 from bigconn.geometry.atlas import Atlas, sizes_text
 from bigconn.geometry.groups import VoxelGroups
 from bigconn.geometry.voxels import RegionSet, VoxelSet, voxel_set
-from bigconn.importers.tracing.brain import labelled_voxels
+from bigconn.importers.brain import labelled_voxels
 from bigconn.models.anatomy import division_of
 from bigconn.store.problem import Problem, stored_problem
 from bigconn.store.sums import target_sums

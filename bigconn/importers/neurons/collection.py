@@ -8,19 +8,20 @@ from functools import partial
 from pathlib import Path, PurePosixPath
 
 from bigconn.errors import InputError
-from bigconn.importers.labels import LINE, label_values, row_of
+from bigconn.importers import columns
 from bigconn.importers.request import Notes
-from bigconn.importers.tracing import columns
-from bigconn.importers.tracing.ids import ID_COLUMNS
-from bigconn.importers.tracing.sheet import LINE_COLUMNS, named_file
 from bigconn.io.files.limits import check_text
-from bigconn.io.files.opening import parsing
+from bigconn.io.files.opening import named_file, parsing
 from bigconn.io.files.tables import TABLE_ENDINGS, Table, find_table, plain_id
 from bigconn.io.files.text import decoded, read_text
 
 _ENDING = ".swc"
 _FILE_COLUMNS = ("swc", "swc_file", "swc_path", "file", "filename", "file_name", "path")
-_COLUMNS = {"swc": _FILE_COLUMNS, "id": (*ID_COLUMNS, "neuron", "neuron_id"), "line": LINE_COLUMNS}
+_COLUMNS = {
+    "swc": _FILE_COLUMNS,
+    "id": (*columns.ID, "neuron", "neuron_id"),
+    "line": columns.MOUSE_LINE,
+}
 
 
 @dataclass(frozen=True)
@@ -85,14 +86,12 @@ def _sheet(path: Path) -> Table | None:
 def _listed(sheet: Path, notes: Notes) -> dict[str, NeuronFile]:
     rows, files = _sheet(sheet), dict[str, NeuronFile]()
     assert rows
-    labels = columns.take_labels(sheet, rows.further, [], columns.SHEET, notes)
-    labels[LINE] = label_values(LINE, (row["line"] for _, row in rows))
-    for index, (line, row) in enumerate(rows):
+    for (line, row), labels in zip(rows, columns.sheet_labels(sheet, rows, [], notes), strict=True):
         where = f"Line {line} of {sheet}"
         if not row["swc"]:
             raise InputError(f"{where} names no SWC file. Fill it in, or delete the line.")
         path = named_file(sheet, row["swc"], where)
         if (name := plain_id(row["id"]) or path.stem) in files:
             raise InputError(f"{where} repeats the neuron {name!r}. Give each an id of its own.")
-        files[name] = NeuronFile(partial(read_text, path), row_of(labels, index))
+        files[name] = NeuronFile(partial(read_text, path), labels)
     return files

@@ -12,6 +12,7 @@ from tqdm import tqdm
 
 from bigconn.errors import InputError
 from bigconn.geometry.voxels import VoxelSet
+from bigconn.importers.brain import Brain, noted_brain, numbered
 from bigconn.importers.injections import Entries, InjectionData
 from bigconn.importers.neurons.collection import NeuronFile, neuron_files
 from bigconn.importers.neurons.placing import (
@@ -31,8 +32,7 @@ from bigconn.importers.tables.regions import (
     region_sizes,
     summary_regions,
 )
-from bigconn.importers.tracing.brain import Brain, noted_brain, numbered
-from bigconn.importers.tracing.records import Record, chosen, why
+from bigconn.importers.tracing.records import Record, chosen, nothing_left
 from bigconn.importers.writer import write_problem
 from bigconn.io.atlases.folders import atlas_reference
 from bigconn.models.anatomy import division_of
@@ -211,9 +211,7 @@ def _kept(
             for remark in each.remarks:
                 notes.remark(name, remark)
     if not kept:
-        raise InputError(
-            f"No neuron of {notes.source} is left. Mend the files or the flags:{why(notes)}"
-        )
+        raise nothing_left(notes, "neuron", "Mend the files or the flags")
     if not any(len(each.y.rows) for each in kept):
         raise InputError(f"No axon of {notes.source} reaches the targets. Choose other regions.")
     if blank := [each.record.name for each in kept if not len(each.y.rows)]:

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from bigconn.errors import InputError
+from bigconn.importers.brain import Brain
 from bigconn.importers.neurons.swc import Morphology
 from bigconn.importers.stray import in_ventricles
 from bigconn.importers.tables.points import PointFrame
-from bigconn.importers.tracing.brain import Brain
 from bigconn.io.volumes.axes import CODES
 from bigconn.io.volumes.place.size import MICROMETRES
 

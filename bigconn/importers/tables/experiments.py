@@ -6,13 +6,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bigconn.errors import InputError
+from bigconn.importers.brain import Brain, noted_brain
 from bigconn.importers.injections import InjectionData
 from bigconn.importers.request import Notes, Options
 from bigconn.importers.stray import Shares
 from bigconn.importers.tables.points import Injection, PointFrame
 from bigconn.importers.tables.regions import Region, chosen_regions, region_set, region_sizes
 from bigconn.importers.tables.sites import SiteBuilder, TableSite
-from bigconn.importers.tracing.brain import Brain, noted_brain
 from bigconn.importers.tracing.records import note_small_share, nothing_left
 from bigconn.importers.writer import write_problem
 from bigconn.io.files.limits import check_voxels
@@ -72,7 +72,7 @@ def import_measurements(
     sited = _sited(measurements, columns, SiteBuilder(frame, brain, source), brain, options, notes)
     kept = [replace(each, axon=each.axon[columns]) for each, _ in sited]
     sites, targets = [site for _, site in sited], [regions[column] for column in columns]
-    target = region_set(targets, brain, np.isfinite([each.axon for each in kept]).any(axis=0))
+    target = region_set(targets, brain, np.isfinite([each.axon for each in kept]).sum(axis=0) > 0)
     _note_gaps(kept, targets, target.sizes, notes)
     _note_blanks_and_copies(kept, notes)
     _note_stray_points(sited, notes)

@@ -8,10 +8,9 @@ from pathlib import Path
 
 from bigconn.errors import InputError
 from bigconn.geometry.atlas import Atlas, Structure
+from bigconn.importers import columns
 from bigconn.importers.labels import Labels
 from bigconn.importers.request import Notes
-from bigconn.importers.tracing import columns
-from bigconn.importers.tracing.ids import ID_COLUMNS
 from bigconn.io.files.numbers import are_numbers
 from bigconn.io.files.opening import located
 from bigconn.io.files.tables import heading, plain_id, unless_blank
@@ -24,8 +23,8 @@ RELATIVE = ("ipsi", "contra")
 SUMMARIES = {"summary": "", **{f"summary_{side}": side for side in (*RELATIVE, "left", "right")}}
 # The headings that each column may have, best first, as `heading` folds them.
 COLUMNS = {
-    "id": ID_COLUMNS,
-    "line": ("line", "cre_line", "transgenic_line", "mouse_line"),
+    "id": columns.ID,
+    "line": columns.MOUSE_LINE,
     **{
         name: (name, name.replace("um", "μm"), name.replace("_", ""), f"injection_{axis}")
         for name, axis in zip(POINT, "xyz", strict=True)

@@ -10,8 +10,8 @@ import numpy as np
 from bigconn.errors import InputError
 from bigconn.geometry.atlas import Atlas, Structure
 from bigconn.geometry.voxels import RegionSet
+from bigconn.importers.brain import Brain, named_structures
 from bigconn.importers.request import Options
-from bigconn.importers.tracing.brain import Brain, named_structures
 
 
 @dataclass(frozen=True)

@@ -10,8 +10,8 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from bigconn.geometry.atlas import Structure
+from bigconn.importers.brain import Brain, numbered
 from bigconn.importers.tables.points import Injection, PointFrame
-from bigconn.importers.tracing.brain import Brain, numbered
 
 _LEAST_VOXELS = 8
 _SPREAD = 2  # a site's voxels over its volume, as labelled cells do not fill them

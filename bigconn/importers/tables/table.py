@@ -31,10 +31,9 @@ from bigconn.importers.tables.points import Injection, Part, PointFrame
 from bigconn.importers.tables.regions import Region
 from bigconn.importers.tables.summaries import SummaryReader
 from bigconn.importers.tracing.records import Record, chosen, listed_structures, nothing_left
-from bigconn.importers.tracing.sheet import named_file
 from bigconn.io.atlases.folders import atlas_reference
 from bigconn.io.files.numbers import decimal_marks, number, ungrouped_id
-from bigconn.io.files.opening import located
+from bigconn.io.files.opening import located, named_file
 from bigconn.io.files.tables import plain_id, unique_places, unless_blank
 from bigconn.models.classes import TRACER
 from bigconn.store.folder import PathLike

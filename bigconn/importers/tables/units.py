@@ -7,10 +7,10 @@ from pathlib import Path
 import numpy as np
 
 from bigconn.errors import InputError
+from bigconn.importers.brain import Brain
 from bigconn.importers.request import Notes
 from bigconn.importers.tables.experiments import Measurement
 from bigconn.importers.tables.regions import Region, region_sizes
-from bigconn.importers.tracing.brain import Brain
 from bigconn.io.atlases.folders import atlas_reference
 from bigconn.words import listed
 

@@ -8,11 +8,11 @@ from scipy import ndimage
 from tqdm import tqdm
 
 from bigconn.errors import InputError
+from bigconn.importers.brain import Brain
 from bigconn.importers.injections import InjectionData
 from bigconn.importers.request import Notes, Options
 from bigconn.importers.screening import Screening
 from bigconn.importers.stray import Masks, stray_masks, stray_shares
-from bigconn.importers.tracing.brain import Brain
 from bigconn.importers.tracing.images import Density, Images
 from bigconn.importers.tracing.records import (
     Record,

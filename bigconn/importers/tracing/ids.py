@@ -10,8 +10,8 @@ import numpy as np
 
 from bigconn.errors import InputError
 from bigconn.flags import flag_of, get_logger
+from bigconn.importers import columns
 from bigconn.importers.request import Names, split_names
-from bigconn.importers.tracing import columns
 from bigconn.io.files.limits import check_array
 from bigconn.io.files.opening import local_path, parsing
 from bigconn.io.files.tables import as_texts, find_table, heading, plain_id
@@ -22,10 +22,6 @@ from bigconn.words import listed
 
 log = get_logger(__name__)
 
-ID_COLUMNS = (
-    *("id", "experiment_id", "data_set_id", "ids", "experiment", "experiments"),
-    *("experiment_ids", "section_data_set_id", "image_series_id", "exp_image_series_id", "name"),
-)
 _FILE_NAME = re.compile(r"\.(txt|csv|tsv|json|npy|xls[xm]?)$", re.IGNORECASE)
 
 
@@ -82,7 +78,7 @@ def _words(path: Path) -> list[str]:
     if path.suffix.lower() == ".json" or re.match(r"\s*(\{|\[\s*[{\[])", text):
         with parsing(path, "a list of ids in JSON"):
             return list(_json_words(json_rows(read_json(path)), path))
-    if (rows := find_table(path, {"id": ID_COLUMNS}, ["id"])) is not None:
+    if (rows := find_table(path, {"id": columns.ID}, ["id"])) is not None:
         for warning in columns.doubts(path, rows.further, columns.IDS):
             log.warning("%s", warning)
         return [row["id"] for _, row in rows]
@@ -137,7 +133,7 @@ def _json_words(entries: Iterable[Any], path: Path) -> Iterable[str]:
 def _column(table: Mapping[Any, Any], where: str) -> Any:
     """The column of ids, or the only one."""
     named = {heading(str(key)): values for key, values in table.items()}
-    if key := next((key for key in ID_COLUMNS if key in named), None):
+    if key := next((key for key in columns.ID if key in named), None):
         return named[key]
     if len(named) > 1:
         named.pop("index", None)

@@ -8,8 +8,8 @@ from xml.etree import ElementTree
 import numpy as np
 
 from bigconn.errors import InputError
+from bigconn.importers import columns
 from bigconn.importers.request import Notes
-from bigconn.importers.tracing import columns
 from bigconn.io.files.numbers import decimal_marks, number
 from bigconn.io.files.opening import located, parsing
 from bigconn.io.files.tables import Table, find_table, heading, no_header, plain_id

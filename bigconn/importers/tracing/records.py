@@ -133,11 +133,13 @@ def note_small_share(name: str, share: float, options: Options, notes: Notes) ->
     notes.leave_out(name, reason if options.min_share else "no source voxel", f"{share:.1%}")
 
 
-def nothing_left(notes: Notes) -> InputError:
-    return InputError(f"No experiment of {notes.source} is left. Loosen the filters:{why(notes)}")
+def nothing_left(
+    notes: Notes, what: str = "experiment", remedy: str = "Loosen the filters"
+) -> InputError:
+    return InputError(f"No {what} of {notes.source} is left. {remedy}:{why_left_out(notes)}")
 
 
-def why(notes: Notes) -> str:
+def why_left_out(notes: Notes) -> str:
     """The `reasons`, to end a message."""
     return "".join(f"\n  {line}" for line in reasons(notes.left_out))
 

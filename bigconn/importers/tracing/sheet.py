@@ -1,23 +1,21 @@
 """A lab's own experiments: a sheet that lists volumes, with a label or mask volume."""
 
-import os
 import re
-import unicodedata
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from bigconn.errors import InputError
 from bigconn.geometry.atlas import Structure
-from bigconn.importers.labels import LINE, label_values, row_of
+from bigconn.importers import columns
+from bigconn.importers.brain import noted_brain
 from bigconn.importers.request import LAYOUTS, Notes, Options
-from bigconn.importers.tracing import columns, experiments
-from bigconn.importers.tracing.brain import noted_brain
-from bigconn.importers.tracing.ids import ID_COLUMNS
+from bigconn.importers.tracing import experiments
 from bigconn.importers.tracing.images import Images
 from bigconn.importers.tracing.records import Record, chosen, is_cell_list
 from bigconn.io.atlases.folders import atlas_reference
 from bigconn.io.atlases.ontology import read_ontology
+from bigconn.io.files.opening import named_file
 from bigconn.io.files.tables import Table, places_of, plain_id, read_table, unless_blank
 from bigconn.io.volumes.axes import from_origin, is_code
 from bigconn.io.volumes.formats import open_volume
@@ -27,8 +25,6 @@ from bigconn.store.problem import Problem
 
 _WITH_ATLAS = (*experiments.OPTIONS, "atlas", "mask", "axes", "orientation", "voxel_size")
 OPTIONS = (*_WITH_ATLAS, "labels", "ontology")
-
-LINE_COLUMNS = ("line", "cre_line", "transgenic_line", "mouse_line")
 
 _ROLES = {
     "injection": ("injection", "injection_density", "cells"),
@@ -41,8 +37,8 @@ _FILES = {
     role: [name + end for name in names for end in _ENDINGS] for role, names in _ROLES.items()
 }
 _COLUMNS = {
-    "id": ID_COLUMNS,
-    "line": LINE_COLUMNS,
+    "id": columns.ID,
+    "line": columns.MOUSE_LINE,
     "axes": ("axes",),
     "orientation": ("orientation",),
     "cell_units": ("cell_units", "cell_unit", "units", "unit"),
@@ -92,9 +88,8 @@ def _records(sheet: Path, options: Options, notes: Notes) -> list[Record]:
     if "id" not in rows.names and not first and not any(map(str.isdecimal, index_cells)):
         for (_, row), cell in zip(rows, rows.further.pop(0)[1], strict=True):
             row["id"] = cell
-    labels = columns.take_labels(sheet, rows.further, aside, columns.SHEET, notes)
-    labels[LINE] = label_values(LINE, (row["line"] for _, row in rows))
-    for index, (line, row) in enumerate(rows):
+    labels = columns.sheet_labels(sheet, rows, aside, notes)
+    for (line, row), known in zip(rows, labels, strict=True):
         where = f"Line {line} of {sheet}"
         cells = {role: row[role] for role in _FILES if unless_blank(row[role])}
         for role in _REQUIRED:
@@ -103,10 +98,8 @@ def _records(sheet: Path, options: Options, notes: Notes) -> list[Record]:
         name = plain_id(row["id"]) or cells["projection"]
         if name in records:
             raise InputError(f"{where} repeats the experiment {name!r}. List each one once.")
-        files = {
-            role: named_file(sheet, cells[role], where) for role in cells if options.wants(name)
-        }
-        known = row_of(labels, index)
+        wanted = cells if options.wants(name) else {}
+        files = {role: named_file(sheet, cell, where) for role, cell in wanted.items()}
         records[name] = Record(name, files, known, axes=_axes(row, where), **_of_cells(row, where))
     if not records:
         raise InputError(f"{sheet} lists no experiment. Add a line for each below the header.")
@@ -148,19 +141,6 @@ def _axes(row: dict[str, str], where: str) -> str | None:
             f"{where} has the axes {axes} and the orientation {origin}, which disagree. Give one."
         )
     return from_origin(origin) if origin else axes
-
-
-def named_file(sheet: Path, cell: str, where: str) -> Path:
-    """The file that a cell names, whether the sheet was made on Windows, macOS or Linux."""
-    for text in (cell, cell.replace("\\", "/").replace("\xa0", " ")):
-        for spelling in (text, unicodedata.normalize("NFD", text)):
-            if os.path.exists(path := sheet.parent / os.path.expanduser(spelling)):
-                return path
-    raise InputError(
-        f"{where} names {cell!r}, and there is no such file. Give a path that is absolute, or "
-        f"relative to {sheet.parent}."
-        + ("" if cell.isascii() else " If the name looks garbled, save the sheet as CSV UTF-8.")
-    )
 
 
 def _ontology(path: Path, notes: Notes) -> tuple[Structure, ...]:

@@ -1,6 +1,7 @@
 """Opening users' files: URLs, optional libraries, and whatever a parser raises."""
 
 import errno
+import os
 import tempfile
 import unicodedata
 from collections.abc import Iterator
@@ -25,6 +26,19 @@ def local_path(path: PathLike, role: str) -> Path:
     if not Path(place.url).exists():
         raise InputError(f"{place} does not exist. Check the path given as {role}.")
     return Path(place.url)
+
+
+def named_file(sheet: Path, cell: str, where: str) -> Path:
+    """The file that a cell names, whether the sheet was made on Windows, macOS or Linux."""
+    for text in (cell, cell.replace("\\", "/").replace("\xa0", " ")):
+        for spelling in (text, unicodedata.normalize("NFD", text)):
+            if os.path.exists(path := sheet.parent / os.path.expanduser(spelling)):
+                return path
+    raise InputError(
+        f"{where} names {cell!r}, and there is no such file. Give a path that is absolute, or "
+        f"relative to {sheet.parent}."
+        + ("" if cell.isascii() else " If the name looks garbled, save the sheet as CSV UTF-8.")
+    )
 
 
 @contextmanager

@@ -1,17 +1,24 @@
-"""The further columns of a table: labels, those that are not used, and those that may matter."""
+"""The columns that any table may have: ids, labels, those not used, and those that may matter."""
 
 import os
 import re
 from collections.abc import Iterator
 from pathlib import Path
 
-from bigconn.importers.labels import Labels, column_labels, label_name
+from bigconn.importers.labels import LINE, Labels, column_labels, label_name, label_values, row_of
 from bigconn.importers.request import Notes
-from bigconn.io.files.tables import Further, heading, unless_blank
+from bigconn.io.files.tables import Further, Table, heading, unless_blank
 from bigconn.io.volumes.formats import ENDINGS
 from bigconn.words import listed
 
 Hints = dict[str, str]  # a pattern of words in a heading, and the remedy for ignoring them
+
+# The headings of two columns, best first.
+ID = (
+    *("id", "experiment_id", "data_set_id", "ids", "experiment", "experiments"),
+    *("experiment_ids", "section_data_set_id", "image_series_id", "exp_image_series_id", "name"),
+)
+MOUSE_LINE = ("line", "cre_line", "transgenic_line", "mouse_line")
 
 _CHOICE = "exclud|includ|ignor|omit|skip|discard|reject|drop|keep|use$|usable|bad$|qc$"
 ROWS: Hints = {_CHOICE: "Delete the rows that you do not want, or list them in --exclude-ids."}
@@ -39,6 +46,13 @@ CELLS: Hints = {
         "Every row counts as one cell, so list each cell once, and nothing else."
     )
 }
+
+
+def sheet_labels(path: Path, rows: Table, aside: Further, notes: Notes) -> list[dict[str, str]]:
+    """Each row's labels, with its mouse line, in a sheet that lists files."""
+    labels = take_labels(path, rows.further, aside, SHEET, notes)
+    labels[LINE] = label_values(LINE, (row["line"] for _, row in rows))
+    return [row_of(labels, index) for index in range(len(rows))]
 
 
 def take_labels(path: Path, further: Further, aside: Further, hints: Hints, notes: Notes) -> Labels:
