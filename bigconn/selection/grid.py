@@ -32,12 +32,7 @@ class GridSearch(Tuner):
         return sum(trial.fits for trial in self.first_trials(folds))
 
     def first_trials(self, folds: list[Split]) -> list[Trial]:
-        paths = [[self.request | point for point in path] for path in self._paths]
-        return [
-            Trial.of(self.problem, path, fold, self.controls, self.is_draft)
-            for fold in folds
-            for path in paths
-        ]
+        return [self._trial(path, *fold) for fold in folds for path in self._paths]
 
     def scores(self, schedule: Schedule, folds: list[Split]) -> list[list[Errors]]:
         """For each of the `points`, on each fold."""
@@ -54,6 +49,10 @@ class GridSearch(Tuner):
         yield Selection(points[(len(points) - 1) // 2], unchosen=list(points[0]))
         best = int(self.curve(schedule, folds).argmin())
         yield Selection(points[best], self.scores(schedule, folds)[best])
+
+    def _trial(self, path: list[Request], train: list[int], held_out: list[int]) -> Trial:
+        estimators = [self.estimator(point, train) for point in path]
+        return Trial.of(self.problem, estimators, held_out, self.controls, self.is_draft)
 
     @property
     def _paths(self) -> list[list[Request]]:

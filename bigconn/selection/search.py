@@ -14,7 +14,7 @@ import numpy as np
 from bigconn.jobs.controls import Controls
 from bigconn.models.base import DRAFT_FOLDS, Candidates
 from bigconn.models.options import Request
-from bigconn.models.request import estimator_for, search_space
+from bigconn.models.request import search_space
 from bigconn.models.spline.paper import Spline
 from bigconn.results.measures import Errors, loss_of, shown_measures
 from bigconn.selection.folds import Split, by_place, splits
@@ -186,9 +186,9 @@ class Search(Tuner):
 
     def _draft(self, point: Request, fold: Split) -> Trial:
         problem, (train, held_out) = self.problem, fold
-        estimator = estimator_for(problem, self.request | point | {"injections": train})
-        if not isinstance(estimator := estimator.surrogate(problem), Spline):
-            return Trial(problem.identity, [estimator], held_out, Controls(), is_draft=True)
+        estimator = self.estimator(point, train).surrogate(problem)
+        if not isinstance(estimator, Spline):
+            return Trial.of(problem, [estimator], held_out, Controls(), is_draft=True)
         rank = problem.nx if estimator.rank == "full" else int(estimator.rank)
         affordable = _FINE_FLOPS / iteration_flops(problem.nx, problem.ny, rank, len(train))
         fine, each = int(np.clip(affordable, *_FINE_ITERATIONS)), None
@@ -197,7 +197,7 @@ class Search(Tuner):
         else:
             fine += _COARSE_ITERATIONS
         controls = Controls(_DRAFT_TOL, fine, self.checkpoint_every, each)
-        return Trial(problem.identity, [estimator], held_out, controls)
+        return Trial.of(problem, [estimator], held_out, controls)
 
 
 def _first_look(folds: list[Split]) -> list[Split]:

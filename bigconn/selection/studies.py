@@ -50,8 +50,8 @@ class Study:
         pairs, errors = list(zip(chosen, self.outer, strict=True)), chosen[0].by_fold
         if self._refits:
             trials = [
-                Trial.of(tuner.problem, [tuner.request | each.settings], fold, self.controls)
-                for each, fold in pairs
+                Trial.of(tuner.problem, [tuner.estimator(each.settings, train)], out, self.controls)
+                for each, (train, out) in pairs
             ]
             errors = [scores[0] for scores in schedule.scores(trials)]
         result = {

@@ -19,15 +19,14 @@ from bigconn.jobs.controls import Controls
 from bigconn.jobs.destination import fingerprint
 from bigconn.jobs.job import Job, Stop
 from bigconn.jobs.lifecycle import LifeCycle
+from bigconn.jobs.resuming import data_fingerprint
 from bigconn.models.base import ClosedForm, Estimator
-from bigconn.models.options import Request
 from bigconn.models.populations import is_mixed
 from bigconn.models.prediction import with_doses
-from bigconn.models.request import estimator_for
 from bigconn.results.fit import Fit
 from bigconn.results.measures import Errors, Squares, fit_squares, squares
-from bigconn.selection.folds import Split
 from bigconn.store.claim import Claim
+from bigconn.store.derived import derived
 from bigconn.store.folder import Folder
 from bigconn.store.manifest import read_manifest, write_manifest
 from bigconn.store.problem import Problem, by_kind, shared_problem, stored_problem
@@ -37,6 +36,7 @@ from bigconn.store.thinned import thinned
 @dataclass(frozen=True)
 class Trial:
     identity: str  # the problem's
+    data: str  # a hash of that, and of what it leaves out: the labels and the atlas
     #: All of one kind. In the solver, each starts from the one before.
     estimators: Sequence[Estimator]
     held_out: list[int]
@@ -48,13 +48,14 @@ class Trial:
     def of(
         cls,
         problem: Problem,
-        requests: Sequence[Request],
-        fold: Split,
+        estimators: Sequence[Estimator],
+        held_out: list[int],
         controls: Controls,
         is_draft: bool = False,
     ) -> "Trial":
-        estimators = [estimator_for(problem, each | {"injections": fold[0]}) for each in requests]
-        return cls(problem.identity, estimators, fold[1], controls, is_draft)
+        atlas = stored_problem(problem).manifest.fields["atlas"]
+        data = derived(problem, "data", lambda: fingerprint(data_fingerprint(problem), atlas))
+        return cls(problem.identity, data, estimators, held_out, controls, is_draft)
 
     @property
     def iterates(self) -> bool:
@@ -69,7 +70,7 @@ class Trial:
     def name(self) -> str:
         requests = [each.request() for each in self.estimators]
         how = replace(self.controls, checkpoint_every=None) if self.iterates else self.is_draft
-        digits = fingerprint(__version__, self.identity, requests, self.held_out, how)
+        digits = fingerprint(__version__, self.data, requests, self.held_out, how)
         return f"{self.estimators[0].model}-{digits}"
 
     def stored(self, folder: Folder) -> list[Errors]:

@@ -4,7 +4,9 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
+from bigconn.models.base import Estimator
 from bigconn.models.options import Request
+from bigconn.models.request import estimator_for
 from bigconn.results.measures import Errors
 from bigconn.selection.folds import Split
 from bigconn.selection.schedule import Schedule
@@ -36,6 +38,10 @@ class Tuner(ABC):
     def selections(self, schedule: Schedule, folds: list[Split]) -> Iterator[Selection]:
         """Its start, which takes no trial, and then ever better ones. The last is its choice."""
 
+    @abstractmethod
     def first_trials(self, folds: list[Split]) -> list[Trial]:
         """Those that it will run whatever their scores, and that can run beside others'."""
-        return []
+
+    def estimator(self, point: Request, train: list[int]) -> Estimator:
+        """With the settings of `point` for those that are open."""
+        return estimator_for(self.problem, self.request | point | {"injections": train})

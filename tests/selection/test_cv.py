@@ -1,9 +1,12 @@
 import json
+import shutil
 import signal
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
+from divided_brain import ATLAS, divided_problem
 from processes import Processes, wait_until
 from reference import Dense, connectome, mse_rel
 from scipy.optimize import nnls
@@ -153,6 +156,17 @@ def test_large_folds_run_one_by_one_and_resume(tiny, expected, tmp_path, monkeyp
     assert list(tmp_path.glob("spline-*/fits/0"))
     assert bigconn.cross_validate(tiny, **options)["spline"] == expected["spline"]
     assert not list(tmp_path.glob("*/fits"))
+
+
+def test_scores_are_not_reused_after_an_import_with_another_atlas(tmp_path):
+    options = {"models": ["regional", "kernel"], "sigma": 2, "folds": 2}
+    first = divided_problem(tmp_path / "p", atlas=replace(ATLAS, structures=()))
+    before = bigconn.cross_validate(first, **options)
+    shutil.rmtree(first.path)
+    mended = divided_problem(tmp_path / "p")
+    assert mended.identity == first.identity
+    afresh = bigconn.cross_validate(mended, directory=tmp_path / "cv", **options)
+    assert bigconn.cross_validate(mended, **options) == afresh != before
 
 
 def test_without_nesting_the_best_candidate_is_reported(tiny, tmp_path):
