@@ -5,6 +5,7 @@ The sizes are peaks that were measured on the benchmark machine, with a margin o
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from bigconn.errors import InputError
 from bigconn.executors.base import Host
 from bigconn.gp.kriging import MOST_KRIGED
 from bigconn.models.anatomy import Divisions, divisions_in
-from bigconn.models.base import Estimator
+from bigconn.models.base import Cost, Estimator
 from bigconn.models.extended import Extended
 from bigconn.resources import format_size
 from bigconn.store.problem import Problem, stored_problem
@@ -38,11 +39,6 @@ def with_process(data: int, remote: bool) -> int:
     return data + (RESERVED if remote else min(RESERVED, BARE_PROCESS + data // 2))
 
 
-def process_memory(host: Host) -> int:
-    """Before it holds any data."""
-    return RESERVED if host.remote else BARE_PROCESS
-
-
 def preparing_memory(problem: Problem, estimator: Estimator) -> int:
     """Of the driver, while it writes the tables of a fit for the solver."""
     has_terms = isinstance(estimator, Extended)
@@ -63,19 +59,34 @@ def digest_memory(problem: Problem, estimator: Estimator) -> int:
 def require_memory(needed: int, host: Host) -> None:
     """Refuse a fit whose smallest step is too large for a process."""
     if (least := needed / _usable_share(host)) > host.memory_limit:
-        raise InputError(
-            f"This fit does not fit in {format_size(host.memory_limit)} of memory"
-            f"{' a worker' if host.remote else ''}. It would with --memory-limit "
-            f"{math.ceil(least / 1e7) * 10}MB."
-        )
+        raise InputError(f"This fit {does_not_fit(host.memory_limit, host.remote, least)}.")
 
 
-def tasks_at_once(hosts: Sequence[Host], held: int, working: int) -> int:
-    """In each process, if they share `held` bytes and each needs `working` more."""
-    host = min(hosts, key=lambda each: each.memory_limit)
-    require_memory(process_memory(host) + held + working, host)
-    room = host.memory_limit * _usable_share(host) - process_memory(host) - held
-    return max(1, min(max(each.threads for each in hosts), int(room / max(working, 1))))
+def does_not_fit(limit: int, remote: bool, least: float) -> str:
+    """The words of a refusal. They name the `least` limit that would do."""
+    return (
+        f"does not fit in {format_size(limit)} of memory{' a worker' if remote else ''}. It would "
+        f"with --memory-limit {math.ceil(least / 1e7) * 10}MB"
+    )
+
+
+@dataclass(frozen=True)
+class TaskMemory:
+    """Of each process, while it runs a closed form's tasks or a search's drafts."""
+
+    held: int  # bytes that they share
+    at_once: int
+    peak: int
+
+
+def task_memory(hosts: Sequence[Host], cost: Cost, left: int = 0) -> TaskMemory:
+    """Or a refusal. Earlier drafts may have `left` so many bytes, which later ones share."""
+    host, held = min(hosts, key=lambda each: each.memory_limit), max(cost.held, left)
+    idle = with_process(0, host.remote) + held
+    require_memory(idle + cost.working, host)
+    room = host.memory_limit * _usable_share(host) - idle
+    at_once = max(1, min(max(each.threads for each in hosts), int(room / max(cost.working, 1))))
+    return TaskMemory(held, at_once, idle + at_once * cost.working)
 
 
 def _usable_share(host: Host) -> float:

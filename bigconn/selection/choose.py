@@ -65,8 +65,7 @@ def choose_settings(
                 log.info("Chose %s.", " ".join(as_flags(settled, problem.atlas)))
             chosen = selection
         *_, width = kernel.selections(schedule, folds)
-        by_width = kernel.scores(schedule, folds)
-        return width.settings | best_of_each([mean_errors(each) for each in by_width])
+        return width.settings | kernel.best_measures(schedule, folds)
 
     try:
         more: dict[str, Any] = {Kernel.model: job.persist(tune)}
@@ -87,7 +86,7 @@ def _schedule(
     workload = workload_of(problem, first_estimator(problem, request))
     workload.plan(hosts, folder)
     forecast, then = forecast_search(problem, request, hosts), workload.seconds(hosts)
-    held_out, count = sum(len(fold[1]) for fold in folds), sum(map(len, folds[0]))
+    held_out, count = _held_out(folds), sum(map(len, folds[0]))
     log.info(
         "Choosing the settings by holding out %s of the %d injections, and then fitting%s.",
         "each" if held_out == count else held_out,
@@ -102,5 +101,8 @@ def _schedule(
 def _measures(chosen: Selection, folds: list[Split]) -> dict[str, Any]:
     if not chosen.by_fold:
         return {"held_out": 0}
-    errors, held_out = mean_errors(chosen.by_fold), sum(len(fold[1]) for fold in folds)
-    return {"held_out": held_out} | best_of_each([errors])
+    return {"held_out": _held_out(folds)} | best_of_each([mean_errors(chosen.by_fold)])
+
+
+def _held_out(folds: list[Split]) -> int:
+    return sum(len(held_out) for _, held_out in folds)

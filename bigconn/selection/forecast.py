@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from bigconn.executors.base import Host
 from bigconn.jobs.iterative.workload import SolverWorkload
-from bigconn.jobs.memory import process_memory, tasks_at_once
+from bigconn.jobs.memory import task_memory
 from bigconn.jobs.pace import core_slowness
 from bigconn.models.base import ClosedForm, Estimator
 from bigconn.models.kernel import Kernel
@@ -40,25 +40,20 @@ def forecast_search(
     problem: Problem, request: Request, hosts: Sequence[Host], patient: bool = False
 ) -> SearchForecast:
     first, slowness = first_estimator(problem, request), core_slowness(patient)
-    folds, setup, memory, held = folds_of(problem, first.columns(problem)), 0.0, 0, 0
+    folds, setup, peak, left = folds_of(problem, first.columns(problem)), 0.0, 0, 0
     if not (fits := Search(problem, request).fits(folds)):
         return SearchForecast(0.0, 0.0, 0)
     if isinstance(drafted := first.surrogate(problem), ClosedForm):
-        cost = drafted.cost(problem).of_drafts()
-        threads = tasks_at_once(hosts, cost.held, cost.working)
-        setup, draft = slowness * cost.setup, slowness * cost.draft / (threads * len(hosts))
-        memory = process_memory(hosts[0]) + cost.held + threads * cost.working
-        held = cost.held
+        own = task_memory(hosts, cost := drafted.cost(problem).of_drafts())
+        setup, draft = slowness * cost.setup, slowness * cost.draft / (own.at_once * len(hosts))
+        peak, left = own.peak, own.held
     else:
         assert isinstance(drafted, Spline)
-        draft = _DRAFT_ITERATIONS * SolverWorkload(problem, drafted).iteration_seconds(
-            hosts, patient
-        )
+        iteration = SolverWorkload(problem, drafted).iteration_seconds(hosts, patient)
+        draft = _DRAFT_ITERATIONS * iteration
         draft += slowness * _DRAFT_SECONDS / sum(host.threads for host in hosts)
     # The kernel model's drafts run beside what the others have left in memory.
     of_kernel = Kernel(sigma=1, injections=folds[0][0]).cost(problem).of_drafts()
-    held = max(held, of_kernel.held)
-    working = tasks_at_once(hosts, held, of_kernel.working) * of_kernel.working
-    memory = max(memory, process_memory(hosts[0]) + held + working)
+    peak = max(peak, task_memory(hosts, of_kernel, left).peak)
     seconds = setup + (_FURTHER_FITS * fits + _KERNEL_DRAFTS * len(folds)) * draft
-    return SearchForecast(draft, seconds, memory)
+    return SearchForecast(draft, seconds, peak)

@@ -8,7 +8,7 @@ import numpy as np
 from bigconn.jobs.controls import Controls
 from bigconn.models.options import Request
 from bigconn.results.measures import Errors
-from bigconn.selection.folds import Split, mean_errors
+from bigconn.selection.folds import Split, best_of_each, mean_errors
 from bigconn.selection.schedule import Schedule
 from bigconn.selection.trials import Trial
 from bigconn.selection.tuner import Selection, Tuner
@@ -43,6 +43,10 @@ class GridSearch(Tuner):
         """Each point's mean error by voxel."""
         means = map(mean_errors, self.scores(schedule, folds))
         return np.array([errors["voxel_mse_rel"] for errors in means], float)
+
+    def best_measures(self, schedule: Schedule, folds: list[Split]) -> Errors:
+        """Every measure at whichever point suits it best."""
+        return best_of_each([mean_errors(each) for each in self.scores(schedule, folds)])
 
     def selections(self, schedule: Schedule, folds: list[Split]) -> Iterator[Selection]:
         points = self.points

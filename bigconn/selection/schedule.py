@@ -9,7 +9,7 @@ from bigconn.flags import get_logger
 from bigconn.jobs.iterative.costs import Allocation
 from bigconn.jobs.iterative.planner import Planner, allocation_of
 from bigconn.jobs.job import Job
-from bigconn.jobs.memory import tasks_at_once
+from bigconn.jobs.memory import task_memory
 from bigconn.jobs.plan import Plan
 from bigconn.jobs.progress import TaskCounter
 from bigconn.models.base import ClosedForm
@@ -55,26 +55,25 @@ class Schedule:
     def _run(self, due: list[Trial]) -> None:
         job, hosts = self._job, self._job.executor.hosts(wait=True)
         slot, most = _slot(allocation_of(hosts)), max(host.threads for host in hosts)
-        plans = {size: self._plan([slot], *size) for size in set(map(_size, due)) if size}
-        is_small = {None: True} | {
-            size: bool(plan and plan.mode == "memory" and plan.flops <= _SMALL_FLOPS)
-            for size, plan in plans.items()
-        }
-        for trial in {type(t.estimators[0]): t for t in due}.values():
-            if isinstance(estimator := trial.estimators[0], ClosedForm):
-                cost = estimator.cost(job.problem).of_drafts()
-                self._held = max(self._held, cost.held)
-                most = min(most, tasks_at_once(hosts, self._held, cost.working))
-        if small := sorted((t for t in due if is_small[_size(t)]), key=lambda t: not t.iterates):
+        for estimator in {type(t.estimators[0]): t.estimators[0] for t in due}.values():
+            if isinstance(estimator, ClosedForm):
+                drafts = task_memory(hosts, estimator.cost(job.problem).of_drafts(), self._held)
+                self._held, most = drafts.held, min(most, drafts.at_once)
+        large = {size for size in set(map(_size, due)) if size and not self._is_small(slot, *size)}
+        if small := sorted((t for t in due if _size(t) not in large), key=lambda t: not t.iterates):
             # A worker cannot see this process's signals; there the driver just stops waiting.
             stop = never if hosts[0].remote else job.should_stop
             path, folder = job.problem.path, self.folder
             task = partial(Trial.run_alone, path=path, folder=folder, host=slot, should_stop=stop)
             job.map(task, small, lambda trial: self.counter.advance(trial.fits), most)
         for trial in due:
-            if not is_small[_size(trial)]:
+            if _size(trial) in large:
                 trial.run(job, self.folder)
                 self.counter.advance(trial.fits)
+
+    def _is_small(self, slot: Host, rank: int | str, dtype: str) -> bool:
+        plan = self._plan([slot], rank, dtype)
+        return plan is not None and plan.mode == "memory" and plan.flops <= _SMALL_FLOPS
 
     def _plan(self, hosts: Sequence[Host], rank: int | str, dtype: str) -> Plan | None:
         try:

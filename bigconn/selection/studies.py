@@ -9,7 +9,7 @@ from bigconn.flags import flag_of, get_logger
 from bigconn.jobs.controls import Controls
 from bigconn.models.options import Request
 from bigconn.models.request import as_flags, estimator_type
-from bigconn.selection.folds import Split, best_of_each, by_place, mean_errors, splits
+from bigconn.selection.folds import Split, by_place, mean_errors, splits
 from bigconn.selection.grid import GridSearch
 from bigconn.selection.schedule import Schedule
 from bigconn.selection.search import LEAST_INJECTIONS, Search
@@ -104,8 +104,7 @@ class Study:
                 flag = flag_of(grid.name)
                 log.warning("The best %s lies at the edge of the grid. Widen %s.", flag[2:], flag)
             if not grid.ranks:  # a closed form is quick enough to try on the outer folds too
-                by_point = grid.scores(schedule, self.outer)
-                found["best"] = best_of_each([mean_errors(each) for each in by_point])
+                found["best"] = grid.best_measures(schedule, self.outer)
         return found
 
     def _flags(self, settings: Request) -> list[str] | None:

@@ -10,7 +10,7 @@ from bigconn.flags import get_logger
 from bigconn.jobs.closed_form.tasks import Tasks
 from bigconn.jobs.destination import WORK
 from bigconn.jobs.job import OutOfTime
-from bigconn.jobs.memory import digest_memory, process_memory, require_memory, tasks_at_once
+from bigconn.jobs.memory import digest_memory, require_memory, task_memory, with_process
 from bigconn.jobs.pace import core_slowness
 from bigconn.jobs.plan import Plan, check_disk
 from bigconn.jobs.progress import TaskCounter
@@ -35,22 +35,22 @@ class TaskWorkload:
     def plan(self, hosts: Sequence[Host], folder: Folder | None = None) -> Plan:
         problem, cost, host = self._problem, self.cost, hosts[0]
         digest = digest_memory(problem, self._estimator)
+        one_task = with_process(0, host.remote) + cost.held + cost.working
         if not host.remote:
-            require_memory(max(digest, process_memory(host) + cost.held + cost.working), host)
+            require_memory(max(digest, one_task), host)
         if folder is not None:
             check_disk(cost.disk, folder, 0)
-        threads = self._at_once(hosts)
-        peak = process_memory(host) + cost.held + threads * cost.working
-        driver = max(digest, peak - (threads - 1) * cost.working if host.remote else peak)
+        tasks = task_memory(hosts, cost)
+        driver = max(digest, one_task if host.remote else tasks.peak)
         workers = len(hosts) if host.remote else 0
         return Plan(
             mode="cluster" if host.remote else "disk",
             workers=workers,
-            threads=threads * host.blas_threads,
+            threads=tasks.at_once * host.blas_threads,
             memory_limit=host.memory_limit,
             source_block_rows=stored_problem(problem).levels[0].X.chunk_rows,
             target_block_rows=min(span_rows(problem), problem.ny),
-            peak_memory=peak if host.remote else driver,
+            peak_memory=tasks.peak if host.remote else driver,
             driver_memory=driver,
             disk=cost.disk,
             holdings="fit's folder",
@@ -107,7 +107,7 @@ class TaskWorkload:
         run.commit("complete", *tasks.result())
 
     def _at_once(self, hosts: Sequence[Host]) -> int:
-        return tasks_at_once(hosts, self.cost.held, self.cost.working)
+        return task_memory(hosts, self.cost).at_once
 
     def _stage_seconds(self, hosts: Sequence[Host], patient: bool = False) -> list[float]:
         """For the divisions, and for the rows of the factors."""

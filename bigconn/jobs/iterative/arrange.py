@@ -9,8 +9,8 @@ from bigconn.errors import InputError
 from bigconn.geometry.order import cell_rows
 from bigconn.jobs.iterative.costs import Allocation, Blocking, Costs, SideCosts, Sizes
 from bigconn.jobs.iterative.sampler import HaloSampler
-from bigconn.jobs.memory import with_process
-from bigconn.resources import cores_allowed, format_size
+from bigconn.jobs.memory import does_not_fit, with_process
+from bigconn.resources import cores_allowed
 from bigconn.store.problem import StoredProblem
 
 BlockRows = list[list[int]]  # source and target, for each level
@@ -111,11 +111,8 @@ class Arranger:
         ranks = (int(self._sizes.rank * 0.8**step) for step in range(1, 60))
         has_room = alloc.budget > with_process(0, alloc.remote)
         rank = next((r for r in ranks if r >= 1 and has_room and fits(r)), None)
-        return InputError(
-            f"Rank {self._sizes.rank} does not fit in {format_size(alloc.memory_limit)} of memory"
-            f"{' a worker' if alloc.remote else ''}. It would with --memory-limit "
-            f"{math.ceil(least / 1e7) * 10}MB" + (f", or at rank {rank}." if rank else ".")
-        )
+        fault = f"Rank {self._sizes.rank} {does_not_fit(alloc.memory_limit, alloc.remote, least)}"
+        return InputError(f"{fault}, or at rank {rank}." if rank else f"{fault}.")
 
     def _options(self, alloc: Allocation, blocks: BlockRows | None) -> Iterator[Arrangement]:
         """By rising count. The counts tried do not depend on the most, so more is never slower."""
