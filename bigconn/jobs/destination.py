@@ -13,7 +13,7 @@ from typing import Any
 
 from bigconn.errors import DamagedStoreError, InputError
 from bigconn.results.digest import NAME as DIGEST
-from bigconn.results.replicates import NAME as REPLICATES
+from bigconn.results.fit import REPLICATES
 from bigconn.store.checkpoints import Checkpoints
 from bigconn.store.claim import CLAIMS
 from bigconn.store.folder import FURNITURE, UNFINISHED, Folder

@@ -21,8 +21,7 @@ from bigconn.models.options import Request
 from bigconn.models.request import estimator_for
 from bigconn.models.settings import Settings
 from bigconn.models.spline.paper import Spline
-from bigconn.results.fit import Fit, FitLike, open_fit, write_fit
-from bigconn.results.replicates import NAME as REPLICATES
+from bigconn.results.fit import REPLICATES, Fit, FitLike, open_fit, write_fit
 from bigconn.store.checkpoints import Checkpoints
 from bigconn.store.folder import UNFINISHED, Folder
 from bigconn.store.manifest import Manifest

@@ -13,9 +13,10 @@ import numpy as np
 from scipy import sparse
 
 from bigconn.errors import DamagedStoreError, InputError
-from bigconn.store.chunks import ChunkedArray, damaged
+from bigconn.store.chunks import damaged, write_array
 from bigconn.store.folder import UNFINISHED, Folder
 from bigconn.store.manifest import read_manifest, write_manifest
+from bigconn.store.publish import mark_unfinished
 from bigconn.store.sparse import PARTS
 
 NAME = "experiments"
@@ -76,7 +77,7 @@ class Digest:
         folder, values = fit / NAME, {k: v for k, v in vars(self).items() if v is not None}
         values["classes"] = self.classes
         # The mark tells a write that was cut off from a manifest that was lost.
-        folder.make().write(UNFINISHED, [b"bigconn has not finished writing this folder.\n"])
+        mark_unfinished(folder.make())
         for name in ("zarr.json", *_ARRAYS, *_MATRICES):
             folder.remove(name)
         values["sums"] = self.sums.reshape(-1, len(self.columns))
@@ -85,9 +86,8 @@ class Digest:
             tables |= {f"{name}/{part}": getattr(values[name], part) for part in PARTS}
             values[name] = values[name].shape
         for name, array in tables.items():
-            rows = min(len(array), max(1, _CHUNK_ENTRIES * len(array) // array.size))
-            empty = ChunkedArray(folder / name, array.shape, array.dtype.name, rows, True)
-            arrays[name] = empty.filled(array)
+            rows = max(1, _CHUNK_ENTRIES * len(array) // array.size)
+            arrays[name] = write_array(folder / name, array, rows)
         write_manifest(folder, _KIND, values, arrays)
         folder.remove(UNFINISHED)
 

@@ -29,17 +29,19 @@ from bigconn.models.terms.fitted import Terms
 from bigconn.results.digest import Digest
 from bigconn.results.unmeasured import UNMEASURED, unmeasured_targets
 from bigconn.store.checkpoints import HISTORY_COLUMNS, Checkpoint, Checkpoints, Evidence
-from bigconn.store.chunks import ChunkedArray
+from bigconn.store.chunks import ChunkedArray, write_array
 from bigconn.store.folder import Folder, PathLike
-from bigconn.store.joined import Joined, Mapped
+from bigconn.store.joined import joined, mapped
 from bigconn.store.manifest import read_manifest, write_manifest
-from bigconn.store.packed import PACKED_V, Unpacked, division_name
+from bigconn.store.packed import PACKED_V, division_name, unpacked
 from bigconn.store.problem import Problem, by_kind, stored_problem
 from bigconn.store.voxels import SIDES, HasVoxels, StoredVoxels
 from bigconn.words import listed
 
 #: The names of the classes' tables in a checkpoint begin so.
 CLASS_TABLES = "classes/"
+#: In a fit of format 2 or 3, the folder of some fits that each leave out some injections.
+REPLICATES = "replicates"
 
 
 class StoredFit:
@@ -104,15 +106,13 @@ class StoredFit:
         (U, V), arrays = self.solved(), self.manifest.arrays
         if self.population is not None:
             own = self.of_class(self.population)
-            U, V = (
-                Mapped.of(U, own.U),
-                Mapped.of(V, lambda rows, common: own.V(np.r_[rows], common)),
-            )
+            U = mapped(U, own.U)
+            V = mapped(V, lambda rows, common: own.V(np.r_[rows], common))
         blend = [
             [arrays[name]] if name in arrays else [] for name in ("target/blend", "source/blend")
         ]
         informed = None if self._groups is None else self._groups != NO_DATA
-        return Joined.of([U, *blend[0]]), Joined.of([V, *blend[1]], informed)
+        return joined([U, *blend[0]]), joined([V, *blend[1]], informed)
 
     def solved(self) -> tuple[ChunkedArray, ChunkedArray]:
         """The checkpoint's U and V. A full-rank fit has W for U and the identity for V."""
@@ -126,7 +126,7 @@ class StoredFit:
             return arrays["U"], arrays["V"]
         division = self.manifest.arrays[division_name(0)]
         ranks = self.manifest.fields["settings"]["extension"]["division_ranks"]
-        return arrays["U"], Unpacked.of(arrays[PACKED_V], division, ranks)
+        return arrays["U"], unpacked(arrays[PACKED_V], division, ranks)
 
     def for_solver(self) -> dict[str, ChunkedArray]:
         """What the model has changed of the problem's levels. `Objective` applies it."""
@@ -364,15 +364,14 @@ def write_fit(
     folder: Folder, problem: Problem, settings: Settings, choice: Mapping[str, Any] | None
 ) -> None:
     """All but the checkpoints. It copies the voxel tables, so that a fit can be read alone."""
+    stored = stored_problem(problem)
     arrays = {
         name: _copied(array, folder / name)
-        for name, array in stored_problem(problem).manifest.arrays.items()
+        for name, array in stored.manifest.arrays.items()
         if name.split("/")[0] in SIDES
     }
-    stored = stored_problem(problem)
     injected = stored.sites[:, settings.injections or slice(None)].sum(axis=1)
-    table = ChunkedArray(folder / "source/injected", injected.shape, "float64", len(injected), True)
-    arrays["source/injected"] = table.filled(injected)
+    arrays["source/injected"] = write_array(folder / "source/injected", injected)
     fields = {
         "software_version": __version__,
         "settings": to_json(settings),
@@ -385,13 +384,12 @@ def write_fit(
             "summary": problem.summary,
             "neurons": np.flatnonzero(stored.neurons).tolist(),
         },
-        "atlas": stored_problem(problem).manifest.fields["atlas"],
+        "atlas": stored.manifest.fields["atlas"],
     }
     more = estimator_of(settings).arrays(problem, settings, folder)
     groups = more[GROUPS].read() if GROUPS in more else np.zeros(problem.nx, int)
     if len(gaps := _unmeasured(problem, settings, groups)):
-        table = ChunkedArray(folder / UNMEASURED, gaps.shape, "int32", len(gaps), True)
-        arrays[UNMEASURED] = table.filled(gaps)
+        arrays[UNMEASURED] = write_array(folder / UNMEASURED, gaps)
     write_manifest(folder, "fit", fields | {"unmeasured": len(gaps)}, {**arrays, **more})
 
 

@@ -7,12 +7,11 @@ from bigconn.errors import DamagedStoreError, InputError
 from bigconn.geometry.lengths import voxel_microns
 from bigconn.models.settings import to_json
 from bigconn.results.digest import digest_faults
-from bigconn.results.fit import Fit, FitLike, HasFit, open_fit, stored_fit
-from bigconn.results.replicates import Replicates
+from bigconn.results.fit import REPLICATES, Fit, FitLike, HasFit, open_fit, stored_fit
 from bigconn.store.checkpoints import Checkpoints
 from bigconn.store.claim import holder
 from bigconn.store.folder import Folder
-from bigconn.store.manifest import read_manifest
+from bigconn.store.manifest import Manifest, read_manifest
 from bigconn.store.problem import Problem, sites_in_words
 from bigconn.store.progress import last_step
 
@@ -46,7 +45,7 @@ def info(path: FitLike | Problem) -> dict[str, Any]:
     settings["lambda"] = settings.pop("lam")
     size, smoothing = voxel_microns(fit.atlas), fit.settings.smoothing
     settings["smoothing_um"] = size * smoothing if size and smoothing is not None else None
-    driver = holder(manifest.folder)
+    driver, replicates = holder(manifest.folder), _replicates(manifest.folder)
     return {
         **facts,
         **{name: getattr(fit, name) for name in ("objective", "iteration", "level")},
@@ -56,7 +55,7 @@ def info(path: FitLike | Problem) -> dict[str, Any]:
         **settings,
         "excluded_ids": _excluded_ids(fit),
         "choice": fit.choice,
-        "replicates": len(found.folders) if (found := Replicates.of(manifest.folder)) else None,
+        "replicates": len(replicates.fields["fits"]) if replicates else None,
         "source_voxels": len(fit.source),
         "target_voxels": len(fit.target),
         "sites": sites_in_words(fit.problem["summary"]) or None,
@@ -104,12 +103,18 @@ def verify(path: FitLike | Problem) -> list[str]:
     return faults
 
 
+def _replicates(fit: Folder) -> Manifest | None:
+    """Until their manifest is written, a fit counts as having none."""
+    folder = fit / REPLICATES
+    return read_manifest(folder, "set of replicates") if folder.exists("zarr.json") else None
+
+
 def _replicate_faults(fit: Folder) -> list[str]:
     try:
-        if (replicates := Replicates.of(fit)) is None:
+        if (found := _replicates(fit)) is None:
             return []
-        faults = (fault for folder in replicates.folders for fault in verify(folder.url))
-        return [*replicates.manifest.faults(), *faults]
+        fits = ((found.folder / name).url for name in found.fields["fits"])
+        return [*found.faults(), *(fault for url in fits for fault in verify(url))]
     except (DamagedStoreError, InputError) as error:
         return [str(error)]
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from bigconn.errors import CheckpointsLost, DamagedStoreError, InputError, StorageError
 from bigconn.flags import get_logger
-from bigconn.store.chunks import ChunkedArray, damaged
+from bigconn.store.chunks import ChunkedArray, damaged, write_array
 from bigconn.store.folder import Folder
 from bigconn.store.manifest import Manifest, read_manifest, write_manifest
 
@@ -159,8 +159,7 @@ class Checkpoints:
             marks = np.array([[iteration, *values] for iteration, values in sketches.items()])
             for key, table in (("history", history), ("sketches", marks)):
                 if len(table):
-                    array = ChunkedArray(folder / key, table.shape, "float64", len(table), True)
-                    arrays[key] = array.filled(table)
+                    arrays[key] = write_array(folder / key, table.astype(float))
             write_manifest(folder, "checkpoint", {"state": asdict(state)}, arrays)
             self.folder.sync()
             check_claim()

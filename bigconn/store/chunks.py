@@ -177,7 +177,7 @@ class ChunkedArray:
 class HeldArray(ChunkedArray):
     """One in memory, for reading only."""
 
-    values: np.ndarray = field(default_factory=lambda: np.empty(0), compare=False)
+    values: np.ndarray = field(kw_only=True, compare=False)
 
     @classmethod
     def of(cls, values: np.ndarray, chunk_rows: int) -> "HeldArray":
@@ -188,6 +188,19 @@ class HeldArray(ChunkedArray):
 
     def read(self, start: int = 0, stop: int | None = None) -> np.ndarray:
         return self.values[start:stop]
+
+
+def write_array(
+    folder: Folder, values: np.ndarray, chunk_rows: int | None = None, compressed: bool = True
+) -> ChunkedArray:
+    """Store an array that is in memory, by default in one chunk."""
+    rows = min(len(values), chunk_rows or len(values))
+    return ChunkedArray(folder, values.shape, values.dtype.name, rows, compressed).filled(values)
+
+
+def runs(count: int, size: int) -> Iterator[slice]:
+    """So many rows, `size` at a time."""
+    return (slice(start, min(start + size, count)) for start in range(0, count, size))
 
 
 def _zstd() -> Any:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
@@ -9,60 +10,56 @@ from bigconn.store.chunks import ChunkedArray
 
 
 @dataclass(frozen=True)
-class Joined(ChunkedArray):
-    """It is for reading only, and has the chunks of its first part."""
+class View(ChunkedArray):
+    """It is for reading only. It can be pickled if its `rows` can."""
 
-    parts: Sequence[ChunkedArray] = ()
-    kept: np.ndarray | None = field(default=None, compare=False)  # the other rows read as zero
-
-    @classmethod
-    def of(cls, parts: Sequence[ChunkedArray], kept: np.ndarray | None = None) -> ChunkedArray:
-        first = parts[0]
-        if len(parts) == 1 and (kept is None or kept.all()):
-            return first
-        shape = (first.shape[0], sum(part.shape[1] for part in parts))
-        checksums = tuple(each for part in parts for each in part.checksums or ())
-        return cls(
-            first.folder, shape, first.dtype, first.chunk_rows, False, checksums, parts, kept
-        )
-
-    def read_chunk(self, index: int) -> np.ndarray:
-        start, stop = self.bounds(index)
-        rows = np.concatenate([part.read(start, stop) for part in self.parts], axis=1)
-        if self.kept is not None:
-            rows[~self.kept[start:stop]] = 0
-        return rows
-
-
-@dataclass(frozen=True)
-class Mapped(ChunkedArray):
-    """It is for reading only."""
-
-    read_rows: Callable[[int], np.ndarray] | None = field(default=None, compare=False)
+    #: Gives a chunk, from its first row and its end.
+    rows: Callable[[int, int], np.ndarray] = field(kw_only=True, compare=False)
 
     @classmethod
-    def of(cls, array: ChunkedArray, change: Callable[[slice, np.ndarray], np.ndarray]) -> "Mapped":
-        """`change` takes a run of rows and what `array` has there."""
-
-        def read(index: int) -> np.ndarray:
-            return change(slice(*array.bounds(index)), array.read_chunk(index))
-
-        layout = array.shape, array.dtype, array.chunk_rows
-        return cls(array.folder, *layout, False, array.checksums, read)
+    def of(
+        cls,
+        parts: Sequence[ChunkedArray],
+        shape: tuple[int, ...],
+        rows: Callable[[int, int], np.ndarray],
+    ) -> "View":
+        """It has the chunks of the first of the `parts` that it reads, and the checksums of all."""
+        first, checksums = parts[0], tuple(each for part in parts for each in part.checksums or ())
+        return cls(first.folder, shape, first.dtype, first.chunk_rows, False, checksums, rows=rows)
 
     def read_chunk(self, index: int) -> np.ndarray:
-        assert self.read_rows is not None
-        return self.read_rows(index)
+        return self.rows(*self.bounds(index))
 
 
-def picked(array: ChunkedArray, rows: np.ndarray) -> Mapped:
+def joined(parts: Sequence[ChunkedArray], kept: np.ndarray | None = None) -> ChunkedArray:
+    """Side by side. The rows that are not `kept` read as zero."""
+    if len(parts) == 1 and (kept is None or kept.all()):
+        return parts[0]
+    shape = parts[0].shape[0], sum(part.shape[1] for part in parts)
+    return View.of(parts, shape, partial(_side_by_side, parts, kept))
+
+
+def mapped(array: ChunkedArray, change: Callable[[slice, np.ndarray], np.ndarray]) -> View:
+    """`change` takes a run of rows and what `array` has there."""
+    return View.of([array], array.shape, lambda *ends: change(slice(*ends), array.read(*ends)))
+
+
+def picked(array: ChunkedArray, rows: np.ndarray) -> View:
     """These rows of an array, with zeros for each -1."""
 
-    def read(index: int) -> np.ndarray:
-        own = rows[index * array.chunk_rows :][: array.chunk_rows]
+    def read(start: int, stop: int) -> np.ndarray:
+        own = rows[start:stop]
         found = np.zeros((len(own), *array.shape[1:]), array.dtype)
         found[own >= 0] = array.take(own[own >= 0])
         return found
 
-    layout = (len(rows), *array.shape[1:]), array.dtype, array.chunk_rows
-    return Mapped(array.folder, *layout, False, array.checksums, read)
+    return View.of([array], (len(rows), *array.shape[1:]), read)
+
+
+def _side_by_side(
+    parts: Sequence[ChunkedArray], kept: np.ndarray | None, start: int, stop: int
+) -> np.ndarray:
+    rows = np.concatenate([part.read(start, stop) for part in parts], axis=1)
+    if kept is not None:
+        rows[~kept[start:stop]] = 0
+    return rows

@@ -1,12 +1,13 @@
 """A V whose columns each belong to a division, stored without the zeros elsewhere."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from functools import partial
 from itertools import accumulate, pairwise
 
 import numpy as np
 
 from bigconn.store.chunks import ChunkedArray
+from bigconn.store.joined import View
 
 #: In a checkpoint. A row holds its own division's columns first, and then zeros.
 PACKED_V = "V_packed"
@@ -22,22 +23,17 @@ def column_spans(ranks: Sequence[int]) -> list[slice]:
     return [slice(*ends) for ends in pairwise(accumulate(ranks, initial=0))]
 
 
-@dataclass(frozen=True)
-class Unpacked(ChunkedArray):
-    """All of V's columns. It is for reading only."""
+def unpacked(V: ChunkedArray, division: ChunkedArray, ranks: Sequence[int]) -> View:
+    """All of a packed V's columns, given each row's `division`."""
+    return View.of([V], (V.shape[0], sum(ranks)), partial(_unpacked_rows, V, division, ranks))
 
-    parts: Sequence[ChunkedArray] = ()  # the packed array, and each row's division
-    ranks: Sequence[int] = ()
 
-    @classmethod
-    def of(cls, V: ChunkedArray, division: ChunkedArray, ranks: Sequence[int]) -> ChunkedArray:
-        layout = (V.shape[0], sum(ranks)), V.dtype, V.chunk_rows, V.compressed, V.checksums
-        return cls(V.folder, *layout, (V, division), tuple(ranks))
-
-    def read_chunk(self, index: int) -> np.ndarray:
-        packed, division = self.parts[0].read_chunk(index), self.parts[1].read(*self.bounds(index))
-        rows = np.zeros((len(packed), self.shape[1]), self.dtype)
-        for place, span in enumerate(column_spans(self.ranks)):
-            inside = np.flatnonzero(division == place)
-            rows[inside, span] = packed[inside, : self.ranks[place]]
-        return rows
+def _unpacked_rows(
+    V: ChunkedArray, division: ChunkedArray, ranks: Sequence[int], start: int, stop: int
+) -> np.ndarray:
+    packed, places = V.read(start, stop), division.read(start, stop)
+    rows = np.zeros((len(packed), sum(ranks)), V.dtype)
+    for place, span in enumerate(column_spans(ranks)):
+        inside = np.flatnonzero(places == place)
+        rows[inside, span] = packed[inside, : ranks[place]]
+    return rows

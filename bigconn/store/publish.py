@@ -29,11 +29,15 @@ def held(destination: Folder) -> AbstractContextManager[Claim]:
 
 def unpublish(store: Folder, keep: Container[str] = ()) -> None:
     """Make a store vacant, but `keep` some entries, and the folder. The caller holds its claim."""
-    _mark(store)
+    mark_unfinished(store)
     store.remove("zarr.json")  # first, so that what is left never looks whole
     for name in _contents(store):
         if name not in keep:
             store.remove(name)
+
+
+def mark_unfinished(folder: Folder) -> None:
+    folder.write(UNFINISHED, [b"bigconn has not finished writing this folder.\n"])
 
 
 def _tidy(store: Folder, keep_folder: bool) -> None:
@@ -86,7 +90,7 @@ def _claimed(destination: Folder) -> Iterator[Claim]:
     prepared = destination.exists()
     if destination.is_local:  # it may be a link to a folder that is yet to be made
         Folder(os.path.realpath(destination.url)).make()
-    _mark(destination.make())
+    mark_unfinished(destination.make())
     try:
         with Claim(destination) as claim:
             yield claim
@@ -94,10 +98,6 @@ def _claimed(destination: Folder) -> Iterator[Claim]:
         with suppress(BigconnError):
             if destination.exists("zarr.json") or not _contents(destination):
                 _tidy(destination, keep_folder=prepared)
-
-
-def _mark(folder: Folder) -> None:
-    folder.write(UNFINISHED, [b"bigconn has not finished writing this folder.\n"])
 
 
 def _contents(folder: Folder) -> set[str]:

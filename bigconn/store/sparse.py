@@ -18,7 +18,7 @@ PARTS = ("data", "indices", "indptr")
 class SparseRows(ChunkedArray):
     """It is for reading only. Its nonzeros are held in memory from their first use."""
 
-    load: Callable[[], sparse.csr_array] | None = field(default=None, compare=False)
+    load: Callable[[], sparse.csr_array] = field(kw_only=True, compare=False)
 
     @classmethod
     def stored(
@@ -30,7 +30,6 @@ class SparseRows(ChunkedArray):
 
     @cached_property
     def matrix(self) -> sparse.csr_array:
-        assert self.load is not None
         return self.load()
 
     def on_rows(self, rows: np.ndarray) -> "SparseRows":

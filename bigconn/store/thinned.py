@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from bigconn.store.chunks import ChunkedArray, HeldArray
+from bigconn.store.chunks import ChunkedArray, HeldArray, runs
 from bigconn.store.derived import derived
 from bigconn.store.joined import picked
 from bigconn.store.problem import Problem, stored_problem
@@ -105,5 +105,4 @@ def span_rows(problem: Problem) -> int:
 
 
 def spans(problem: Problem) -> Iterator[slice]:
-    rows = span_rows(problem)
-    return (slice(start, min(start + rows, problem.ny)) for start in range(0, problem.ny, rows))
+    return runs(problem.ny, span_rows(problem))

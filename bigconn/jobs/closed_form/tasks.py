@@ -21,7 +21,7 @@ from bigconn.models.prediction import Factors, dose_factors, own_prediction
 from bigconn.models.settings import Settings
 from bigconn.results.fit import CLASS_TABLES
 from bigconn.results.measures import squared_error
-from bigconn.store.chunks import ChunkedArray
+from bigconn.store.chunks import ChunkedArray, runs, write_array
 from bigconn.store.derived import derived
 from bigconn.store.folder import Folder
 from bigconn.store.manifest import Manifest, read_manifest, write_manifest
@@ -88,8 +88,8 @@ class Tasks:
     def _spans(self) -> list[tuple[str, slice]]:
         problem = self.problem
         height = _SOURCE_CHUNKS * stored_problem(problem).levels[0].X.chunk_rows
-        sources = (slice(i, min(i + height, problem.nx)) for i in range(0, problem.nx, height))
-        return [*(("U", rows) for rows in spans(problem)), *(("V", rows) for rows in sources)]
+        sides = {"U": spans(problem), "V": runs(problem.nx, height)}
+        return [(name, rows) for name, each in sides.items() for rows in each]
 
     def _loss(self, factors: Factors, rows: slice, U: np.ndarray) -> float:
         problem, settings, columns = self.problem, self.settings, self.settings.injections
@@ -107,8 +107,7 @@ class Tasks:
             for name in "UV"
         }
         for name, make in factors.tables.items():
-            key, table = CLASS_TABLES + name, make()
-            arrays[key] = _array_for(to / key, table, True).filled(table)
+            arrays[CLASS_TABLES + name] = write_array(to / (CLASS_TABLES + name), make())
         return arrays
 
     @property
@@ -142,7 +141,7 @@ class Tasks:
         # A task may run twice at once, so each run writes arrays of its own.
         folder, run, arrays = self.folder / name, uuid.uuid4().hex[:8], {}
         for key, table in tables.items():
-            array = _array_for(folder / f"{run}/{key}", table, False)
+            array = ChunkedArray(folder / f"{run}/{key}", table.shape, table.dtype.name, len(table))
             if name.startswith("rows"):
                 # V is zero outside each column's division, and so is much of the U of neurons.
                 level = (stored := stored_problem(self.problem)).levels[0]
@@ -167,7 +166,3 @@ def _gathered(pieces: list[ChunkedArray], folder: Folder) -> ChunkedArray:
 def _stamp(learnt: list[Manifest]) -> list[str]:
     """The run of its task that wrote each part."""
     return [next(iter(each.arrays)).split("/")[0] for each in learnt]
-
-
-def _array_for(folder: Folder, table: np.ndarray, compressed: bool) -> ChunkedArray:
-    return ChunkedArray(folder, table.shape, table.dtype.name, len(table), compressed)
