@@ -16,6 +16,7 @@ from bigconn.solver.blocks.sides import Side
 from bigconn.solver.blocks.workspace import Generation
 from bigconn.solver.level import Ahead, FactorObjective, Level, Sums
 from bigconn.solver.method import Findings, Mixture
+from bigconn.store.chunks import runs
 
 _TILE_ENTRIES = 2**15
 
@@ -105,8 +106,7 @@ def examined(level: Level, U: Generation, V: Generation, V_sums: Sums) -> Findin
 
 def _tiles(rows: int, columns: int) -> Iterator[slice]:
     """Far smaller than a product's tiles: these passes make many copies, which the plan ignores."""
-    height = max(1, _TILE_ENTRIES // columns)
-    return (slice(start, start + height) for start in range(0, rows, height))
+    return runs(rows, max(1, _TILE_ENTRIES // columns))
 
 
 @dataclass(frozen=True)

@@ -5,11 +5,9 @@ in W, so it is extrapolated along with W and computed once an iteration.
 """
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import partial
 from itertools import chain
-from typing import TypeVar
 
 import numpy as np
 from scipy import sparse
@@ -21,12 +19,10 @@ from bigconn.solver.method import Findings, Mixture, Objective, Reading
 from bigconn.solver.sketch import Sketch, probes
 from bigconn.solver.stopping import nesterov_beta
 from bigconn.store.checkpoints import Checkpoint
-from bigconn.store.chunks import ChunkedArray
+from bigconn.store.chunks import ChunkedArray, runs, write_array
 from bigconn.store.folder import Folder
 from bigconn.store.problem import StoredGrid
 from bigconn.store.voxels import StoredVoxels
-
-T = TypeVar("T")
 
 _TILE_ENTRIES = 2**17
 _CHUNK_ENTRIES = 2**21
@@ -35,36 +31,33 @@ _FLOOR = 1e-25
 
 
 @dataclass(frozen=True)
-class _Data:
-    Y: np.ndarray
-    M: np.ndarray
-
-    def residual(self, rows: slice, W: np.ndarray, X: np.ndarray) -> tuple[np.ndarray, float]:
-        """R = M ∘ (W X − Y) on some of the rows, and their loss."""
-        R = W @ X
-        return R, kernels.loops_for(R.dtype.name).residual(R, self.Y[rows], self.M[rows])
-
-    def energy(self) -> float:
-        """The loss of W = 0."""
-        return kernels.loops_for(self.Y.dtype.name).residual(np.zeros_like(self.Y), self.Y, self.M)
+class _Tile:
+    rows: slice  # of W
+    Ly: sparse.csr_array  # those rows of it
 
 
 @dataclass(frozen=True)
 class _Level:
     X: np.ndarray
-    data: _Data
+    Y: np.ndarray
+    M: np.ndarray
     Lx: sparse.csr_array
     Ly: sparse.csr_array
-    tiles: list[tuple[slice, sparse.csr_array]]  # rows of W, and those rows of Ly
+    tiles: list[_Tile]
     row_bounds: np.ndarray  # D = row_bounds @ column_bounds
     column_bounds: np.ndarray
-    energy: float
+    energy: float  # the loss of W = 0
     probes: tuple[np.ndarray, np.ndarray]  # of the source, and of the target
 
-    def laplacian(self, W: np.ndarray, rows: slice, Ly_rows: sparse.csr_array) -> np.ndarray:
-        result = Ly_rows @ W
-        result += (self.Lx @ W[rows].T).T
+    def laplacian(self, W: np.ndarray, tile: _Tile) -> np.ndarray:
+        result = tile.Ly @ W
+        result += (self.Lx @ W[tile.rows].T).T
         return result
+
+    def residual(self, W: np.ndarray, tile: _Tile) -> tuple[np.ndarray, float]:
+        """R = M ∘ (W X − Y) on a tile's rows, and their loss."""
+        R, Y, M = W[tile.rows] @ self.X, self.Y[tile.rows], self.M[tile.rows]
+        return R, kernels.loops_for(R.dtype.name).residual(R, Y, M)
 
 
 @dataclass(frozen=True)
@@ -95,8 +88,8 @@ class FullRank:
         doses = sources.T @ grids.X
         if level and self._objective.length(doses) > 2**level:
             # Under so heavy a penalty W is nearly constant, and steps are too short to raise it.
-            unit, data = targets * doses, grids.data
-            fitted = np.vdot(data.M * unit, data.Y) / (np.vdot(data.M * unit, unit) or 1)
+            unit = targets * doses
+            fitted = np.vdot(grids.M * unit, grids.Y) / (np.vdot(grids.M * unit, unit) or 1)
             np.multiply(max(fitted, 0) * targets, sources.T, out=W)
         elif self._init is not None:
             U, V = (
@@ -119,17 +112,14 @@ class FullRank:
         """As factors, for every reader's sake: in the user's order U is W and V is the identity."""
         nx = iterate.W.shape[1]
         columns = self._source.rows if iterate.level == 0 else np.arange(nx)
-
-        def stored(name: str, values: np.ndarray) -> ChunkedArray:
-            rows = min(len(values), max(1, _CHUNK_ENTRIES // nx))
-            array = ChunkedArray(folder / name, values.shape, values.dtype.name, rows, name == "V")
-            return array.filled(values)
-
-        arrays = {"U": iterate.W, "U_prev": iterate.W_prev}
-        result = {name: stored(name, W.take(columns, axis=1)) for name, W in arrays.items()}
+        rows = max(1, _CHUNK_ENTRIES // nx)
+        arrays = {
+            name: write_array(folder / name, W.take(columns, axis=1), rows, compressed=False)
+            for name, W in (("U", iterate.W), ("U_prev", iterate.W_prev))
+        }
         identity = np.zeros((nx, nx), iterate.W.dtype)
         identity[columns, np.arange(nx)] = 1
-        return result | {"V": stored("V", identity)}
+        return arrays | {"V": write_array(folder / "V", identity, rows)}
 
     def refine(self, iterate: FullRankIterate | None, level: int) -> FullRankIterate:
         assert iterate is not None  # there is one process
@@ -149,19 +139,19 @@ class FullRank:
         S, W = np.empty_like(old.S), np.empty_like(old.W)
         loops = kernels.loops_for(self._dtype)
 
-        def extrapolate(rows: slice, _: sparse.csr_array) -> None:
-            loops.extrapolate(old.S[rows], old.S_prev[rows], beta, S[rows])
+        def extrapolate(tile: _Tile) -> None:
+            loops.extrapolate(old.S[tile.rows], old.S_prev[tile.rows], beta, S[tile.rows])
 
-        def step(rows: slice, Ly_rows: sparse.csr_array) -> None:
-            loops.extrapolate(old.W[rows], old.W_prev[rows], beta, E := W[rows])
-            G = self._half_gradient(grids, E, S, rows, Ly_rows)
-            G /= grids.row_bounds[rows] @ grids.column_bounds
+        def step(tile: _Tile) -> None:
+            loops.extrapolate(old.W[tile.rows], old.W_prev[tile.rows], beta, E := W[tile.rows])
+            G = self._half_gradient(grids, W, S, tile)
+            G /= grids.row_bounds[tile.rows] @ grids.column_bounds
             E -= G
             np.maximum(E, _FLOOR, out=E)
             E -= _FLOOR
 
-        self._each_tile(grids, extrapolate)
-        self._each_tile(grids, step)
+        self._threads.map(extrapolate, grids.tiles)
+        self._threads.map(step, grids.tiles)
         new = self._measured(old.level, grids, W, S)
         momentum = 0 if new.reading.objective > old.reading.objective else old.momentum + 1
         return replace(new, W_prev=old.W, S_prev=old.S, momentum=momentum)
@@ -174,15 +164,15 @@ class FullRank:
         flat = (targets, means[0]), (means[1], sources), (targets, sources)
         halves = [(np.stack([grids.Ly @ a, a], 1), np.stack([b, grids.Lx @ b])) for a, b in flat]
 
-        def sums(rows: slice, Ly_rows: sparse.csr_array) -> tuple[float, np.ndarray, np.ndarray]:
-            G = self._half_gradient(grids, W[rows], S, rows, Ly_rows)
+        def sums(tile: _Tile) -> tuple[float, np.ndarray, np.ndarray]:
+            rows, G = tile.rows, self._half_gradient(grids, W, S, tile)
             gain = entry_gains(W[rows], G, grids.row_bounds[rows], grids.column_bounds)
             predictions = [W[rows] @ grids.X, *(np.outer(a[rows], b @ grids.X) for a, b in flat)]
             rough = np.stack([S[rows], *(a[rows] @ b for a, b in halves)]).reshape(4, -1)
-            Y, M = grids.data.Y[rows], grids.data.M[rows]
-            return gain, loss_products(Y, M, *predictions), rough @ rough.T
+            return gain, loss_products(grids.Y[rows], grids.M[rows], *predictions), rough @ rough.T
 
-        gain, loss, rough = (np.sum(s, 0) for s in zip(*self._each_tile(grids, sums), strict=True))
+        by_tile = self._threads.map(sums, grids.tiles)
+        gain, loss, rough = (np.sum(each, 0) for each in zip(*by_tile, strict=True))
         return Products(loss, self._weight * rough).findings(float(gain), means)
 
     def mixed(self, iterate: FullRankIterate, mixture: Mixture) -> FullRankIterate:
@@ -194,16 +184,11 @@ class FullRank:
         """An iterate holds its own arrays."""
 
     def _half_gradient(
-        self,
-        grids: _Level,
-        W_rows: np.ndarray,
-        S: np.ndarray,
-        rows: slice,
-        Ly_rows: sparse.csr_array,
+        self, grids: _Level, W: np.ndarray, S: np.ndarray, tile: _Tile
     ) -> np.ndarray:
-        G = grids.laplacian(S, rows, Ly_rows)
+        G = grids.laplacian(S, tile)
         G *= self._weight
-        G += grids.data.residual(rows, W_rows, grids.X)[0] @ grids.X.T
+        G += grids.residual(W, tile)[0] @ grids.X.T
         return G
 
     def _measured(
@@ -211,20 +196,17 @@ class FullRank:
     ) -> FullRankIterate:
         S = np.empty_like(W) if spare is None else spare
 
-        def sums(rows: slice, Ly_rows: sparse.csr_array) -> tuple[float, float, np.ndarray]:
-            S[rows] = grids.laplacian(W, rows, Ly_rows)
+        def sums(tile: _Tile) -> tuple[float, float, np.ndarray]:
+            rows, loss = tile.rows, grids.residual(W, tile)[1]
+            S[rows] = grids.laplacian(W, tile)
             rough, size = (np.vecdot(A[rows], A[rows]).sum(dtype=np.float64) for A in (S, W))
-            loss = grids.data.residual(rows, W[rows], grids.X)[1]
             probed = grids.probes[1][:, rows] @ (W[rows] @ grids.probes[0].T)
             return loss + self._weight * float(rough), float(size), probed.ravel()
 
-        objectives, sizes, probed = zip(*self._each_tile(grids, sums), strict=True)
+        objectives, sizes, probed = zip(*self._threads.map(sums, grids.tiles), strict=True)
         sketch = Sketch(np.sum(probed, axis=0, dtype=float), math.sqrt(math.fsum(sizes)))
         reading = Reading(math.fsum(objectives), grids.energy, sketch)
         return FullRankIterate(level, grids, W, W, S, S, reading, 0)
-
-    def _each_tile(self, grids: _Level, work: Callable[[slice, sparse.csr_array], T]) -> list[T]:
-        return self._threads.map(partial(_unpacked, work), grids.tiles)
 
     def _level(self, level: int) -> _Level:
         stored, objective = self._levels[level], self._objective
@@ -234,25 +216,21 @@ class FullRank:
         )
         grids = objective.source(level), stored.target
         Lx, Ly = (grid.laplacian().astype(self._dtype) for grid in grids)
-        height = max(32, _TILE_ENTRIES // len(X))
-        tiles = [slice(start, min(start + height, len(Y))) for start in range(0, len(Y), height)]
+        tiles = [_Tile(rows, Ly[rows]) for rows in runs(len(Y), max(32, _TILE_ENTRIES // len(X)))]
         column_bounds = self._weight * _bounds(Lx).T[::-1] * [[1], [2], [1]]
         column_bounds[0] += X @ X.sum(axis=0) + np.finfo(self._dtype).tiny
         return _Level(
             X,
-            data := _Data(Y, M),
+            Y,
+            M,
             Lx,
             Ly,
-            [(rows, Ly[rows]) for rows in tiles],
+            tiles,
             _bounds(Ly),
             column_bounds.astype(self._dtype),
-            data.energy(),
+            kernels.loops_for(self._dtype).residual(np.zeros_like(Y), Y, M),
             (probes(range(len(X)), False, self._dtype), probes(range(len(Y)), True, self._dtype)),
         )
-
-
-def _unpacked(work: Callable[..., T], arguments: tuple[object, ...]) -> T:
-    return work(*arguments)
 
 
 def _bounds(laplacian: sparse.csr_array) -> np.ndarray:

@@ -160,9 +160,13 @@ class Level:
         packed, probed, slope, loss = self.target.total(leaf, self._sum_bytes)
         triples = zip(cut(packed, self._gram_sizes), self._grams(V_sums), self.ranks, strict=True)
         roughness, square = np.sum([grams.sizes(*each, self._lanes) for each in triples], axis=0)
-        sizes = float(loss[0]), self.weight * float(roughness), float(np.sqrt(square))
-        sums = self._sums(packed, probed, slope, *sizes)
-        return sums if shift is None else replace(sums, shift=self._within(shift))
+        return replace(
+            self._sums(packed, probed, slope),
+            loss=float(loss[0]),
+            penalty=self.weight * float(roughness),
+            norm=float(np.sqrt(square)),
+            shift=None if shift is None else self._within(shift),
+        )
 
     def coefficients(self, other: Sums) -> list[np.ndarray]:
         """The penalty's part of each division's C."""
@@ -238,20 +242,12 @@ class Level:
             each[division.crossing] = 0
         return result
 
-    def _sums(
-        self,
-        packed: np.ndarray,
-        probed: np.ndarray,
-        matrix: np.ndarray,
-        loss: float = 0.0,
-        penalty: float = 0.0,
-        norm: float = 0.0,
-    ) -> Sums:
+    def _sums(self, packed: np.ndarray, probed: np.ndarray, matrix: np.ndarray) -> Sums:
         workspace, blocks = self.context.workspace, self.divisions.blocks(matrix)
         workspace.put(name := workspace.new("sums"), "grams", {"packed": packed})
         each = map(grams.squared_norms, cut(packed, self._gram_sizes), self.ranks)
         squares = np.concatenate(list(each))
-        return Sums(name, blocks, squares, probed.reshape(-1, self.rank), loss, penalty, norm)
+        return Sums(name, blocks, squares, probed.reshape(-1, self.rank))
 
     def _grams(self, sums: Sums) -> list[np.ndarray]:
         return cut(self.context.workspace.get(sums.name, "grams")["packed"], self._gram_sizes)

@@ -66,12 +66,8 @@ class LowRank:
         init: tuple[ChunkedArray, ChunkedArray] | None,
     ) -> None:
         """`partitions` and `contexts` have an entry for each level."""
-        self._objective, self._partitions, self._contexts, self._init = (
-            objective,
-            partitions,
-            contexts,
-            init,
-        )
+        self._objective, self._init = objective, init
+        self._partitions, self._contexts = partitions, contexts
 
     def start(self, level: int) -> LowRankIterate:
         """An earlier fit for a distant λ starts a coarse level, unless a fresh start is better."""

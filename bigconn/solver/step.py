@@ -24,6 +24,7 @@ from bigconn.solver.blocks.threads import Threads
 from bigconn.solver.kernels import loops_for, tiles
 from bigconn.solver.loops import Loops, Panel, padded
 from bigconn.solver.loss import Pull
+from bigconn.store.chunks import runs
 
 #: Over a panel at the finest level. Coarse levels settle which column goes where, and take more.
 PASSES = 2
@@ -61,8 +62,7 @@ class Curvature:
     def of(cls, C: np.ndarray, ordinary: np.ndarray, bold: bool, coarse: bool) -> "Curvature":
         shares = np.array([1, _BOLDNESS, _BOLDNESS] if bold else [1, 1, 1], C.dtype)
         rank, panels, (_, first, second) = C.shape[1], [], shares * ordinary
-        for start in range(0, rank, width := panel_columns(rank)):
-            columns = slice(start, min(start + width, rank))
+        for columns in runs(rank, panel_columns(rank)):
             own = C[:, columns, columns]
             H = own[0] + first * own[1] + second * own[2]
             panels.append(Panel.of(columns, H, _COARSE_PASSES if coarse else PASSES))

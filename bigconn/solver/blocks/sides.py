@@ -154,10 +154,8 @@ class Side:
 
     def save(self, factor: Generation, folder: Folder) -> ChunkedArray:
         """Copy a generation to a durable array. If one process cannot, all raise its error."""
-        array, context = (
-            ChunkedArray(folder, factor.shape, self.dtype, self.split.rows),
-            self._context,
-        )
+        context = self._context
+        array = ChunkedArray(folder, factor.shape, self.dtype, self.split.rows)
 
         def write(block: int) -> int:
             if (later := self._after(block)) is not None:
