@@ -39,11 +39,9 @@ def comparison(fit: Fit) -> list[Row]:
 
 def verdict(rows: list[Row]) -> str:
     """One sentence that names every measure, the lost ones too."""
-    named = {
-        words: [row.measure for row in rows if row.standing == standing]
-        for standing, words in (("better", "better"), ("the same", "alike"), ("worse", "worse"))
-    }
-    parts = [f"{words} in {listed(names)}" for words, names in named.items() if names]
-    return (
-        f"Beside the kernel model's, its predictions are {'; and '.join(parts)}." if parts else ""
-    )
+    parts = []
+    for standing, word in (("better", "better"), ("the same", "alike"), ("worse", "worse")):
+        if names := [row.measure for row in rows if row.standing == standing]:
+            parts.append(f"{word} in {listed(names)}")
+    text = f"Beside the kernel model's, its predictions are {'; and '.join(parts)}."
+    return text if parts else ""

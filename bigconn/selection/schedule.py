@@ -9,7 +9,7 @@ from bigconn.flags import get_logger
 from bigconn.jobs.iterative.costs import Allocation
 from bigconn.jobs.iterative.planner import Planner, allocation_of
 from bigconn.jobs.job import Job
-from bigconn.jobs.memory import task_memory
+from bigconn.jobs.memory import USABLE, task_memory
 from bigconn.jobs.plan import Plan
 from bigconn.jobs.progress import TaskCounter
 from bigconn.models.base import ClosedForm
@@ -89,7 +89,5 @@ def _size(trial: Trial) -> tuple[int | str, str] | None:
 
 def _slot(allocation: Allocation) -> Host:
     """One task's share of a process, as a host of its own with the same headroom."""
-    alone = Allocation(1, 1, 1, remote=False)
-    return Host(
-        "a task", 1, 1, int(alone.limit_for(allocation.budget / allocation.threads)), None, False
-    )
+    limit = int(allocation.budget / allocation.threads / USABLE[False])
+    return Host("a task", 1, 1, limit, scratch=None, remote=False)

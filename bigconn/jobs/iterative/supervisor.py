@@ -23,8 +23,8 @@ from bigconn.executors.shard import GroupSpec
 from bigconn.flags import get_logger
 from bigconn.jobs.iterative.arrange import BlockRows
 from bigconn.jobs.iterative.balance import Balancer
-from bigconn.jobs.iterative.planner import Assignment, Planner, allocation_of
-from bigconn.jobs.memory import RESERVED
+from bigconn.jobs.iterative.planner import Assignment, Planner
+from bigconn.jobs.memory import RESERVED, USABLE
 from bigconn.resources import format_size
 from bigconn.store.checkpoints import KEPT
 
@@ -212,7 +212,7 @@ def _within_free_memory(host: Host) -> Host:
     """As a host with a lower limit, if other work has taken part of what a plan would use."""
     if host.free_memory is None:
         return host
-    limit = allocation_of([host]).limit_for(max(0, host.free_memory) + RESERVED)
+    limit = (max(0, host.free_memory) + RESERVED) / USABLE[host.remote]
     return replace(host, memory_limit=min(host.memory_limit, int(limit)))
 
 

@@ -4,7 +4,7 @@ import uuid
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 
 from bigconn.errors import BigconnError, InputError, Interrupted
 from bigconn.executors.base import Host
@@ -42,22 +42,20 @@ class SolverWorkload:
         self._planners: dict[tuple[Shape, ...], Planner] = {}
 
     def plan(self, hosts: Sequence[Host], folder: Folder | None = None) -> Plan:
-        planner = self._planner(shapes_asked(self._problem, self._estimator))
-        found = planner.assign(hosts).plan
+        found = self._asked.assign(hosts).plan
         if not hosts[0].remote:
             require_memory(self._driver, hosts[0])
         if folder is not None:
-            planner.check_disk(found, folder)
+            self._asked.check_disk(found, folder)
         return found
 
     def timed_plan(self, hosts: Sequence[Host], folder: Folder | None = None) -> Plan:
         if (found := self.plan(hosts, folder)).seconds_per_iteration is None:
             return found
-        planner = self._planner(shapes_asked(self._problem, self._estimator))
         return replace(
             found,
             seconds_per_iteration=self.iteration_seconds(hosts, patient=True),
-            workers_worth_having=planner.worth_having(hosts) if hosts[0].remote else None,
+            workers_worth_having=self._asked.worth_having(hosts) if hosts[0].remote else None,
         )
 
     def seconds(self, hosts: Sequence[Host], patient: bool = False) -> float:
@@ -115,6 +113,11 @@ class SolverWorkload:
         rows = checkpoint.state.block_rows if checkpoint else None
         supervisor = Supervisor(run.job.executor, planner, rows, spec)
         Driver(run, supervisor, checkpoint, _trails(problem, settings)).run()
+
+    @cached_property
+    def _asked(self) -> Planner:
+        """For the estimator, before any fit is stored."""
+        return self._planner(shapes_asked(self._problem, self._estimator))
 
     def _planner(self, shapes: tuple[Shape, ...]) -> Planner:
         if shapes not in self._planners:
