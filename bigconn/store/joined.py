@@ -10,7 +10,7 @@ from bigconn.store.chunks import ChunkedArray
 
 
 @dataclass(frozen=True)
-class View(ChunkedArray):
+class ArrayView(ChunkedArray):
     """It is for reading only. It can be pickled if its `rows` can."""
 
     #: Gives a chunk, from its first row and its end.
@@ -22,7 +22,7 @@ class View(ChunkedArray):
         parts: Sequence[ChunkedArray],
         shape: tuple[int, ...],
         rows: Callable[[int, int], np.ndarray],
-    ) -> "View":
+    ) -> "ArrayView":
         """It has the chunks of the first of the `parts` that it reads, and the checksums of all."""
         first, checksums = parts[0], tuple(each for part in parts for each in part.checksums or ())
         return cls(first.folder, shape, first.dtype, first.chunk_rows, False, checksums, rows=rows)
@@ -36,15 +36,15 @@ def joined(parts: Sequence[ChunkedArray], kept: np.ndarray | None = None) -> Chu
     if len(parts) == 1 and (kept is None or kept.all()):
         return parts[0]
     shape = parts[0].shape[0], sum(part.shape[1] for part in parts)
-    return View.of(parts, shape, partial(_side_by_side, parts, kept))
+    return ArrayView.of(parts, shape, partial(_side_by_side, parts, kept))
 
 
-def mapped(array: ChunkedArray, change: Callable[[slice, np.ndarray], np.ndarray]) -> View:
+def mapped(array: ChunkedArray, change: Callable[[slice, np.ndarray], np.ndarray]) -> ArrayView:
     """`change` takes a run of rows and what `array` has there."""
-    return View.of([array], array.shape, lambda *ends: change(slice(*ends), array.read(*ends)))
+    return ArrayView.of([array], array.shape, lambda *ends: change(slice(*ends), array.read(*ends)))
 
 
-def picked(array: ChunkedArray, rows: np.ndarray) -> View:
+def picked(array: ChunkedArray, rows: np.ndarray) -> ArrayView:
     """These rows of an array, with zeros for each -1."""
 
     def read(start: int, stop: int) -> np.ndarray:
@@ -53,7 +53,7 @@ def picked(array: ChunkedArray, rows: np.ndarray) -> View:
         found[own >= 0] = array.take(own[own >= 0])
         return found
 
-    return View.of([array], (len(rows), *array.shape[1:]), read)
+    return ArrayView.of([array], (len(rows), *array.shape[1:]), read)
 
 
 def _side_by_side(

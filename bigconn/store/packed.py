@@ -7,7 +7,7 @@ from itertools import accumulate, pairwise
 import numpy as np
 
 from bigconn.store.chunks import ChunkedArray
-from bigconn.store.joined import View
+from bigconn.store.joined import ArrayView
 
 #: In a checkpoint. A row holds its own division's columns first, and then zeros.
 PACKED_V = "V_packed"
@@ -23,9 +23,9 @@ def column_spans(ranks: Sequence[int]) -> list[slice]:
     return [slice(*ends) for ends in pairwise(accumulate(ranks, initial=0))]
 
 
-def unpacked(V: ChunkedArray, division: ChunkedArray, ranks: Sequence[int]) -> View:
+def unpacked(V: ChunkedArray, division: ChunkedArray, ranks: Sequence[int]) -> ArrayView:
     """All of a packed V's columns, given each row's `division`."""
-    return View.of([V], (V.shape[0], sum(ranks)), partial(_unpacked_rows, V, division, ranks))
+    return ArrayView.of([V], (V.shape[0], sum(ranks)), partial(_unpacked_rows, V, division, ranks))
 
 
 def _unpacked_rows(
