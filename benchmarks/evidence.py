@@ -20,7 +20,7 @@ from bigconn.space.voxels import space_of
 _WAVES = 48
 _PARTS_OF_SUB = "^SUB[dv]"  # the matrix sums these columns of the table
 #: The deviations of the logarithms: of each experiment and each value, and of each region's own W.
-_SYNTHETIC = ((0.3, 0.5), (0.6, 0.5), (0.6, 1.0))
+_SYNTHETIC = ((0.3, 0.5), (0.6, 0.5), (0.6, 1.0), (0.6, 2.0))
 _REACHED = 0.01  # of a region's reconstructed axon, for a target to count as reached
 
 
@@ -36,6 +36,10 @@ def _by_band(shares: np.ndarray, inside: np.ndarray) -> list[float]:
     return [float(inside[bands == each].mean()) for each in range(len(BANDS) + 1)]
 
 
+def _sizes(problem: Problem) -> np.ndarray:
+    return np.maximum(problem.target.sizes, 5.0)
+
+
 def _known_connectome(sites: Problem, rough: float, rng: np.random.Generator) -> np.ndarray:
     """Its logarithm has a level for each division and each region, and waves of about 1 mm."""
     atlas, source, ny = sites.atlas, sites.source, sites.ny
@@ -45,21 +49,23 @@ def _known_connectome(sites: Problem, rough: float, rng: np.random.Generator) ->
     logs = rng.normal(0, 0.7 * (2 / _WAVES) ** 0.5, (ny, _WAVES)) @ waves.T
     for groups, deviation in ((division, 2), (region, rough)):
         logs += rng.normal(0, deviation, (ny, groups.max() + 1))[:, groups]
-    W = np.exp(logs) * np.maximum(sites.target.sizes, 5)[:, None]
+    W = np.exp(logs) * _sizes(sites)[:, None]
     return W * rng.lognormal(0, 0.4, region.max() + 1)[region] / W.sum(axis=0) / 5
 
 
-def _covered(connectome: Connectome, W: np.ndarray) -> dict[str, Any]:
+def _covered(connectome: Connectome, W: np.ndarray, sizes: np.ndarray) -> dict[str, Any]:
     matrix, source, target = connectome.regional(), connectome.source, connectome.target
     names, region = np.unique(source.regions, return_inverse=True)
     areas = areas_of(space_of(target).regions, space_of(target))
-    sums = pd.DataFrame(map(areas.totals, VoxelGroups.of(region).sums(W.T)), names)
+    by_region = [*VoxelGroups.of(region).sums(W.T), sizes]
+    sums = pd.DataFrame(map(areas.totals, by_region), [*names, "even"])
     sums.columns = [
         f"{areas.structure(area).acronym}_{side_of(areas.hemisphere(area), 'right')}"
         for area in range(areas.count)
     ]
     rows = [row.structure.acronym for row in matrix.sources]
-    truth = sums.loc[rows, [column.name for column in matrix.targets]].to_numpy()
+    sums = sums[[column.name for column in matrix.targets]]
+    truth, even = sums.loc[rows].to_numpy(), sums.loc["even"].to_numpy() / sizes.sum()
     low, high = matrix.intervals()
     inside, shares = (low <= truth) & (truth <= high), truth / truth.sum(axis=1, keepdims=True)
     injected = np.array([row.status == "injected" for row in matrix.sources])
@@ -67,6 +73,7 @@ def _covered(connectome: Connectome, W: np.ndarray) -> dict[str, Any]:
         "covered": inside.mean(),
         "by_band": _by_band(shares, inside),
         "injected_sources": inside[injected].mean(),
+        "supported_under_half_even": (shares < even / 2)[matrix.support() == "supported"].mean(),
     }
 
 
@@ -96,6 +103,7 @@ def intervals(context: Context) -> dict[str, Any]:
     table, found = measured_sites_table(context), {}
     real = _imported(context, "real", table)
     X, columns = real.arrays()["X"], table.filter(regex="_(ipsi|contra)$").columns
+    sizes = _sizes(real)
     for seed, (noise, rough) in enumerate(_SYNTHETIC):
         W = _known_connectome(real, rough, rng := np.random.default_rng(seed))
         of_value, of_experiment = (
@@ -104,7 +112,9 @@ def intervals(context: Context) -> dict[str, Any]:
         table[columns] = (W @ X * of_value * of_experiment).T * np.prod(real.atlas.voxel_um) / 1e9
         problem = _imported(context, "synthetic", table)
         found[f"noise {noise}, regions {rough}"] = {
-            model: _covered(open_connectome(fit(problem, context.fresh("fit"), **options)), W)
+            model: _covered(
+                open_connectome(fit(problem, context.fresh("fit"), **options)), W, sizes
+            )
             for model, options in (("direct", {}), ("kernel", {"sigma": "400um"}))
         }
         found[f"noise {noise}, regions {rough}"]["halves"] = _halves(context, problem, seed)

@@ -158,7 +158,8 @@ def advise(
     observations = observations_of(connectome.fit, problem).of_one_kind(connectome.fit)
     observations = observations.on_atlas(connectome.fit, space)
     kriging = observations.default_kriging(by_class=cell_class is not None)
-    sources = observations.places(np.arange(len(inside)), cell_class)
+    asked = 0 if cell_class is None else observations.number_of(cell_class)
+    sources = observations.places(np.arange(len(inside)), asked)
     if candidates is None:
         tried, numbers = _subsample(sources, inside, _POINTS), None
         places = sources[tried]

@@ -89,7 +89,9 @@ class Connectome:
         self.atlas: Atlas = self.fit.atlas
         self._notices: caveats.Notices = caveats.Notices(self.fit)
         annotation = None
+        self._like: Connectome | None = None  # one that has the same posterior
         if isinstance(fit, Connectome):
+            self._like = (fit._like or fit) if atlas is None and fit.kind == self.kind else None
             self._notices = fit._notices if fit.fit is self.fit else self._notices
             self.atlas, annotation = fit.atlas, space_of(fit.source).annotation
         if atlas is not None:
@@ -442,9 +444,8 @@ class Connectome:
     def _inference(self) -> Inference:
         weights, is_whole = self._W, self.local or not stored_fit(self.fit).terms.local
         outputs = cache(lambda: weights.T.times(np.ones(len(weights.U.voxels)), rounded=True))
-        return Inference(
-            self.fit, space_of(self.target), self._gaps.blank, outputs if is_whole else None
-        )
+        target, like = space_of(self.target), self._like._inference if self._like else None
+        return Inference(self.fit, target, self._gaps.blank, outputs if is_whole else None, like)
 
     @cached_property
     def _empty(self) -> np.ndarray:

@@ -135,6 +135,15 @@ def _product(first: ChunkedArray, second: ChunkedArray) -> np.ndarray:
     total = np.zeros((first.shape[1], second.shape[1]))
     height = max(first.chunk_rows, second.chunk_rows, 2048)
     for start in range(0, first.shape[0], height):
-        left = first.read(start, start + height).astype(np.float64)
-        total += left.T @ (left if second is first else second.read(start, start + height))
+        down, left = _used_columns(first.read(start, start + height))
+        across, right = (
+            (down, left) if second is first else _used_columns(second.read(start, start + height))
+        )
+        total[np.ix_(down, across)] += left.T @ right
     return total
+
+
+def _used_columns(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Those that are not zero, and their values. Each division has only some columns of V."""
+    used = np.flatnonzero(rows.any(axis=0))
+    return used, rows.take(used, axis=1).astype(np.float64)

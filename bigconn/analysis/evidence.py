@@ -134,6 +134,7 @@ class _Sites:
             f"Spill-over explains {spill.share[row]:.0%} of the estimate.": True,
             f"Experiments with half of their site or more in the source: {count}.": True,
             f"Those that confirm the estimate: {spill.confirming[row]}.": count,
+            f"Those that show under half of it: {spill.contradicting[row]}.": count,
             "So it rests on injections in other regions.": spill.prevails[row],
             f"Of the {cells:,} neurons in the source, {reaching:,} reach the target.": cells,
             f"Their mean length there is {mean:,.0f} µm, counting all {cells:,}.": reaching,

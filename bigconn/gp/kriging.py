@@ -84,8 +84,9 @@ class _DistanceCovariance:
 class Kriging(GaussianProcess):
     def __init__(self, sites: Places, doses: np.ndarray, kernel: DistanceKernel) -> None:
         self.sites, self.kernel = sites, kernel
+        self.covariance = _DistanceCovariance(sites, kernel)
         noise = dose_noise(kernel.noise, doses, float(np.median(doses)), -0.5)
-        super().__init__(_DistanceCovariance(sites, kernel), noise)
+        super().__init__(self.covariance, noise)
 
     def cross(self, places: Places) -> CrossCovariance:
         """For places of one division."""

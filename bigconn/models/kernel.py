@@ -1,4 +1,4 @@
-"""Nadaraya-Watson regression with a Gaussian, within each division, after Knox et al. (2018).
+"""Nadaraya-Watson regression with a Gaussian, within each division, after Knox et al. (2019).
 
 A source voxel projects as a weighted mean of its division's injections, each per unit injected and
 with the signal in its site kept. Where imaging failed, the other injections stand in. So it is some

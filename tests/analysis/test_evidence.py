@@ -26,8 +26,12 @@ from report_page import column, find
 from small_fit import command
 
 import bigconn
+from bigconn.analysis.reliability.calibration import Residuals
 from bigconn.analysis.reliability.digest import observations_of
+from bigconn.analysis.reliability.noise import likeliest_noise
 from bigconn.analysis.reliability.posterior import Posterior
+from bigconn.analysis.reliability.spill_over import SpillOver
+from bigconn.gp.kriging import DistanceKernel, Kriging, Places
 from bigconn.results.digest import Digest
 from bigconn.store.folder import Folder
 
@@ -49,18 +53,22 @@ def cell(matrix, source, target):
     return rows.index(f"{source}_right"), columns.index(target)
 
 
+def true_matrix(connectome, matrix):
+    sides, target = {"ipsi": "right", "contra": "left"}, connectome.target
+    rows = [connectome.source.regions == row.structure.acronym for row in matrix.sources]
+    columns = [
+        (target.regions == c.structure.acronym) & (target.hemispheres == sides[c.side])
+        for c in matrix.targets
+    ]
+    return np.array(rows) @ W.T @ np.transpose(columns)
+
+
 def test_the_interval_holds_the_true_mean_and_narrows_with_more_experiments(tmp_path):
     widths = []
     for count in (40, 160):
         options = DIRECT | {"mask": False}
         matrix = (connectome := fitted(tmp_path / str(count), options, range(count))).regional()
-        sides, target = {"ipsi": "right", "contra": "left"}, connectome.target
-        rows = [connectome.source.regions == row.structure.acronym for row in matrix.sources]
-        columns = [
-            (target.regions == c.structure.acronym) & (target.hemispheres == sides[c.side])
-            for c in matrix.targets
-        ]
-        truth, known = np.array(rows) @ W.T @ np.transpose(columns), ~np.isnan(matrix.values())
+        truth, known = true_matrix(connectome, matrix), ~np.isnan(matrix.values())
         (low, high), values = matrix.intervals(), matrix.values()
         assert ((low < values) & (values < high))[known].all()
         assert ((low <= truth) & (truth <= high))[known].mean() > 0.75
@@ -70,6 +78,38 @@ def test_the_interval_holds_the_true_mean_and_narrows_with_more_experiments(tmp_
     (mean_of_few, range_of_few), (mean_of_many, range_of_many) = widths
     assert mean_of_many < 0.7 * mean_of_few and mean_of_many < range_of_many / 3
     assert range_of_many > 0.7 * range_of_few
+
+
+@pytest.mark.parametrize("multiple", [0.3, 4, 20])
+def test_the_error_of_a_mean_is_right_although_the_smoothing_is_not(multiple):
+    """The values are drawn from the process's covariance, with a multiple of its noise."""
+    rng, zero, kernel = np.random.default_rng(0), np.zeros(240, int), DistanceKernel(4.0)
+    places = Places(rng.uniform(0, 10, (240, 2)), zero, zero, zero)
+    truth = rng.multivariate_normal(zero, kernel.between(places, places), 200)
+    process = Kriging(places[np.arange(200)], np.ones(200), kernel)
+    values = truth[:, :200] + rng.normal(0, (multiple * kernel.noise) ** 0.5, (200, 200))
+    residuals = Residuals.of(process, values, np.zeros(200, bool))
+    (level,) = likeliest_noise(process.covariance, process, [residuals])
+    ((_, _, weights, variances),) = process.at(places[np.arange(200, 240)])
+    unit, errors = np.mean(residuals.standard**2), (values @ weights.T - truth[:, 200:]) ** 2
+    expected = unit * level.error(variances, weights**2 @ process.noise)
+    assert level.multiple == pytest.approx(multiple, rel=0.35)
+    assert expected.mean() == pytest.approx(errors.mean(), rel=0.1)
+    assert unit * variances.mean() != pytest.approx(errors.mean(), rel=0.15)
+
+
+def test_a_class_has_the_same_intervals_from_an_open_connectome_as_from_its_path(tmp_path):
+    lines = {"injection_labels": {"line": ["Rbp4", "Ntsr1"] * 80}}
+    pooled = fitted(tmp_path, PLAIN | {"classes": "line"}, **lines)
+    found = [pooled.regional().intervals()]
+    for name in ("Rbp4", "Ntsr1"):
+        lent, own = (
+            bigconn.open_connectome(each, cell_class=name).regional()
+            for each in (pooled, pooled.fit.path)
+        )
+        assert_array_equal([*lent.intervals(), *lent.ranges()], [*own.intervals(), *own.ranges()])
+        assert not any(np.allclose(own.intervals(), each, equal_nan=True) for each in found)
+        found.append(own.intervals())
 
 
 def test_the_weights_are_those_of_the_fit_itself(tmp_path):
@@ -155,6 +195,23 @@ def test_support_tells_a_pathway_from_its_absence_and_from_spill_over(leaky):
     assert backwards.support[["MOs", "Strip"]].tolist() == ["supported", "uncertain"]
     low = matrix.intervals()[0][cell(matrix, "MOs", "CP_ipsi")]
     assert backwards.mean_low_90["MOs"] == pytest.approx(low, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("inside", "measured", "counts", "prevails"),
+    [
+        ([0.7, 0.2, 0.2], [0.3, 0.8, 0.8], (0, 0), True),  # the one inside is spill-over itself
+        ([1, 0.2, 0.2], [0.3, 0.8, 0.8], (1, 0), False),
+        ([1, 1, 1, 0.2, 0.2], [0.1, 0.001, 0.001, 0.8, 0.8], (1, 2), True),  # it is outweighed
+    ],
+)
+def test_what_is_spill_over_or_is_outweighed_confirms_nothing(inside, measured, counts, prevails):
+    roots, weights = np.cbrt([measured]), np.full(len(inside), 0.9 / len(inside))
+    none = np.zeros(roots.shape, bool)
+    shares = Residuals(roots, roots, roots + 0.1, none, 0 * roots, ~none)
+    found = SpillOver.of(shares, none[0], weights, weights, np.array(inside))
+    assert found.share > 0.5 and found.prevails == prevails
+    assert (found.confirming, found.contradicting) == counts
 
 
 def test_the_evidence_names_the_spill_over_and_needs_only_the_fit(leaky, tmp_path, capsys):

@@ -53,9 +53,6 @@ class CellCovariance:
             observations.of_kind,
             extension.kind_share if extension else 1,
         )
-        # No site has the class -1 - k, which so stands for what the classes share.
-        common = -1 - len(self._classes) if digest.classes else 0
-        self._asked = common if fit.cell_class is None else observations.number_of(fit.cell_class)
         sites, self._divisions = self._on_cells(observations.X / observations.doses), []
         variances = np.zeros(len(self._classes))
         for division in np.unique(of_cell[:-1]).tolist():
@@ -81,8 +78,11 @@ class CellCovariance:
 
         return linked_blocks([each[2] for each in self._divisions], among)
 
-    def with_seeds(self, seeds: Sequence[Shares]) -> tuple[np.ndarray, np.ndarray]:
-        """(k, seeds) their covariance with sites of their own kind, and their own variances."""
+    def with_seeds(self, seeds: Sequence[Shares], asked: int) -> tuple[np.ndarray, np.ndarray]:
+        """(k, seeds) their covariance with sites of their own kind, and their own variances.
+
+        They are of the class with the number `asked`.
+        """
         voxels, shares = map(np.concatenate, zip(*seeds, strict=True))
         ends = np.cumsum([0, *(len(own) for own, _ in seeds)])
         cells = self._on_cells(
@@ -91,11 +91,11 @@ class CellCovariance:
         cross, prior = np.zeros((len(self._classes), len(seeds))), np.zeros(len(seeds))
         for own, solve, touching, of_sites, site_roots in self._divisions:
             met, inside, roots = self._roots(cells, own, solve)
-            same = self._classes[touching, None] == self._asked
+            same = self._classes[touching, None] == asked
             found = self._covariance(site_roots.T @ roots, np.outer(of_sites, inside), same)
             cross[np.ix_(touching, met)] += found
             # What the classes share lacks the variance that each has for itself.
-            is_a_class = np.array(self._asked >= 0)
+            is_a_class = np.array(asked >= 0)
             prior[met] += self._covariance(np.square(roots).sum(axis=0), inside**2, is_a_class)
         return cross, prior
 
@@ -116,24 +116,26 @@ class CellCovariance:
 
 
 class CentreCovariance:
-    def __init__(self, fit: Fit, observations: Observations) -> None:
-        self._observations, self._class = observations, fit.cell_class
-        self.process = observations.kriging(by_class=fit.cell_class is not None)
+    def __init__(self, observations: Observations) -> None:
+        self._observations, self.process = observations, observations.kriging(by_class=True)
 
-    def with_seeds(self, seeds: Sequence[Shares]) -> tuple[np.ndarray, np.ndarray]:
+    def blocks(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        return self.process.covariance.blocks()
+
+    def with_seeds(self, seeds: Sequence[Shares], asked: int) -> tuple[np.ndarray, np.ndarray]:
         sites, kernel = self.process.sites, self.process.kernel
 
         def between(first: Places, second: Places) -> np.ndarray:
             return kernel.between(first, second) * (first.divisions[:, None] == second.divisions)
 
-        places = list(map(self._places, seeds))
+        places = [self._places(seed, asked) for seed in seeds]
         cross = np.transpose([between(own, sites).mean(axis=0) for own in places])
         return cross, np.array([between(own, own).mean() for own in places])
 
-    def _places(self, seed: Shares) -> Places:
+    def _places(self, seed: Shares, asked: int) -> Places:
         """Its centre if one injection could fill it, as each site stands at its own centre."""
         observations = self._observations
         if not observations.is_like_a_site(*seed):
-            return observations.places(spread_through(seed, _SAMPLES), self._class)
+            return observations.places(spread_through(seed, _SAMPLES), asked)
         centre, home, _ = observations.sources.middle(*seed)
-        return replace(observations.places(np.array([home]), self._class), positions=centre[None])
+        return replace(observations.places(np.array([home]), asked), positions=centre[None])

@@ -91,10 +91,12 @@ class Inference:
         target: VoxelSpace,
         blank: np.ndarray,
         outputs: Callable[[], np.ndarray] | None,
+        like: "Inference | None" = None,
     ) -> None:
         """`blank` marks the sources without a value. `outputs` gives the sum of each column of W,
-        and is None if W has lost its local term."""
+        and is None if W has lost its local term. `like` has the same posterior, and lends it."""
         self._fit, self._target, self._blank, self._outputs = fit, target, blank, outputs
+        self._like = like
 
     def sources(self, seeds: Sequence[tuple[np.ndarray, np.ndarray | None]]) -> Sources:
         """Each has some voxels and their amounts, or else one unit in each."""
@@ -105,10 +107,11 @@ class Inference:
             if own.sum() > amounts[number] / 2:
                 found[number] = voxels[own > 0], own[own > 0] / own.sum()
         lone: list[str | None] = [None] * len(seeds)
-        if weights := self.posterior.weights(list(found.values())) if found else None:
+        met, cell_class = list(found.values()), self._fit.cell_class
+        if weights := self.posterior.weights(met, cell_class) if met else None:
             for number, own in zip(found, weights.weights.T, strict=True):
                 lone[number] = self._dominant(found[number], own)
-        return Sources(amounts, np.array(list(found), int), list(found.values()), weights, lone)
+        return Sources(amounts, np.array(list(found), int), met, weights, lone)
 
     def intervals(self, sources: Sources, targets: VoxelGroups, values: np.ndarray) -> Intervals:
         """`values` are the fit's own sums, (sources, targets), with NaN for no data."""
@@ -183,7 +186,7 @@ class Inference:
         if not posterior.is_own:  # W may hold anything from none to all of what the sites hide
             without, whole = posterior.observations.totals(groups)
             high += np.maximum(np.nan_to_num(whole - without) @ sources.weights.weights, 0)
-        ranges = posterior.new_experiment(sources.seeds, shares)
+        ranges = posterior.new_experiment(sources.seeds, shares, self._fit.cell_class)
         if self._target.whole_regions:  # a sum over voxels also holds what a site would hide
             ranges *= (roots + mean.width) / (mean.roots + mean.width)
             ranges *= (strengths / mean.strengths) ** (1 / ROOT)
@@ -230,6 +233,8 @@ class Inference:
 
     @cached_property
     def _posterior(self) -> Posterior | str:
+        if self._like:
+            return self._like._posterior
         try:
             observations, target = observations_of(self._fit, with_sites=True), self._target
         except BigconnError as error:

@@ -107,12 +107,14 @@ class Observations:
         )
         return Kriging(self.sites(by_class), self.doses, kernel)
 
-    def places(self, voxels: np.ndarray, cell_class: str | None) -> Places:
-        """For new injections of one class at these source voxels."""
-        number = 0 if cell_class is None else self.number_of(cell_class)
+    def places(self, voxels: np.ndarray, number: int) -> Places:
+        """For new injections at these source voxels, of the class with this number."""
         return replace(self.sources[voxels], classes=np.full(len(voxels), number))
 
-    def number_of(self, cell_class: str) -> int:
+    def number_of(self, cell_class: str | None) -> int:
+        """As in `sites` by class. No site has -1 - k, which so stands for what classes share."""
+        if cell_class is None:
+            return -1 - len(self.doses) if self.digest.classes else 0
         return self._classes.index(cell_class)
 
     def is_like_a_site(self, voxels: np.ndarray, amounts: np.ndarray) -> bool:

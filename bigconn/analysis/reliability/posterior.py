@@ -18,6 +18,7 @@ from bigconn.analysis.reliability.covariances import (
     Shares,
     spread_through,
 )
+from bigconn.analysis.reliability.noise import NoiseLevel, likeliest_noise
 from bigconn.analysis.reliability.observations import Observations
 from bigconn.geometry.groups import VoxelGroups
 from bigconn.models import estimator_of, terms_of
@@ -27,6 +28,10 @@ _NORMAL_90 = 1.645
 _PLACES = 8  # at which a new experiment may lie, in a seed that is larger than an injection
 _ASTRAY = 3.0  # robust deviations, beyond which a strength is taken for a fault
 _FILLINGS, _LEAST_SEEN = 2, 0.05
+_MOST_RECENT = 2  # sets of targets whose residuals are kept, as a report asks them of each class
+# Regions differ in strength more abruptly than the process allows, so its noise counts twice.
+# The factor is from synthetic tables, whose injected sources are covered too rarely without it.
+_OF_STRENGTH = 2
 
 
 @dataclass(frozen=True)
@@ -53,16 +58,19 @@ class Estimate:
 
 
 class Posterior:
+    """That of one kind of experiment. All its classes share it."""
+
     def __init__(self, fit: Fit, observations: Observations, areas: np.ndarray) -> None:
         """`areas` has each parcel's default region, or -1."""
         self.observations, self.areas = observations, areas
+        self._recent: dict[bytes, Residuals] = {}
         has_cells = observations.digest.cells is not None
         #: Whether it is that of the fit itself.
         self.is_own = has_cells and estimator_of(fit.settings).method == "direct"
         self._covariance = (
             CellCovariance(fit, observations, self.is_own)
             if has_cells
-            else CentreCovariance(fit, observations)
+            else CentreCovariance(observations)
         )
         self._kind_share = extension.kind_share if (extension := fit.settings.extension) else 1
         self.process = self._covariance.process
@@ -76,9 +84,9 @@ class Posterior:
             logs = np.log(self._totals / self.factors)
             self.factors[~own] *= np.exp(np.nanmedian(logs[~own]) - np.nanmedian(logs[own]))
 
-    def weights(self, seeds: Sequence[Shares]) -> SeedWeights:
-        cross, prior = self._covariance.with_seeds(seeds)
+    def weights(self, seeds: Sequence[Shares], cell_class: str | None = None) -> SeedWeights:
         observations = self.observations
+        cross, prior = self._covariance.with_seeds(seeds, observations.number_of(cell_class))
 
         def solved(own: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             C = cross * np.where(own, 1, self._kind_share)[:, None]
@@ -91,22 +99,31 @@ class Posterior:
 
     def shares(self, groups: np.ndarray) -> Residuals:
         """For each parcel's group, from 0, or -1."""
-        return self._residuals(self.observations.totals(groups)[0])
+        if (key := groups.tobytes()) not in self._recent:
+            found = self._residuals(self.observations.totals(groups)[0])
+            self._recent = dict([*self._recent.items(), (key, found)][-_MOST_RECENT:])
+        return self._recent[key]
 
     def mean(self, seeds: SeedWeights, shares: Residuals) -> Estimate:
         roots, (logs, of_strength) = shares.filled @ seeds.weights, self._strength_at(seeds)
         of_share = shares.variances(seeds.weights, self.calibration.usual(roots))
-        variances = seeds.variances + self.process.lost_to(shares.gaps, seeds.weights)
+        of_shares, of_strengths = self._noise_levels
+        from_noise = self.process.noise @ np.square(seeds.weights)
+        variances = of_shares.error(seeds.variances, from_noise)
+        variances = variances + self.process.lost_to(shares.gaps, seeds.weights)
         share_width = self.calibration.width(roots) * np.sqrt(variances * of_share)
         whole = np.sum(np.maximum(self._patches.filled @ seeds.weights, 0) ** ROOT, axis=0)
         roots = np.maximum(roots, 0) / np.where(whole > 0, whole, 1) ** (1 / ROOT)
-        strength_width = _NORMAL_90 * np.sqrt(seeds.variances * of_strength) / ROOT
+        variances = of_strengths.error(seeds.variances, from_noise, _OF_STRENGTH)
+        strength_width = _NORMAL_90 * np.sqrt(variances * of_strength) / ROOT
         return Estimate(roots, np.exp(logs) * self._to_the_mean, share_width, strength_width)
 
-    def new_experiment(self, seeds: Sequence[Shares], shares: Residuals) -> np.ndarray:
+    def new_experiment(
+        self, seeds: Sequence[Shares], shares: Residuals, cell_class: str | None
+    ) -> np.ndarray:
         """(2, targets, seeds) the range of the root of its signal per unit, outside its site."""
         places = [self._places(seed) for seed in seeds]
-        found = self.weights([each for own in places for each in own])
+        found = self.weights([each for own in places for each in own], cell_class)
         counts = np.array(list(map(len, places)))
         seed_of = np.repeat(np.arange(len(seeds)), counts)
         mean = (VoxelGroups.of(seed_of).indicator() / counts[:, None]).T
@@ -151,6 +168,10 @@ class Posterior:
     @cached_property
     def calibration(self) -> Calibration:
         return Calibration(self.process, self.shares(self.areas), self._strengths, self.factors)
+
+    @cached_property
+    def _noise_levels(self) -> list[NoiseLevel]:
+        return likeliest_noise(self._covariance, self.process, [self._patches, self._strengths])
 
     @cached_property
     def _totals(self) -> np.ndarray:

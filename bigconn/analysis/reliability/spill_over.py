@@ -44,8 +44,11 @@ class SpillOver:
     """Of one seed. Arrays are by target."""
 
     share: np.ndarray  # of the estimate, which the rest of the sites explains
-    #: How many experiments have half of their site in the seed, and show half of what they should.
+    #: How many experiments have half of their site in the seed, and show half of what they should,
+    #: in a signal that is not spill-over itself.
     confirming: np.ndarray
+    contradicting: np.ndarray  # how many lie there too, and show less
+    is_confirmed: np.ndarray  # whether the first outweigh the second
 
     @classmethod
     def of(
@@ -59,12 +62,20 @@ class SpillOver:
         """The weights are those of `SeedWeights`. Many neurons may each have very little."""
         own = np.flatnonzero(weights >= np.where(neurons, 1e-9, min(LEAST_WEIGHT, weights.max())))
         roots = np.maximum(shares.filled[:, own], 0) * ~shares.gaps[:, own]
-        rest = roots * explained(shares, of_tracer, inside, own) @ weights[own]
+        spilled = explained(shares, of_tracer, inside, own)
+        rest = roots * spilled @ weights[own]
         expected = np.outer(np.maximum(shares.filled @ weights, 0) ** ROOT, inside[own])
-        confirms = (roots**ROOT > expected / 2) & (inside[own] >= 0.5)
-        return cls(rest / (roots @ weights[own] + 1e-30), confirms.sum(axis=1))
+        counts = (inside[own] >= 0.5) & ~shares.gaps[:, own]
+        shows = roots**ROOT > expected / 2
+        confirms, contradicts = counts & shows & (spilled < SPILL_OVER), counts & ~shows
+        return cls(
+            rest / (roots @ weights[own] + 1e-30),
+            confirms.sum(axis=1),
+            contradicts.sum(axis=1),
+            confirms @ weights[own] > contradicts @ weights[own],
+        )
 
     @property
     def prevails(self) -> np.ndarray:
         """Whether the estimate rests on injections in other regions."""
-        return (self.share >= SPILL_OVER) & (self.confirming == 0)
+        return (self.share >= SPILL_OVER) & ~self.is_confirmed

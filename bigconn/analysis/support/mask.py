@@ -84,11 +84,13 @@ class Gaps:
         return sum(parts, np.zeros((len(self.rows), *x.shape[1:]), "float32"))
 
     def group_sums(self, sums: GroupSums, rows: VoxelGroups, columns: VoxelGroups) -> np.ndarray:
-        """Likewise for `sums` over groups."""
-        parts = (
-            sums(_within(rows, down), _within(columns, across)) for down, across in self._measured
+        """Likewise for `sums` over groups, which are cut where their gaps differ."""
+        (of_rows, down, row_kinds), (of_columns, across, column_kinds) = (
+            _parts(rows, self.rows),
+            _parts(columns, self.columns),
         )
-        return sum(parts, np.zeros((rows.count, columns.count)))
+        found = sums(down, across) * ~self.table[np.ix_(row_kinds, column_kinds)]
+        return np.asarray(of_rows.sums(of_columns.sums(found.T).T))
 
     @cached_property
     def _measured(self) -> list[tuple[np.ndarray, np.ndarray]]:
@@ -134,14 +136,21 @@ def mask_tables(gaps: Gaps) -> dict[str, np.ndarray]:
     return tables if gaps else {}
 
 
-def _within(groups: VoxelGroups, kept: np.ndarray) -> VoxelGroups:
-    return VoxelGroups(np.where(kept, groups.index, -1), groups.count)
+def _cut(groups: VoxelGroups, kinds: np.ndarray) -> tuple[VoxelGroups, int]:
+    """Each group as one for each kind of voxel, and the number of kinds."""
+    count = int(kinds.max()) + 1
+    index = np.where(groups.index < 0, -1, groups.index * count + kinds)
+    return VoxelGroups(index, groups.count * count), count
+
+
+def _parts(groups: VoxelGroups, kinds: np.ndarray) -> tuple[VoxelGroups, VoxelGroups, np.ndarray]:
+    """Of the parts that hold a voxel: their groups, their voxels and their kinds."""
+    both, count = _cut(groups, kinds)
+    numbers, parts = both.occupied()
+    return VoxelGroups(numbers // count, groups.count), parts, numbers % count
 
 
 def _crossed(groups: VoxelGroups, kinds: np.ndarray, sizes: np.ndarray | None = None) -> np.ndarray:
     """(groups, kinds) the number of voxels in both."""
-    count = int(kinds.max()) + 1
-    both = VoxelGroups(
-        np.where(groups.index < 0, -1, groups.index * count + kinds), groups.count * count
-    )
+    both, count = _cut(groups, kinds)
     return np.asarray(both.sums(sizes)).reshape(-1, count)
