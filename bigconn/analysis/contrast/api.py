@@ -8,14 +8,14 @@ import numpy as np
 
 from bigconn.analysis.connectome import Connectome
 from bigconn.analysis.contrast.groups import ComparedGroups, named_groups, opened
+from bigconn.analysis.contrast.matching import Matching
 from bigconn.analysis.contrast.permutation import LEAST_FREEDOM, Design, permutation_test
 from bigconn.analysis.contrast.sites import ContrastSites, observed
 from bigconn.analysis.contrast.table import MEASURES, Contrast, ContrastRow
 from bigconn.analysis.contrast.targets import Signals, signals
 from bigconn.checks import checked_count, checked_number
 from bigconn.errors import InputError
-from bigconn.geometry.groups import VoxelGroups, half
-from bigconn.models.batches import batch_gains, batches_of, by_brain
+from bigconn.models.batches import batch_gains, batches_of
 from bigconn.models.classes import TRACER, tracer_note
 from bigconn.results.fit import FitLike
 from bigconn.space.atlas import attached_atlas
@@ -118,44 +118,26 @@ def contrast(
     # Each batch has a unit of its own, which only shares are free of.
     batches = batches_of(data)[columns] if measure == "strength" else np.full(len(columns), "")
     sets, first = sites.sets(width, batches), np.isin(columns, groups.members[names[0]])
-    animals = _animals(data, columns, first)
     near = "in the same region and batch," if len(set(batches)) > 1 else "in the same region"
     near += f" and within {width:g} {'µm' if space.voxel_um else 'voxels'}"
-    if not (kept := _compared(sets, first, animals)).any():
+    if (matched := Matching.of(data, sites, first, sets, width)) is None:
         why = f"{have}, but none lies {near} of the other group's. --within sets that distance."
         return replace(result, untested=why)
 
-    sites, first, sets = sites[kept], first[kept], np.unique(sets[kept], return_inverse=True)[1]
-    _, firsts, numbers = np.unique(animals[kept], return_index=True, return_inverse=True)
-    of_animal = VoxelGroups.of(numbers)
-    pooled = replace(
-        sites[firsts], centres=of_animal.means(sites.centres), doses=of_animal.means(sites.doses)
-    )
-    covariates = pooled.covariates(sets[firsts], width)
-    design = Design(first[firsts], sets[firsts], covariates, pooled.centres / width)
-    compared = (
-        f"{have}. Of these, {first.sum()} and {(~first).sum()} are compared, in {sets.max() + 1} "
-        f"{'sets' if sets.max() else 'set'} of sites that lie {near} of each other."
-    )
-    if len(set(animals)) < len(animals):
-        compared += (
-            f" They are of {design.first.sum()} and {(~design.first).sum()} animals, each of which "
-            "counts once."
-        )
+    sites, design = matched.sites, matched.design
     sided = source.right is not None and target.right is not None
     table = signals(
-        data, target, partition, sites, sets, sided=sided, with_total=measure == "strength"
+        data, target, partition, sites, matched.sets, sided=sided, with_total=measure == "strength"
     )
     units = np.where(table.totals > 0, table.totals, 1)
     if measure == "strength":
         gains = batch_gains(data, found.kinds[found.kind] if found else [*range(data.k)])
         units = sites.doses * (np.array(gains)[sites.columns] if gains else 1)
-    table = table.pooled(of_animal, units)
+    table = table.pooled(matched.animals, units)
     untested = _obstacle(design)
     if seed and not untested and design.relabellings <= permutations:
         notes.append("Every relabelling was tried, so the seed has no effect.")
-    members = of_animal.members(range(of_animal.count))
-    ids = ["+".join(data.injections[column] for column in sites.columns[own]) for own in members]
+    ids, compared = matched.ids(data), f"{have}. {matched.in_words(near)}"
     return replace(
         result,
         rows=_rows(table, design, 0 if untested else permutations, seed),
@@ -166,7 +148,7 @@ def contrast(
         sets=[[ids[index] for index in own] for own in design.members],
         permutations=0 if untested else min(permutations, design.relabellings),
         untested=untested,
-        notes=[compared, *notes, *_confounders(data, groups, sites, first)],
+        notes=[compared, *notes, *_confounders(data, groups, sites, matched.first)],
     )
 
 
@@ -189,26 +171,6 @@ def _candidates(
     usable = (counts >= counts.max() / 2) & (totals > 0)
     note(columns[~usable].tolist(), "as they have no signal, or lack most of the targets")
     return columns[usable], notes
-
-
-def _animals(problem: Problem, columns: np.ndarray, first: np.ndarray) -> np.ndarray:
-    """A number for each experiment. A brain that has both groups is an animal in each."""
-    numbers = np.zeros(problem.k, int)
-    for number, own in enumerate(by_brain(problem, columns)):
-        numbers[own] = number
-    return half(numbers[columns], first)
-
-
-def _compared(sets: np.ndarray, first: np.ndarray, animals: np.ndarray) -> np.ndarray:
-    """True for experiments in sets with both groups. An animal stays only where it has most."""
-
-    def in_mixed_sets(kept: np.ndarray) -> np.ndarray:
-        return kept & np.isin(sets, sets[kept & first]) & np.isin(sets, sets[kept & ~first])
-
-    kept = in_mixed_sets(np.ones(len(sets), bool))
-    for own in (kept & (animals == each) for each in np.unique(animals[kept])):
-        kept[own] = sets[own] == np.bincount(sets[own]).argmax()
-    return in_mixed_sets(kept)
 
 
 def _obstacle(design: Design) -> str | None:
