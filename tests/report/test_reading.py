@@ -1,33 +1,20 @@
 """What a new reader does with the report, in headless Chromium, on a desktop and on a phone."""
 
-import json
 import re
-from dataclasses import replace
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from browsing import DESKTOP, browser_fixture, choose, painted, visit
-from divided_brain import ATLAS, CORTEX, DIVISIONS, THALAMUS
-from many_experiments import ARRAYS, CENTRES, DIRECT, FITTED, LABELS, SOURCE, TARGET, imported
-from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 from report_page import PHONE, address, column, find, grid, records, saved, table, touch
-from small_fit import MARKUP, fitted
+from reported_classes import STRONG, TOLERANCES, WEAK, two_classes, written
+from small_fit import fitted
 from support import random_arrays
 
-import bigconn
 from bigconn import open_connectome
-from bigconn.plotting.figures import png
-from bigconn.report import cells, evidence
+from bigconn.report import evidence
 
 browser = browser_fixture()
-STRONG, WEAK = MARKUP, "Rbp4"
-# The page's numbers are those of `predict` to the digits that it gives.
-TOLERANCES = dict.fromkeys(("flagged_share", "borrowed_share", "voxels"), 1e-9)
-TOLERANCES |= dict.fromkeys(("total", "mean", "share"), 6e-4)
-TOLERANCES |= dict.fromkeys(("mean_low_90", "mean_high_90"), 5.2e-3)
-TOLERANCES |= dict.fromkeys(("low_90", "high_90"), 5.2e-2)
 # Keeps every text that is drawn on a canvas.
 SPY = """() => {
     const drawing = CanvasRenderingContext2D.prototype, fillText = drawing.fillText;
@@ -39,35 +26,9 @@ SPY = """() => {
 }"""
 
 
-def written(connectome, path):
-    """With cells of several voxels, and without the still pictures, which take longest."""
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(cells, "_MAX_CELLS", 500)
-        patch.setattr("bigconn.report.page.png", lambda figure: png(Figure((1, 1))))
-        bigconn.write_report(connectome, path)
-    return path
-
-
 @pytest.fixture(scope="module")
 def own(tmp_path_factory):
-    """One class lies only at the back of the cortex, is three times as strong, and lacks LGd.
-
-    The experiments in the thalamus lack a part of VISp, and CP has no experiment.
-    """
-    folder, targets = tmp_path_factory.mktemp("reading"), ARRAYS["target_labels"]
-    is_strong = np.isin(LABELS[CENTRES], CORTEX) & (SOURCE[CENTRES, 0] > 9)
-    is_strong[::3] = False
-    missing = np.outer(targets == 170, is_strong)
-    missing |= np.outer((targets == 385) & (TARGET[:, 0] > 12), np.isin(LABELS[CENTRES], THALAMUS))
-    problem = imported(
-        folder / "problem",
-        Y=ARRAYS["Y"] * np.where(is_strong, 3, 1),
-        missing=missing,
-        injection_labels={"line": np.where(is_strong, STRONG, WEAK).tolist()},
-    )
-    settings = {"smoothing": 1.5, "divisions": DIVISIONS, "classes": "line", "injections": FITTED}
-    common = open_connectome(bigconn.fit(problem, folder / "fit", **settings), max_distance=150)
-    return SimpleNamespace(common=common, report=written(common, folder / "r.html"))
+    return two_classes(tmp_path_factory.mktemp("classes"))
 
 
 @pytest.fixture(scope="module", params=[DESKTOP, PHONE], ids=["desktop", "phone"])
@@ -153,84 +114,6 @@ def test_a_search_finds_names_and_acronyms_and_never_guesses(page):
     page.keyboard.press("ArrowDown")
     page.keyboard.press("Enter")
     assert "to right LGd, " in seed_text(page)
-
-
-def every_seed(page, connectome):
-    """The page's rows and map for each region in each direction, and the answer of `predict`."""
-    script = """(direction) => {
-        explorer.face(direction);
-        const seeds = explorer.from.areas.flatMap(({ acronym, hemisphere, empty }, area) => {
-            if (empty) return [];
-            explorer.sow({ area });
-            const [{ rows, values }, grid] = [explorer.maps[0], [...explorer.to.grid]];
-            return { direction, acronym, hemisphere, rows, values: [...values], grid };
-        });
-        return JSON.stringify(seeds); // far quicker to pass than the objects
-    }"""
-    for side, ask in (("source", connectome.anterograde), ("target", connectome.retrograde)):
-        for seed in json.loads(page.evaluate(script, side)):
-            seed["values"] = np.array(seed["values"], float)
-            yield seed, ask(region=seed["acronym"], hemisphere=seed["hemisphere"])
-
-
-def assert_rows_agree(rows, exact):
-    expected = {(each["region"], each["hemisphere"]): each for each in exact.by_region().records()}
-    assert sorted((row["acronym"], row["hemisphere"]) for row in rows) == sorted(expected)
-    for row in rows:
-        record = expected[row["acronym"], row["hemisphere"]]
-        assert row["support"] == record["support"]
-        for name, tolerance in TOLERANCES.items():
-            key = re.sub("_(.)", lambda match: match[1].upper(), name.removesuffix("_90"))
-            pair = np.array([row.get(key), record.get(name)], float)
-            assert_allclose(*pair, rtol=tolerance, err_msg=f"{exact.title}: {name} of {record}")
-
-
-@pytest.mark.parametrize("borrow", [False, True])
-def test_every_seed_and_class_has_the_numbers_of_predict(own, browser, tmp_path, borrow):
-    common = open_connectome(own.common, borrow=borrow, cell_class=STRONG if borrow else None)
-    corner, shares = TARGET.min(axis=0), set()
-    with visit(browser, written(common, tmp_path / "r.html") if borrow else own.report) as page:
-        for name in [STRONG] if borrow else [None, WEAK, STRONG]:
-            if not borrow:
-                choose(page, name)
-            for seed, exact in every_seed(page, open_connectome(common, cell_class=name)):
-                assert_rows_agree(seed["rows"], exact)
-                shares |= {(seed["direction"], 0 < row["flaggedShare"] < 1) for row in seed["rows"]}
-                volume = np.reshape(seed["grid"], np.ptp(TARGET, axis=0) + 1)
-                cell = volume[tuple((exact.coords - corner).T)]
-                known = np.bincount(cell, ~np.isnan(exact.values))
-                assert np.array_equal(np.isnan(seed["values"]), known == 0)
-                if seed["direction"] == "target" and known.any():  # the unmeasured adds nothing
-                    sums = np.bincount(cell, np.nan_to_num(exact.values))
-                    found = np.nan_to_num(seed["values"]) * known
-                    assert_allclose(found, sums, atol=0.1 * sums.max())
-    assert ("target", True) in shares and (borrow or ("source", True) in shares)
-
-
-def test_with_regions_as_targets_the_numbers_are_those_of_predict(
-    region_classes, browser, tmp_path
-):
-    connectome = open_connectome(region_classes.path, cell_class="Rbp4")
-    with visit(browser, written(connectome, tmp_path / "r.html")) as page:
-        for seed, exact in every_seed(page, connectome):
-            assert_rows_agree(seed["rows"], exact)
-
-
-def test_the_midline_is_shared_among_targets_as_in_predict(browser, tmp_path):
-    """This grid's middle is a plane of voxels, and one region lies wholly in it."""
-    labels = np.where((TARGET[:, 2] == 6) & (TARGET[:, 1] == 7), 509, ARRAYS["target_labels"])
-    atlas = replace(ATLAS, shape=(16, 10, 13))
-    problem = imported(tmp_path / "problem", atlas=atlas, target_labels=labels)
-    connectome = open_connectome(bigconn.fit(problem, tmp_path / "f", injections=FITTED, **DIRECT))
-    with visit(browser, written(connectome, tmp_path / "r.html")) as page:
-        for seed, exact in every_seed(page, connectome):
-            assert_rows_agree(seed["rows"], exact)
-        page.fill("#region", "subiculum")
-        assert page.locator("#region-list li").all_inner_texts() == ["SUBd (right): Subiculum"]
-        page.select_option("#direction", label="anterograde")
-        find(page, "VISp")
-        find(page, "left subiculum", "#partner")
-        assert "shares what lies on the midline" in page.inner_text("#connection")
 
 
 def test_a_seed_says_how_much_of_it_lacks_data_and_so_do_its_files(own, page):
