@@ -10,10 +10,13 @@ from bigconn.analysis.connectome import Connectome, gaps_in, open_connectome, si
 from bigconn.analysis.reliability.intervals import SUPPORTS
 from bigconn.analysis.support.coverage import reach_of
 from bigconn.analysis.support.mask import Gaps
+from bigconn.flags import get_logger
 from bigconn.report.evidence import PageEvidence
 from bigconn.report.midline import shared_areas, unshared_entries
 from bigconn.report.packing import FLOAT_BITS, packed, size_of
 from bigconn.words import listed
+
+log = get_logger(__name__)
 
 _MAX_CLASSES = 30
 _ENDS = ("low", "high", "meanLow", "meanHigh")
@@ -78,7 +81,9 @@ def choices_of(
     classes, notes = connectome.fit.classes, []
     kept: dict[str, Choice] = {}
     room = _CLASS_TABLE_BYTES
-    for name in sorted(classes, key=lambda name: -len(classes[name]))[:_MAX_CLASSES]:
+    largest = sorted(classes, key=lambda name: -len(classes[name]))[:_MAX_CLASSES]
+    for number, name in enumerate(largest, 1):
+        log.info("Summing class %d of %d by region: %s", number, len(largest), name)
         own = silenced(open_connectome(connectome, cell_class=name))
         choice = Choice.of(own, own.regional() if matrix else None, _CLASS_BITS)
         if (room := room - choice.size(ranged=False)) < 0:
