@@ -4,6 +4,7 @@ from pathlib import Path
 
 import class_fits
 import pytest
+import reported_classes
 from processes import Processes
 from support import LONG, random_arrays
 
@@ -84,3 +85,8 @@ def voxel_classes(tmp_path_factory):
 @pytest.fixture(scope="session")
 def region_classes(tmp_path_factory):
     return class_fits.region_fit(tmp_path_factory.mktemp("region-classes"))
+
+
+@pytest.fixture(scope="session")
+def reported(tmp_path_factory):
+    return reported_classes.two_classes(tmp_path_factory.mktemp("reported"))

@@ -11,17 +11,12 @@ from divided_brain import ATLAS
 from many_experiments import ARRAYS, DIRECT, FITTED, TARGET, imported
 from numpy.testing import assert_allclose
 from report_page import find
-from reported_classes import STRONG, TOLERANCES, WEAK, two_classes, written
+from reported_classes import STRONG, TOLERANCES, WEAK, written
 
 import bigconn
 from bigconn import open_connectome
 
 browser = browser_fixture()
-
-
-@pytest.fixture(scope="module")
-def own(tmp_path_factory):
-    return two_classes(tmp_path_factory.mktemp("classes"))
 
 
 def every_seed(page, connectome):
@@ -55,10 +50,12 @@ def assert_rows_agree(rows, exact):
 
 
 @pytest.mark.parametrize("borrow", [False, True])
-def test_every_seed_and_class_has_the_numbers_of_predict(own, browser, tmp_path, borrow):
-    common = open_connectome(own.common, borrow=borrow, cell_class=STRONG if borrow else None)
+def test_every_seed_and_class_has_the_numbers_of_predict(reported, browser, tmp_path, borrow):
+    common = open_connectome(reported.common, borrow=borrow, cell_class=STRONG if borrow else None)
     corner, shares = TARGET.min(axis=0), set()
-    with visit(browser, written(common, tmp_path / "r.html") if borrow else own.report) as page:
+    with visit(
+        browser, written(common, tmp_path / "r.html") if borrow else reported.report
+    ) as page:
         for name in [STRONG] if borrow else [None, WEAK, STRONG]:
             if not borrow:
                 choose(page, name)

@@ -7,7 +7,7 @@ import pytest
 from browsing import DESKTOP, browser_fixture, choose, painted, visit
 from numpy.testing import assert_allclose
 from report_page import PHONE, address, column, find, grid, records, saved, table, touch
-from reported_classes import STRONG, TOLERANCES, WEAK, two_classes, written
+from reported_classes import STRONG, TOLERANCES, WEAK, written
 from small_fit import fitted
 from support import random_arrays
 
@@ -26,19 +26,14 @@ SPY = """() => {
 }"""
 
 
-@pytest.fixture(scope="module")
-def own(tmp_path_factory):
-    return two_classes(tmp_path_factory.mktemp("classes"))
-
-
 @pytest.fixture(scope="module", params=[DESKTOP, PHONE], ids=["desktop", "phone"])
 def device(request):
     return request.param
 
 
 @pytest.fixture(scope="module")
-def opened(own, browser, device):
-    with visit(browser, own.report, device) as page:
+def opened(reported, browser, device):
+    with visit(browser, reported.report, device) as page:
         page.evaluate(SPY)
         yield page
 
@@ -116,8 +111,8 @@ def test_a_search_finds_names_and_acronyms_and_never_guesses(page):
     assert "to right LGd, " in seed_text(page)
 
 
-def test_a_seed_says_how_much_of_it_lacks_data_and_so_do_its_files(own, page):
-    connectome = open_connectome(own.common, cell_class=STRONG)
+def test_a_seed_says_how_much_of_it_lacks_data_and_so_do_its_files(reported, page):
+    connectome = open_connectome(reported.common, cell_class=STRONG)
     inside = connectome.source.select("VISp")
     flagged = connectome.coverage.flagged[inside].mean()
     borrowed = connectome.coverage.borrowed[inside].mean()
@@ -172,8 +167,8 @@ def assert_card_agrees(page, card, connection, scale):
         assert_allclose([float(each.rstrip("%")) for each in texts], expected, **tolerances)
 
 
-def test_a_connection_shows_its_support_interval_and_experiments(own, page):
-    connectome = open_connectome(own.common, cell_class=STRONG)
+def test_a_connection_shows_its_support_interval_and_experiments(reported, page):
+    connectome = open_connectome(reported.common, cell_class=STRONG)
     voxels = connectome.source.select("VISp").sum()
     (near,) = connectome.evidence("VISp", "MOs").connections
     (crossed,) = connectome.evidence("VISp", "CP", target_hemisphere="left").connections
@@ -204,18 +199,18 @@ def test_a_connection_shows_its_support_interval_and_experiments(own, page):
 
 
 def test_a_page_without_room_for_the_measurements_keeps_the_weights(
-    own, browser, tmp_path, monkeypatch
+    reported, browser, tmp_path, monkeypatch
 ):
     monkeypatch.setattr(evidence, "_MAX_MEASURED", 0)
-    connectome = open_connectome(own.common, cell_class=WEAK)
+    connectome = open_connectome(reported.common, cell_class=WEAK)
     with visit(browser, written(connectome, tmp_path / "r.html")) as page:
         find(page, "CP", "#partner")
         headings = [each[0] for each in grid(page, "#connection")[0]]
         assert "weight" in headings and "measured" not in headings
 
 
-def test_the_matrix_has_a_colour_bar_a_reading_and_a_mark_for_the_unmeasured(own, page):
-    values = own.common.regional().to_pandas("source")
+def test_the_matrix_has_a_colour_bar_a_reading_and_a_mark_for_the_unmeasured(reported, page):
+    values = reported.common.regional().to_pandas("source")
     page.select_option("#normalise", "source")
     unit, *_, highest = drawn(page, "matrix-legend")
     assert unit == "signal per source voxel"
@@ -261,13 +256,13 @@ def test_a_cell_of_a_large_matrix_is_found_with_its_labels_in_view(wide, browser
         page.wait_for_function("() => drawn.some(([, text]) => text === '100')")
 
 
-def test_the_address_follows_the_view(own, browser, device):
+def test_the_address_follows_the_view(reported, browser, device):
     def view():
         texts = [page.inner_text(name) for name in ("#explorer", "#matrix-connection")]
         return texts, [painted(page, name) for name in ("coronal", "sagittal-beside", "matrix")]
 
     with browser.new_page(**device) as page:
-        page.goto(own.report.as_uri())
+        page.goto(reported.report.as_uri())
         page.wait_for_selector("#link:not([href='#'])")
         set_beside(page, STRONG, None)
         page.select_option("#direction", label="retrograde")
@@ -314,8 +309,8 @@ def test_a_change_of_direction_keeps_the_region(page):
     assert "to left VISp, " in seed_text(page) and page.is_hidden("#turned")
 
 
-def test_two_classes_share_one_colour_scale(own, page):
-    pair = [open_connectome(own.common, cell_class=name) for name in (WEAK, STRONG)]
+def test_two_classes_share_one_colour_scale(reported, page):
+    pair = [open_connectome(reported.common, cell_class=name) for name in (WEAK, STRONG)]
     maps = [each.anterograde(region="VISp") for each in pair]
     set_beside(page, WEAK, STRONG)
     find(page, "VISp")
@@ -367,16 +362,16 @@ def test_the_slices_stay_put_while_the_seed_is_dragged(page):
     assert len(texts) > 4 and len({len(text) // 50 for text in texts}) > 1
 
 
-def test_the_methods_are_those_of_the_fit(own, page):
-    methods = own.common.methods()
+def test_the_methods_are_those_of_the_fit(reported, page):
+    methods = reported.common.methods()
     assert page.inner_text("#methods p") == methods.paragraph
     assert page.locator("#methods li").all_inner_texts() == list(map(str, methods.references))
 
 
-def test_a_place_as_the_seed_lacks_what_predict_lacks(own, page):
+def test_a_place_as_the_seed_lacks_what_predict_lacks(reported, page):
     page.evaluate("address.follow('#seed=1000,200,700')")
     choose(page, STRONG)
-    exact = open_connectome(own.common, cell_class=STRONG).anterograde(um=(1000, 200, 700))
+    exact = open_connectome(reported.common, cell_class=STRONG).anterograde(um=(1000, 200, 700))
     rows = exact.by_region().rows
     lacking = {(row.hemisphere, row.structure.acronym): np.isnan(row.total) for row in rows}
     assert {key: np.isnan(total) for key, total in table(page).items()} == lacking
