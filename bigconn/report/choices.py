@@ -83,7 +83,7 @@ def choices_of(
     room = _CLASS_TABLE_BYTES
     largest = sorted(classes, key=lambda name: -len(classes[name]))[:_MAX_CLASSES]
     for number, name in enumerate(largest, 1):
-        log.info("Summing class %d of %d by region: %s", number, len(largest), name)
+        log.info("Adding class %d of %d to the page: %s", number, len(largest), name)
         own = silenced(open_connectome(connectome, cell_class=name))
         choice = Choice.of(own, own.regional() if matrix else None, _CLASS_BITS)
         if (room := room - choice.size(ranged=False)) < 0:
