@@ -104,14 +104,13 @@ class LocalTerm:
     def T(self) -> "LocalTerm":
         return replace(self, rows=self.columns, columns=self.rows)
 
-    def parts(self, x: np.ndarray) -> np.ndarray:
-        """A row for each Gaussian: its share of K x on the members of `rows`. x is (n,)."""
+    def on_members(self, x: np.ndarray) -> np.ndarray:
+        """K x on the members of `rows`, for x of shape (n,)."""
         values = x[self.columns.members]
-        result = np.zeros((len(self.widths), len(self.rows.members)), np.result_type(values, float))
+        result = np.zeros(len(self.rows.members), np.result_type(values, float))
         used = np.flatnonzero(values)
-        for seed in self.seeds(used, values[used]):
-            for index, reached, part in self.spread(seed):
-                result[index, reached] = part
+        for reached, part in self.spread(self.seeds(used, values[used])):
+            result[reached] = part
         return result
 
     def on_rows(self, rows: slice) -> "LocalTerm":
@@ -129,38 +128,30 @@ class LocalTerm:
         return found
 
     def spread(
-        self, seed: TissueSeed, farthest: float = math.inf
-    ) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
-        """Each Gaussian's number, the positions among `rows` that it reaches, and its values there.
+        self, seeds: Sequence[TissueSeed], farthest: float = math.inf
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """For each seed, the positions among `rows` that it reaches, and K's values there.
 
-        One is left out if all those rows lie over `farthest` of its widths from the seed.
+        A Gaussian is left out if all those rows lie over `farthest` of its widths from the seed.
         """
-        if seed.tissue not in self._boxes:
-            return
-        reached, spans, flat = self._boxes[seed.tissue]
-        offsets = [
-            (np.arange(low, end)[:, None] - span) * step
-            for low, end, span, step in zip(seed.low, seed.end, spans, self.steps, strict=True)
-        ]
-        distance = math.hypot(*(abs(each).min() for each in offsets))
-        box = np.zeros(seed.end - seed.low, np.result_type(seed.values, float))
-        box[tuple(seed.places.T)] = seed.values
-        for index, (width, height) in enumerate(zip(self.widths, self.heights, strict=True)):
-            if distance <= farthest * width:
-                volume = height * box
-                for each in offsets:
-                    profile = np.exp(-((each / width) ** 2) / 2)
-                    volume = volume.reshape(len(each), -1).T @ np.where(
-                        profile < _FAINTEST, 0, profile
-                    )
-                yield index, reached, volume.ravel()[flat]
+        for seed in (each for each in seeds if each.tissue in self._boxes):
+            reached, spans, flat = self._boxes[seed.tissue]
+            sides = zip(seed.low, seed.end, spans, strict=True)
+            offsets = [abs(np.arange(low, end)[:, None] - span) for low, end, span in sides]
+            distance = math.hypot(*([each.min() for each in offsets] * self.steps))
+            if len(near := np.flatnonzero(distance <= farthest * np.array(self.widths))):
+                profiles = [
+                    along[near].take(each, axis=1)
+                    for along, each in zip(self._profiles, offsets, strict=True)
+                ]
+                yield reached, _blurred(seed, np.take(self.heights, near), profiles).take(flat)
 
     def times(self, x: np.ndarray) -> np.ndarray:
         """K @ x, for x of shape (n,) or (n, m)."""
         if x.ndim == 2:
             return np.stack([self.times(column) for column in x.T], axis=1)
         result = np.zeros(self.rows.count, np.result_type(x, float))
-        result[self.rows.members] = sum(self.parts(x))
+        result[self.rows.members] = self.on_members(x)
         return result
 
     def add_block(self, rows: np.ndarray, columns: np.ndarray, out: np.ndarray) -> None:
@@ -185,8 +176,7 @@ class LocalTerm:
             return self.T.group_sums(columns, rows).T
         sums = np.zeros((rows.count, columns.count))
         for group in present.tolist():
-            for part in self.parts(columns.index == group):
-                sums[:, group] += reached.sums(part)
+            sums[:, group] = reached.sums(self.on_members(columns.index == group))
         return sums
 
     def inner(self, other: "LocalTerm") -> float:
@@ -199,6 +189,14 @@ class LocalTerm:
 
     def total(self) -> float:
         return float(self.times(np.ones(self.columns.count)).sum())
+
+    @cached_property
+    def _profiles(self) -> list[np.ndarray]:
+        """By axis: a row for each Gaussian, with its value at each number of steps."""
+        axes = zip(self.shape, self.steps, strict=True)
+        lengths = (np.arange(size) * step / np.c_[list(self.widths)] for size, step in axes)
+        profiles = (np.exp(-(each**2) / 2) for each in lengths)
+        return [np.where(each < _FAINTEST, 0, each) for each in profiles]
 
     @cached_property
     def _boxes(self) -> dict[int, tuple[np.ndarray, list[np.ndarray], np.ndarray]]:
@@ -217,6 +215,18 @@ class LocalTerm:
         positions = np.flatnonzero(np.isin(voxels, points.members))
         found = points[np.searchsorted(points.members, voxels[positions])]
         return positions, found.places * self.steps, found.tissues
+
+
+def _blurred(seed: TissueSeed, heights: np.ndarray, profiles: list[np.ndarray]) -> np.ndarray:
+    """On a box. Each axis has profiles of shape (Gaussians, the seed's side, the box's side)."""
+    box = np.zeros(seed.end - seed.low, np.result_type(seed.values, float))
+    box[tuple(seed.places.T)] = seed.values
+    volume, (*first, last) = np.multiply.outer(heights, box), profiles
+    for each in first:
+        volume = volume.reshape(*each.shape[:2], -1).mT @ each
+    # The last product also adds the Gaussians up.
+    last = last.reshape(-1, last.shape[2])
+    return volume.reshape(len(last), -1).T @ last
 
 
 def _indices(coords: np.ndarray, atlas: Atlas) -> np.ndarray | None:

@@ -1,4 +1,4 @@
-"""Multiplying by S⁻¹ with less work, where most sites are linked only within their own group.
+"""S⁻¹, and products with it, with less work where most sites are linked only within their group.
 
 Those inside one division make a group, and those that cross a border link the groups. S is then
 block diagonal but for the linking sites, and only their Schur complement is dense.
@@ -12,21 +12,32 @@ _LEAST_SITES, _LEAST_IN_A_GROUP = 1000, 16  # with fewer, one dense product is a
 _MOST_LINKING = 0.7
 
 
-def times_inverse(
-    S: np.ndarray, inverse: np.ndarray, dtype: str
-) -> Callable[[np.ndarray], np.ndarray] | None:
-    """From Z to Z S⁻¹, or None if the plain product is no slower."""
+def inverted(
+    S: np.ndarray, dtype: str
+) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray] | None]:
+    """S⁻¹, and a function from Z to Z S⁻¹, or None if the plain product is no slower."""
     if len(S) < _LEAST_SITES or len(groups := _groups(S != 0)) < 2:
-        return None
+        return np.linalg.inv(S), None
     linking = np.setdiff1d(np.arange(len(S)), np.concatenate(groups))
     if len(linking) > _MOST_LINKING * len(S):
-        return None
-    among, parts = inverse[np.ix_(linking, linking)].astype(dtype), []
+        return np.linalg.inv(S), None
+    among, parts = S[np.ix_(linking, linking)], []
     for own in groups:
         near = np.flatnonzero(S[own[0], linking])
-        alone = np.linalg.inv(S[np.ix_(own, own)])
-        coupling = alone @ S[np.ix_(own, linking[near])]
-        parts.append((own, near, alone.astype(dtype), coupling.astype(dtype)))
+        alone, across = np.linalg.inv(S[np.ix_(own, own)]), S[np.ix_(own, linking[near])]
+        parts.append((own, near, alone, coupling := alone @ across))
+        among[np.ix_(near, near)] -= across.T @ coupling
+
+    inverse = np.empty_like(S)
+    inverse[np.ix_(linking, linking)] = among = np.linalg.inv(among)
+    for own, near, _, coupling in parts:
+        inverse[np.ix_(linking, own)] = among[:, near] @ -coupling.T
+    for own, near, alone, coupling in parts:
+        inverse[own] = -coupling @ inverse[linking[near]]
+        inverse[np.ix_(own, own)] += alone
+
+    among = among.astype(dtype)
+    parts = [(own, near, a.astype(dtype), c.astype(dtype)) for own, near, a, c in parts]
 
     def times(Z: np.ndarray) -> np.ndarray:
         found = Z.T.copy()  # a site's values are then a row, which is quick to pick
@@ -38,7 +49,7 @@ def times_inverse(
             found[own] = alone @ found[own] - coupling @ rest[near]
         return found.T
 
-    return times
+    return inverse, times
 
 
 def _groups(linked: np.ndarray) -> list[np.ndarray]:

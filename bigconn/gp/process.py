@@ -13,9 +13,10 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from bigconn.gp.arrowhead import times_inverse
+from bigconn.gp.arrowhead import inverted
 
 _BATCH_ENTRIES = 2**20
+_TILE_ENTRIES = 2**18  # so that a sum stays in the cache
 
 
 class Covariance(Protocol):
@@ -183,8 +184,8 @@ class _Block:
     """Values have a column for each of its sites."""
 
     def __init__(self, sites: np.ndarray, S: np.ndarray, dtype: str) -> None:
-        self.sites, self.precision = sites, np.linalg.inv(S)
-        self._dtype, self._times = dtype, times_inverse(S, self.precision, dtype)
+        self.sites, self._dtype = sites, dtype
+        self.precision, self._times = inverted(S, dtype)
 
     @cached_property
     def _rounded(self) -> np.ndarray:
@@ -201,13 +202,14 @@ class _Block:
         A row's fit is then exactly the one without its gaps.
         """
         coefficients = self._times(values) if self._times else values @ self._rounded
-        guesses = sparse.csr_array(gaps, dtype=values.dtype)
+        places = np.divmod(np.flatnonzero(gaps), gaps.shape[1])
+        guesses = sparse.csr_array((np.zeros(len(places[0]), values.dtype), places), gaps.shape)
         for rows, hidden in _batches(gaps):
             solved = self._solved(hidden, coefficients[rows[:, None], hidden])
             guesses.data[guesses.indptr[rows, None] + np.arange(hidden.shape[1])] = -solved
-        guesses.data[np.repeat(gaps.all(axis=1), np.diff(guesses.indptr))] = 0
-        if guesses.nnz:
-            coefficients += guesses @ self._rounded
+        height = 1 + _TILE_ENTRIES // gaps.shape[1]
+        for first in np.unique(places[0] // height) * height:
+            coefficients[first : first + height] += guesses[first : first + height] @ self._rounded
         return coefficients, guesses
 
     def among(self, hidden: np.ndarray, values: np.ndarray) -> np.ndarray:

@@ -26,7 +26,7 @@ from bigconn.models.options import LengthOption, Request
 from bigconn.models.prediction import BATCH_ROWS, Factors
 from bigconn.models.settings import Settings, fitted_gains
 from bigconn.models.terms.near_field import Predictor
-from bigconn.store.chunks import ChunkedArray
+from bigconn.store.chunks import ChunkedArray, runs
 from bigconn.store.folder import Folder
 from bigconn.store.problem import Problem, stored_problem
 from bigconn.store.sums import site_centres
@@ -84,22 +84,23 @@ class Kernel(ClosedForm):
         )
 
     def factors(self, problem: Problem, settings: Settings, parts: Sequence[Part]) -> Factors:
-        mean = WeightedMean(Divisions.of(problem, self.divisions, self.injections), self.sigma)
-        if (gains := fitted_gains(settings)) is not None:
-            mean.doses = mean.doses * gains
+        mean = self._mean(problem, settings)
         return Factors(mean.U, mean.V)
 
     def draft(self, problem: Problem, settings: Settings, columns: Sequence[int]) -> Predictor:
-        """Neurons' axons stay sparse."""
-        stored = stored_problem(problem)
-        if (axons := stored.axons) is None:
-            return super().draft(problem, settings, columns)
-        groups = Divisions.of(problem, self.divisions, self.injections)
-        somata = stored.sites[:, list(columns)].tocsc().indices
-        weights = WeightedMean(groups, self.sigma).V(somata).T.astype(axons.dtype, "C")
+        """It goes a division at a time, and neurons' axons stay sparse."""
+        mean, axons = self._mean(problem, settings), stored_problem(problem).axons
+        weights = mean.over_sites(columns)
+        if axons is None:
+            return lambda rows: mean.U(rows) @ weights
+        weights = (weights / mean.doses[:, None]).astype(axons.dtype)
+        return lambda rows: axons[rows][:, self.columns(problem)] @ weights
+
+    def _mean(self, problem: Problem, settings: Settings) -> "WeightedMean":
+        mean = WeightedMean(Divisions.of(problem, self.divisions, self.injections), self.sigma)
         if (gains := fitted_gains(settings)) is not None:
-            weights /= gains[:, None]
-        return lambda rows: axons[rows][:, groups.columns] @ weights
+            mean.doses = mean.doses * gains
+        return mean
 
 
 class WeightedMean:
@@ -135,6 +136,17 @@ class WeightedMean:
 
     def V(self, rows: np.ndarray) -> np.ndarray:
         return self.weights(self._stored.positions[rows], self._groups.of_source[rows], _FAINTEST)
+
+    def over_sites(self, columns: Sequence[int]) -> np.ndarray:
+        """Vᵀ X for these of the problem's injections."""
+        sites, homes = self._stored.sites[:, list(columns)], self._groups.homes
+        used, sums = np.diff(sites.indptr) > 0, np.zeros((len(homes), len(columns)))
+        for group in self._groups.injected:
+            inside = np.flatnonzero(used & (self._groups.of_source == group))
+            for rows in (inside[run] for run in runs(len(inside), BATCH_ROWS)):
+                weights = self.weights_in(self._stored.positions[rows], group)
+                sums[homes == group] += np.where(weights < _FAINTEST, 0, weights).T @ sites[rows]
+        return sums
 
     def weights(self, places: np.ndarray, groups: np.ndarray, least: float = 0) -> np.ndarray:
         """(places, injections). A row sums to one, however far its group's nearest injection."""

@@ -16,6 +16,7 @@ from bigconn.models.terms.class_factors import ClassFactors
 from bigconn.models.terms.fitted import terms_of
 from bigconn.models.terms.local import own_near_field
 from bigconn.models.terms.near_field import Predictor
+from bigconn.store.chunks import runs
 from bigconn.store.problem import Problem, stored_problem
 
 T = TypeVar("T")
@@ -35,21 +36,28 @@ class Factors:
 
 
 class _Panels:
-    """Vᵀ X. A column of V lies in one division, so a run of them meets few of the injections."""
+    """Vᵀ X. A column of V lies in one division, so like injections meet few of the columns."""
 
     def __init__(self, sums: np.ndarray) -> None:
-        self._sums, runs = sums, (slice(i, i + _PANEL) for i in range(0, len(sums), _PANEL))
-        self._parts = [(run, np.flatnonzero(sums[run].any(axis=0))) for run in runs]
+        meeting = [sums[run].any(axis=0) for run in runs(len(sums), _PANEL)]
+        order = np.lexsort(sorted(meeting, key=np.count_nonzero))
+        self._sums, self._places, self._parts = sums, np.argsort(order), []
+        for run in runs(len(order), _PANEL):
+            met = np.flatnonzero((own := sums[:, order[run]]).any(axis=1))
+            self._parts.append((run, met, own[met]))
+        if 2 * sum(own.size for _, _, own in self._parts) > sums.size:
+            self._parts = []
         self._scaled: tuple[np.ndarray, np.ndarray] | None = None
 
     def after(self, U: np.ndarray) -> np.ndarray:
         """U Vᵀ X."""
-        if 2 * sum(len(met) for _, met in self._parts) * _PANEL > self._sums.size:
+        if not self._parts:
             return U @ self._sums
-        found = np.zeros((self._sums.shape[1], len(U)), np.result_type(U, self._sums))
-        for run, met in self._parts:
-            found[met] += self._sums[run, met].T @ U[:, run].T
-        return found.T
+        found = np.empty((len(U), len(self._places)), np.result_type(U, self._sums))
+        columns = U.T.copy()
+        for run, met, own in self._parts:
+            np.matmul(columns[met].T, own, out=found[:, run])
+        return found.take(self._places, axis=1)
 
     def misfit(self, U: np.ndarray, Y: sparse.csr_array, factors: np.ndarray) -> float:
         """‖U Vᵀ X F − Y‖² with these factors on the diagonal of F, without forming the product."""
@@ -58,7 +66,7 @@ class _Panels:
             self._scaled = scaled, scaled.T @ scaled
         scaled, gram = self._scaled
         found = -2 * (Y @ scaled)
-        for run, _ in self._parts:
+        for run in runs(len(gram), _PANEL):
             if len(linked := np.flatnonzero(gram[run].any(axis=0))):
                 own = slice(linked[0], linked[-1] + 1)
                 found[:, run] += U[:, own] @ gram[own, run]
@@ -99,7 +107,9 @@ class Prediction:
         for each, (own, sums) in self._sums.items():
             part = sums.after(each.U(rows, U) if each else U)
             found[:, own if len(own) < self._count else slice(None)] = part
-        return found + self._local * self._near(rows) if self._near else found
+        if self._near:
+            found += self._local * self._near(rows)
+        return found
 
     def sparse_misfit(
         self, rows: slice, U: np.ndarray, Y: sparse.csr_array, factors: np.ndarray

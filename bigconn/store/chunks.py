@@ -149,7 +149,9 @@ class ChunkedArray:
         return rows
 
     def read_columns(self, rows: slice, columns: Sequence[int]) -> np.ndarray:
-        return self.read(rows.start, rows.stop).take(columns, axis=1)
+        """Treat them as read-only."""
+        found = self.read(rows.start, rows.stop)
+        return found if list(columns) == list(range(self.shape[1])) else found.take(columns, axis=1)
 
     def take(self, indices: np.ndarray) -> np.ndarray:
         """The given rows, reading each chunk that holds any of them once."""

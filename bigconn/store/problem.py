@@ -15,7 +15,7 @@ from bigconn.markup import fact_sheet
 from bigconn.store.chunks import ChunkedArray
 from bigconn.store.folder import Folder, PathLike
 from bigconn.store.manifest import read_manifest
-from bigconn.store.sparse import Ones, SparseRows
+from bigconn.store.sparse import Ones, SparseRows, nonzeros_of
 from bigconn.store.voxels import StoredVoxels
 
 #: The kinds of experiment. Answers are for the first that a fit has.
@@ -74,7 +74,7 @@ class StoredProblem:
         """X. An injection covers few of the sources."""
         if isinstance(X := self.levels[0].X, SparseRows):
             return X.matrix.astype(float)
-        return sparse.vstack([sparse.csr_array(rows) for _, rows in X.chunks()], "csr", float)
+        return sparse.vstack([nonzeros_of(rows) for _, rows in X.chunks()], "csr", float)
 
     @property
     def is_sparse(self) -> bool:

@@ -69,5 +69,11 @@ class Ones(ChunkedArray):
         return np.ones((len(indices), self.shape[1]), self.dtype)
 
 
+def nonzeros_of(dense: np.ndarray) -> sparse.csr_array:
+    """SciPy's own conversion takes several times as long."""
+    places = np.divmod(np.flatnonzero(dense != 0), dense.shape[1])
+    return sparse.csr_array((dense[places], places), dense.shape)
+
+
 def _loaded(parts: Sequence[ChunkedArray], shape: tuple[int, int]) -> sparse.csr_array:
     return sparse.csr_array(tuple(part.read() for part in parts), shape, copy=True)

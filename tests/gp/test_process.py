@@ -113,7 +113,9 @@ def test_sites_in_groups_with_some_across_borders_are_solved_as_densely(monkeypa
         shapes = rng.normal(size=(150, 30)) * own[:, None]
         S += shapes @ shapes.T
     noisy, values = S + np.eye(150), rng.random((9, 150))
-    assert arrowhead.times_inverse(noisy, np.linalg.inv(noisy), "float64") is not None
+    inverse, times = arrowhead.inverted(noisy, "float64")
+    assert_allclose(inverse, np.linalg.inv(noisy), atol=1e-10)
+    assert_allclose(times(values), values @ inverse, atol=1e-10)
     gaps = rng.random(values.shape) < 0.05
     found = GaussianProcess(Given(S), np.ones(150)).coefficients(values * ~gaps, gaps)
     for row, own, seen in zip(found, values, ~gaps, strict=True):

@@ -20,6 +20,7 @@ from numpy.testing import assert_allclose
 from support import refused, run, same_factors
 
 import bigconn
+from bigconn.models import estimator_of
 from bigconn.models.direct import sparse_mean
 from bigconn.results.measures import fit_squares
 
@@ -101,6 +102,18 @@ def test_a_batchs_gain_changes_no_answer(world, tmp_path, options, short_windows
         assert bigconn.mse_rel(fits[-1], injections=[24, 25, 26])["regional_mse_rel"] < 0.5
     assert outputs(fits[1], "MOs") == pytest.approx(outputs(fits[0], "MOs"), rel=0.02, abs=0.02)
     assert re.search(r"batch gains +allen 1 and own0.02 0.0", run("info", fits[1].path).stdout)
+
+
+@pytest.mark.parametrize("kind", ["tracer", "neurons"])
+def test_the_kernel_models_draft_is_what_its_fit_predicts(world, tmp_path, kind):
+    problem = getattr(world, kind)
+    fitted, held = list(range(1, problem.k, 2)), list(range(0, problem.k, 2))
+    fit = bigconn.fit(problem, tmp_path / "f", sigma=3, divisions=DIVISIONS, injections=fitted)
+    estimator, rows = estimator_of(fit.settings), slice(0, problem.ny)
+    expected = estimator.prediction(problem, fit.settings, held)(rows)
+    found = estimator.draft(problem, fit.settings, held)(rows)
+    assert expected.any()
+    assert_allclose(found, expected, atol=1e-5 * expected.max())
 
 
 def test_shared_experiments_give_the_gain(world, tmp_path):

@@ -48,7 +48,8 @@ class Tasks:
 
     @property
     def parts(self) -> int:
-        return self._estimator.parts(self.problem)
+        count = partial(self._estimator.parts, self.problem)
+        return derived(self.problem, "parts", count, self.settings)
 
     @property
     def spans(self) -> int:

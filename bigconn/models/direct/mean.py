@@ -168,14 +168,17 @@ class PosteriorMean:
         gains = self._by_row(problem, injection_gains(self.groups, extension))
 
         def read(rows: slice) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-            Y, seen, valid = (
-                array.read_columns(rows, columns)
-                for array in (level.Y, level.M if self._mask else stored.valid, stored.valid)
-            )
-            whole, gain = Y.astype(dtype, copy=False) * per_unit, gains(rows)
-            units = (whole - near(rows) * near_share if near else whole) * seen / gain
-            plain = self._kernel.filled(whole / gain, valid > 0) if self._kernel else units[:, :0]
-            return units, seen > 0, plain
+            seen = (level.M if self._mask else stored.valid).read_columns(rows, columns) > 0
+            units = np.multiply(level.Y.read_columns(rows, columns), per_unit, dtype=dtype)
+            plain, gain = units[:, :0], gains(rows)
+            if self._kernel:
+                valid = stored.valid.read_columns(rows, columns) > 0
+                plain = self._kernel.filled(units / gain, valid)
+            if near:
+                units -= near(rows) * near_share
+            units *= seen
+            units /= gain
+            return units, seen, plain
 
         return read
 
@@ -215,7 +218,8 @@ class PosteriorMean:
         """Z S⁻¹, without what was not observed."""
         values = units / self._totals if self._strength else units
         if self._degree > 1:
-            values = np.maximum(values, 0) ** (1 / self._degree)
+            values = np.maximum(values, 0)
+            values **= 1 / self._degree
         return self._process.coefficients(values, ~seen)
 
     def _for_targets(self, cross: CrossCovariance) -> CrossCovariance:

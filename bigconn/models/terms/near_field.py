@@ -37,7 +37,7 @@ def signals(problem: Problem, term: LocalTerm, columns: Sequence[int]) -> Iterat
     """K x for each of these injections, on the targets that K reaches."""
     sites = stored_problem(problem).sites.tocsc()
     for column in columns:
-        yield term.parts(sites[:, [column]].toarray()[:, 0]).sum(axis=0)
+        yield term.on_members(sites[:, [column]].toarray()[:, 0])
 
 
 def spread_out(spool: Spool, name: str, members: np.ndarray, start: int, stop: int) -> np.ndarray:
@@ -76,12 +76,11 @@ class NearField:
     def _computed(self, rows: slice) -> np.ndarray:
         term = self._term.on_rows(rows)
         members = term.rows.members - rows.start
-        found = np.zeros((len(self._seeds), rows.stop - rows.start), self._dtype)
-        for signal, seeds, faintest in zip(found, self._seeds, self._faintest, strict=True):
-            for seed in seeds:
-                for _, reached, values in term.spread(seed, _FARTHEST):
-                    signal[members[reached]] += np.where(values < faintest, 0, values)
-        return found.T
+        found = np.zeros((rows.stop - rows.start, len(self._seeds)), self._dtype)
+        for signal, seeds, faintest in zip(found.T, self._seeds, self._faintest, strict=True):
+            for reached, values in term.spread(seeds, _FARTHEST):
+                signal[members[reached]] = np.where(values < faintest, 0, values)
+        return found
 
 
 def without_faintest(signal: np.ndarray) -> np.ndarray:
