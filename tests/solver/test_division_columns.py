@@ -22,6 +22,7 @@ from bigconn.solver.lowrank import measured
 from bigconn.solver.shapes import shapes_of
 from bigconn.store.folder import Folder
 from bigconn.store.problem import stored_problem
+from bigconn.store.sums import stored_regions
 
 OPTIONS = {"model": "extended", "rank": 7, "smoothing": 0.6, "dtype": "float64", "max_iter": 8}
 OPTIONS |= {"divisions": "VISp,MOs,TH", "injections": TRAIN, "levels": 2, "block_rows": 100}
@@ -154,6 +155,16 @@ def test_a_voxel_starts_from_a_coarse_one_of_its_own_division(brain, fit):
     fine, coarse = (arrays[f"levels/{index}/source/division"].read() for index in (0, 1))
     assert (coarse[plain.read()] != fine)[fine >= 0].any()
     assert (coarse[arrays["levels/0/source/parent"].read()] == fine)[fine >= 0].all()
+
+
+def test_a_voxel_starts_from_its_own_side_of_a_border_within_a_division(brain, tmp_path):
+    options = OPTIONS | {"divisions": "none", "border_weight": 0.1, "max_iter": 1}
+    arrays = stored_fit(bigconn.fit(brain, tmp_path / "f", **options)).for_solver()
+    fine, coarse = (level.source for level in stored_problem(brain).levels[:2])
+    regions = stored_regions(brain, brain.source)
+    below = regions[coarse.member.read()]
+    assert (below[fine.parent.read()] != regions).any()
+    assert (below[arrays["levels/0/source/parent"].read()] == regions).all()
 
 
 def test_a_division_that_no_coarse_voxel_lies_in_is_fitted_all_the_same(tmp_path):

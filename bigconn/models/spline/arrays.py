@@ -16,8 +16,8 @@ from bigconn.models.terms.borders import edge_weights, source_laplacian
 from bigconn.store.chunks import ChunkedArray
 from bigconn.store.folder import Folder
 from bigconn.store.packed import division_name
-from bigconn.store.problem import Problem, stored_problem
-from bigconn.store.sums import group_doses
+from bigconn.store.problem import Problem, StoredGrid, stored_problem
+from bigconn.store.sums import group_doses, stored_regions
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,7 +38,7 @@ def write_borders(problem: Problem, settings: Settings, fit: Folder) -> dict[str
     """The source's Laplacian at each level, where the anatomy changes it, and who has data."""
     extension, levels = extension_of(settings), stored_problem(problem).levels[: settings.levels]
     groups = Divisions.of(problem, extension.divisions, settings.injections)
-    arrays, apart = {}, groups.of_source
+    arrays, apart, tissues = {}, groups.of_source, []
     if np.ptp(groups.of_source):
         # The cut leaves small islands. One that only a site's rim touches could take any values.
         laplacian = source_laplacian(problem, groups.of_source, 1.0)
@@ -52,9 +52,19 @@ def write_borders(problem: Problem, settings: Settings, fit: Folder) -> dict[str
             arrays[name] = table.filled(informed[member.read()])
         if extension.division_ranks:
             place = np.where(informed, np.searchsorted(groups.injected, groups.of_source), NO_DATA)
-            arrays |= _write_divisions(problem, settings, fit, place)
+            tissues.append(place)
+            for index, level in enumerate(levels):
+                name, member = division_name(index), level.source.member
+                table = replace(member, folder=fit / name, dtype="int32")
+                arrays[name] = table.filled(place[member.read()])
     elif extension.border_weight == 1:
         return {}
+    if extension.border_weight != 1:
+        tissues.append(stored_regions(problem, problem.source) * (apart.max() + 1) + apart)
+    for index, (level, below) in enumerate(pairwise(levels) if tissues else ()):
+        name, parent = f"levels/{index}/source/parent", level.source.parent
+        table = replace(parent, folder=fit / name, dtype="int32")
+        arrays[name] = table.filled(_parents(level.source, below.source, tissues))
     for index, level in enumerate(levels):
         weights = edge_weights(problem, apart, extension.border_weight, index)
         name = f"levels/{index}/source/weights"
@@ -62,29 +72,24 @@ def write_borders(problem: Problem, settings: Settings, fit: Folder) -> dict[str
     return arrays
 
 
-def _write_divisions(
-    problem: Problem, settings: Settings, fit: Folder, division: np.ndarray
-) -> dict[str, ChunkedArray]:
-    """Whose columns each voxel has, and a parent that has the same.
+def _parents(grid: StoredGrid, below: StoredGrid, tissues: list[np.ndarray]) -> np.ndarray:
+    """The coarse voxel from which each voxel starts. Each of `tissues` parts the sources further.
 
-    A coarse voxel lies where one of its members does. Its members in other divisions start from the
-    nearest coarse voxel of their own.
+    A coarse voxel lies where one of its members does. Its members across a border start from the
+    nearest coarse voxel on their own side, as a step in the wrong place is slow to mend.
     """
-    grids = [level.source for level in stored_problem(problem).levels[: settings.levels]]
-    places = [division[grid.member.read()] for grid in grids]
-    tables = {division_name(i): (grid.member, places[i]) for i, grid in enumerate(grids)}
-    for index, (grid, below) in enumerate(pairwise(grids)):
-        own, theirs, parent = places[index], places[index + 1], grid.parent.read().copy()
-        position, centres = grid.position.read(), below.position.read()
+    parent, position, centres = (
+        grid.parent.read().copy(),
+        grid.position.read(),
+        below.position.read(),
+    )
+    for tissue in tissues:
+        own, theirs = tissue[grid.member.read()], tissue[below.member.read()]
+        strays = np.flatnonzero(theirs[parent] != own)
         for place in np.setdiff1d(theirs, NO_DATA):
-            strays = np.flatnonzero((own == place) & (theirs[parent] != place))
-            kin = np.flatnonzero(theirs == place)
-            parent[strays] = kin[KDTree(centres[kin]).query(position[strays])[1]]
-        tables[f"levels/{index}/source/parent"] = grid.parent, parent
-    return {
-        name: replace(like, folder=fit / name, dtype="int32").filled(values)
-        for name, (like, values) in tables.items()
-    }
+            moved, kin = strays[own[strays] == place], np.flatnonzero(theirs == place)
+            parent[moved] = kin[KDTree(centres[kin]).query(position[moved])[1]]
+    return parent
 
 
 def write_blend(problem: Problem, settings: Settings, fit: Folder) -> dict[str, ChunkedArray]:
