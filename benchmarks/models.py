@@ -33,6 +33,7 @@ from bigconn.models.request import as_flags, keywords_of
 from bigconn.results.measures import MEASURES, Squares, fit_squares
 
 FOLDS = 5
+CHECKING_SEEDS = range(101, 106)  # of random splits on which no default was chosen
 OFF = {"local": "off", "dose_curve": False, "weight_exponent": 0, "border_weight": 1, "blend": 0}
 Arrays = dict[str, Any]
 Errors = dict[str, float]
@@ -130,19 +131,26 @@ def _without(part: str, chosen: dict[str, Any]) -> dict[str, Any]:
 
 
 def extended_cv(context: Context) -> dict[str, Any]:
-    arrays, found = _visual34(context), {}
-    for seed in range(2):
+    arrays = _visual34(context)
+
+    def scored(seed: int) -> tuple[Problem, dict[str, Any]]:
         problem = import_arrays(context.fresh("split"), **_shuffled(arrays, seed))
-        results = nested(context, problem, "extended,kernel")
-        chosen = [chosen_settings(each) for each in results["extended"]["folds"]]
-        errors = {model: _kinds(result) for model, result in results.items()}
-        errors["kernel_at_its_best"] = results["kernel"]["best"]
-        if not seed:
-            parts = ("source_smoothing", *OFF)
-            variants = {f"without_{p}": [_without(p, each) for each in chosen] for p in parts}
-            errors |= zip(variants, _by_fold(problem, list(variants.values())), strict=True)
-        found[f"shuffle_{seed}" if seed else "in_order"] = errors | {"chosen": chosen}
-    return found
+        return problem, nested(context, problem, "extended,kernel")
+
+    problem, results = scored(0)
+    chosen = [chosen_settings(each) for each in results["extended"]["folds"]]
+    errors = {model: _kinds(result) for model, result in results.items()}
+    errors["kernel_at_its_best"] = results["kernel"]["best"]
+    parts = ("source_smoothing", *OFF)
+    variants = {f"without_{p}": [_without(p, each) for each in chosen] for p in parts}
+    errors |= zip(variants, _by_fold(problem, list(variants.values())), strict=True)
+    others = [scored(seed)[1] for seed in CHECKING_SEEDS]
+    by_split = {model: [_kinds(each[model]) for each in others] for model in results}
+    return {
+        "in_order": errors | {"chosen": chosen},
+        "random_splits": {model: mean_of(each) for model, each in by_split.items()},
+        "by_split": by_split,
+    }
 
 
 def units(context: Context) -> dict[str, Any]:

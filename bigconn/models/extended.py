@@ -22,7 +22,7 @@ from bigconn.store.thinned import is_large
 # The width of the kernel model in a blend, and the reach of the direct method's prior.
 _BLEND_MICRONS, REACH_MICRONS = 300.0, 1000.0
 _LOCAL_MICRONS = (100.0, 200.0, 400.0)
-_BORDER_WEIGHT = 0.3
+_BORDER_WEIGHT = 0.1
 # A larger share goes on trading the error by voxel for the other measures. That is a matter of
 # taste, which held-out data cannot settle, so the search tries only this one and none.
 _BLEND = 0.25

@@ -41,7 +41,7 @@ def fit(brain, tmp_path_factory):
 
 def test_the_solver_minimises_the_objective_with_its_borders(brain, fit):
     dense = reference.Extended(brain, fit)
-    assert fit.settings.extension.border_weight == 0.3 and not dense.informed.all()
+    assert fit.settings.extension.border_weight == 0.1 and not dense.informed.all()
     assert dense.X[~dense.informed].any()  # a site's rim lies in the striatum
     U, V = (
         side.to_user(a.read())

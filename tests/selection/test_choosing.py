@@ -124,7 +124,7 @@ def test_the_search_steps_along_each_setting_while_that_gains_clearly(small, tmp
     tuner, folds = search.Search(small, {"model": "extended"}), splits(TRAIN, 2, "")
     found = list(tuner.selections(Invented(tmp_path, error), folds))[-1].settings
     assert (found["smoothing"], found["dose_exponent"], found["local"]) == (2.5, 0.55, [])
-    assert (found["blend"], found["weight_exponent"], found["rank"]) == (0.25, 0.5, 16)
+    assert (found["blend"], found["weight_exponent"], found["rank"]) == (0.25, 1, 16)
 
 
 def test_a_step_that_gains_nothing_at_first_is_not_tried_on_the_other_folds(tmp_path):
@@ -140,7 +140,7 @@ def test_a_step_that_gains_nothing_at_first_is_not_tried_on_the_other_folds(tmp_
     folds = search.folds_of(problem, list(range(60)))
     *_, found = tuner.selections(Invented(tmp_path, error), folds)
     assert found.settings["weight_exponent"] == 2
-    assert scored[0] == 12 and scored[1] >= 60
+    assert scored[0.5] == 12 and scored[1.5] >= 60
 
 
 def test_the_order_of_the_injections_changes_no_choice(small, tmp_path):

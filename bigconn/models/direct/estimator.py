@@ -44,7 +44,8 @@ _USUAL_MICRONS = {False: 400.0, True: 500.0}
 _REACHES, _ROOTS = (500.0, REACH_MICRONS, 2000.0, 4000.0), (False, True, 3.0, 4.0)
 _ROOT_WORDS = {str(degree): roots for degree, roots in enumerate(_ROOTS, 1)}
 _ROOT_WORDS |= {"off": False, "false": False, "on": True, "true": True}
-_WITH_SHAPES = {"roots": 3.0, "border_weight": 0.1, "dose_exponent": 0.85}
+_WITH_SHAPES = {"roots": 3.0, "dose_exponent": 0.85}
+_BORDER_WITHOUT_SHAPES = 0.3  # a lower weight predicts maps worse
 _WIDE = 0.05  # of the atlas's volume, or about an eighth of the brain
 _CLASS_SHARES = Candidates((0.2, 0.4, 0.6, 0.8, 0.9, 0.97, 1.0), 3)
 _OF_KINDS = {
@@ -129,7 +130,9 @@ class GaussianProcessRegression(Extended, ClosedForm):
             "reach": _reaches(problem, shapes).first,
         }
         if shapes:
-            found |= _WITH_SHAPES | ({} if found["divisions"] else {"border_weight": 1.0})
+            found |= _WITH_SHAPES
+        elif found["divisions"]:
+            found["border_weight"] = _BORDER_WITHOUT_SHAPES
         if len(kinds := kinds_in(problem, request)) > 1:
             return found | {name: each.first for name, each in _OF_KINDS.items()}
         if NEURONS in kinds:

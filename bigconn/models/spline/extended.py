@@ -18,7 +18,7 @@ from bigconn.store.problem import Problem
 from bigconn.store.thinned import is_large
 
 # The source is smoothed over one of these multiples of the target's length.
-_SOURCE_RATIOS = Candidates((1.0, 2.0, 3.0, 5.0, 8.0, 13.0), 2)
+_SOURCE_RATIOS = Candidates((1.0, 2.0, 4.0, 6.0, 9.0, 13.0), 2)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,7 +39,7 @@ class ExtendedSpline(Spline, Extended):
     @classmethod
     def defaults(cls, problem: Problem, request: Request) -> Request:
         length = _SOURCE_RATIOS.first * smoothing_of(problem, request)
-        own = {"source_smoothing": length, "weight_exponent": 0.5}
+        own = {"source_smoothing": length, "weight_exponent": 1.0}
         return super().defaults(problem, request) | own
 
     @classmethod
