@@ -52,6 +52,11 @@ def inverted(
     return inverse, times
 
 
+def work_share(sites: int, linking: int) -> float:
+    """Roughly, of a product with S⁻¹ over the plain one."""
+    return linking / sites if sites >= _LEAST_SITES and linking <= _MOST_LINKING * sites else 1.0
+
+
 def _groups(linked: np.ndarray) -> list[np.ndarray]:
     """Sets of sites that have the same links, and none with another set."""
     alike: dict[bytes, list[int]] = {}

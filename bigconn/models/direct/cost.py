@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from bigconn.gp.arrowhead import work_share
 from bigconn.models.anatomy import Divisions
 from bigconn.models.base import DRAFT_FOLDS, Cost
 from bigconn.models.direct.factorise import anchor_count, batch_cells, class_side, sampled_targets
@@ -52,10 +53,12 @@ def direct_cost(
 
     gaps = problem.summary["masked_share"] * fitted
     filling = gaps**2 * (_A_GATHERED_ENTRY + gaps * _A_FLOP) + gaps * fitted * _A_SWEPT_ENTRY
+    divisions_met = (group_doses(problem, groups.of_source)[:, groups.columns] > 0).sum(axis=0)
+    pairs = fitted**2 * work_share(fitted, int(np.sum(divisions_met > 1)))
 
     def solving(rows: int) -> float:
         """For Z S⁻¹."""
-        return rows * (k * _A_WORKED_ENTRY + 2 * fitted**2 * _A_FLOP + filling)
+        return rows * (k * _A_WORKED_ENTRY + 2 * pairs * _A_FLOP + filling)
 
     def fields(rows: int, sources: np.ndarray) -> np.ndarray:
         return rows * sources * (_A_FIELD_ENTRY + 2 * _A_FLOP * (1.5 * touching + ranks))
