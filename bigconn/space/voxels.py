@@ -6,11 +6,11 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from bigconn.errors import InputError
 from bigconn.geometry.atlas import Atlas
 from bigconn.geometry.laplacian import lattice_indices
+from bigconn.geometry.voxels import twins
 from bigconn.space.region_targets import RegionTargets
 from bigconn.space.regions import (
     HEMISPHERES,
@@ -237,10 +237,7 @@ class SeedVoxels:
         own, theirs = self.space.coords, other.coords
         if own is None or theirs is None or own.shape[1] != theirs.shape[1]:
             return np.zeros(len(other.stored), bool)
-        own = own[self.indices]
-        inside = ((theirs >= own.min(axis=0)) & (theirs <= own.max(axis=0))).all(axis=1)
-        inside[inside] = KDTree(own).query(theirs[inside], distance_upper_bound=1e-9)[0] < np.inf
-        return inside
+        return twins(own[self.indices], theirs) >= 0
 
 
 class Voxels:
