@@ -171,8 +171,11 @@ def watch(
                 each_second(driver.pid)
             ticks += 1
             seen.lines += [(time.time() - seen.began, line) for line in printed]
-            with suppress(psutil.TimeoutExpired):
-                driver.wait(0.25)
+            with suppress(psutil.Error, OSError):
+                for _ in range(10):  # a short fit's peak comes in its last tenth of a second
+                    with suppress(psutil.TimeoutExpired):
+                        driver.wait(0.025)
+                    seen.note_memory(driver, True)
         seen.seconds = seen.running(seen.began, time.time())
         seen.lines += [(seen.seconds, line) for line in printed]
     if driver.returncode:

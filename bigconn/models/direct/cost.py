@@ -35,6 +35,7 @@ _HELD_A_LOCAL_SOURCE = 750  # of an injected division, if there is a local term
 _HELD_AN_ENTRY, _WORKING_AN_ENTRY = (14, 12), (25, 45)  # of Y; and more where K reaches it
 _LAPLACIAN_A_SOURCE, _FACTORISING_A_CELL = 200, 3500
 _PRECISION_A_PAIR, _INVERTING_A_PAIR = 12, 24  # of fitted injections
+_LEAST_INVERTED = 0.5  # of the second, when S is inverted by blocks
 _PARTS_A_SITE = 5  # in each division that it touches
 _HELD_A_NONZERO, _CROSSING_A_PAIR = 12, 28  # the second is of a neuron and a cell
 _ANCHOR_COPIES = 6  # of a part's tables, as read and as solved, with the allocator's slack
@@ -54,11 +55,11 @@ def direct_cost(
     gaps = problem.summary["masked_share"] * fitted
     filling = gaps**2 * (_A_GATHERED_ENTRY + gaps * _A_FLOP) + gaps * fitted * _A_SWEPT_ENTRY
     divisions_met = (group_doses(problem, groups.of_source)[:, groups.columns] > 0).sum(axis=0)
-    pairs = fitted**2 * work_share(fitted, int(np.sum(divisions_met > 1)))
+    dense = work_share(fitted, int(np.sum(divisions_met > 1)))
 
     def solving(rows: int) -> float:
         """For Z S⁻¹."""
-        return rows * (k * _A_WORKED_ENTRY + 2 * pairs * _A_FLOP + filling)
+        return rows * (k * _A_WORKED_ENTRY + 2 * dense * fitted**2 * _A_FLOP + filling)
 
     def fields(rows: int, sources: np.ndarray) -> np.ndarray:
         return rows * sources * (_A_FIELD_ENTRY + 2 * _A_FLOP * (1.5 * touching + ranks))
@@ -94,7 +95,7 @@ def direct_cost(
     field = sample * itemsize * (batch_cells(sample) + anchors.max() + 3 * k)
     working = max(
         nx * _LAPLACIAN_A_SOURCE + cells.max() * _FACTORISING_A_CELL + field,
-        fitted**2 * _INVERTING_A_PAIR,
+        fitted**2 * _INVERTING_A_PAIR * max(dense, _LEAST_INVERTED, touching.max() / k),
         max(thin, min(ny, span_rows(problem))) * k * working_an_entry,
         columns.max(),
     )
