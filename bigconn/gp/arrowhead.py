@@ -52,9 +52,11 @@ def inverted(
     return inverse, times
 
 
-def work_share(sites: int, linking: int) -> float:
-    """Roughly, of a product with S⁻¹ over the plain one."""
-    return linking / sites if sites >= _LEAST_SITES and linking <= _MOST_LINKING * sites else 1.0
+def work_share(touches: np.ndarray) -> float:
+    """Roughly, of S⁻¹ over a dense one. `touches` marks the sites in each division, a row each."""
+    linking, largest = np.mean(touches.sum(axis=0) > 1), touches.mean(axis=1).max()
+    is_dense = touches.shape[1] < _LEAST_SITES or linking > _MOST_LINKING
+    return 1.0 if is_dense else float(max(linking, largest))
 
 
 def _groups(linked: np.ndarray) -> list[np.ndarray]:

@@ -122,3 +122,21 @@ def test_sites_in_groups_with_some_across_borders_are_solved_as_densely(monkeypa
         assert_allclose(row[seen], np.linalg.solve(noisy[np.ix_(seen, seen)], own[seen]), atol=1e-9)
     cross = CrossCovariance(np.arange(0, 150, 3), rng.random((50, 2)))
     assert_allclose(cross.mean(found), found[:, ::3] @ cross.values)
+
+
+@pytest.mark.parametrize(
+    "sites, divisions, linking, share",
+    [
+        (2000, 10, 500, 0.25),
+        (2000, 1, 0, 1),
+        (2000, 2, 0, 0.5),
+        (2000, 10, 1600, 1),
+        (500, 10, 0, 1),
+    ],
+)
+def test_the_plan_counts_on_a_saving_only_where_the_blocks_give_one(
+    sites, divisions, linking, share
+):
+    touches = np.arange(sites) % divisions == np.arange(divisions)[:, None]
+    touches[:, :linking] |= np.roll(touches[:, :linking], 1, axis=0)
+    assert arrowhead.work_share(touches) == share

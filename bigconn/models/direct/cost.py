@@ -54,8 +54,7 @@ def direct_cost(
 
     gaps = problem.summary["masked_share"] * fitted
     filling = gaps**2 * (_A_GATHERED_ENTRY + gaps * _A_FLOP) + gaps * fitted * _A_SWEPT_ENTRY
-    divisions_met = (group_doses(problem, groups.of_source)[:, groups.columns] > 0).sum(axis=0)
-    dense = work_share(fitted, int(np.sum(divisions_met > 1)))
+    dense = work_share(group_doses(problem, groups.of_source)[:, groups.columns] > 0)
 
     def solving(rows: int) -> float:
         """For Z S⁻¹."""
@@ -95,7 +94,7 @@ def direct_cost(
     field = sample * itemsize * (batch_cells(sample) + anchors.max() + 3 * k)
     working = max(
         nx * _LAPLACIAN_A_SOURCE + cells.max() * _FACTORISING_A_CELL + field,
-        fitted**2 * _INVERTING_A_PAIR * max(dense, _LEAST_INVERTED, touching.max() / k),
+        fitted**2 * _INVERTING_A_PAIR * max(dense, _LEAST_INVERTED),
         max(thin, min(ny, span_rows(problem))) * k * working_an_entry,
         columns.max(),
     )
