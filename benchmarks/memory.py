@@ -51,6 +51,7 @@ def memory_limits(context: Context) -> dict[str, Any]:
         "table, classes": [_table(context, "cre_lines"), "--classes=line", "--smoothing=400um"],
         "3,730 rows, direct": [large, "--smoothing=400um"],
         "3,730 rows, kernel": [large, "--sigma=400um"],
+        "2,910 rows in one division": [_table(context, "cre_lines", 10), "--smoothing=400um"],
         "visual34, direct": [visual34, "--method=direct"],
         "visual34, iterative": [visual34, "--rank=40", "--lambda=1e5"],
         "isocortex, automatic": [context.whole_brain()],

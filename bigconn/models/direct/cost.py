@@ -90,7 +90,7 @@ def direct_cost(
     held += stored_problem(problem).sites.nnz * _HELD_A_SITE_VOXEL
     held += has_local * voxels.sum() * _HELD_A_LOCAL_SOURCE + fitted**2 * _PRECISION_A_PAIR
     held += columns.sum() + 4 * cells @ touching + 8 * touching @ touching
-    held += has_shapes * 16 * touching @ touching
+    held += has_shapes * 20 * touching @ touching
     field = sample * itemsize * (batch_cells(sample) + anchors.max() + 3 * k)
     working = max(
         nx * _LAPLACIAN_A_SOURCE + cells.max() * _FACTORISING_A_CELL + field,

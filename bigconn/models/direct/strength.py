@@ -91,6 +91,7 @@ class Strength:
             scaled = np.abs(misses) * np.median(spread[judged]) / spread[judged]
             deviation, doubted = max(1.48 * np.median(scaled), _LEAST_DEVIATION), noise.copy()
             doubted[judged] *= np.maximum(scaled / deviation / _DOUBTED, 1) ** 2
+            del process  # its precision is as large as the next
             process = GaussianProcess(self, doubted)
         self._coefficients = process.coefficients(logs, np.zeros(logs.shape, bool))[0]
         if judged.any() and (usual := np.abs(misses) < _ASTRAY * deviation).any():
