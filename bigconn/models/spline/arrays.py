@@ -36,9 +36,14 @@ class _Pieces(Divisions):
 
 def write_borders(problem: Problem, settings: Settings, fit: Folder) -> dict[str, ChunkedArray]:
     """The source's Laplacian at each level, where the anatomy changes it, and who has data."""
-    extension, levels = extension_of(settings), stored_problem(problem).levels[: settings.levels]
+    extension = extension_of(settings)
+    grids = [level.source for level in stored_problem(problem).levels[: settings.levels]]
     groups = Divisions.of(problem, extension.divisions, settings.injections)
-    arrays, apart, tissues = {}, groups.of_source, []
+    arrays, apart, tissues = dict[str, ChunkedArray](), groups.of_source, []
+
+    def write(name: str, like: ChunkedArray, values: np.ndarray, dtype: str) -> None:
+        arrays[name] = replace(like, folder=fit / name, dtype=dtype).filled(values)
+
     if np.ptp(groups.of_source):
         # The cut leaves small islands. One that only a site's rim touches could take any values.
         laplacian = source_laplacian(problem, groups.of_source, 1.0)
@@ -46,29 +51,22 @@ def write_borders(problem: Problem, settings: Settings, fit: Folder) -> dict[str
         pieces = _Pieces(problem, groups.columns, piece, divisions=groups)
         informed = pieces.marked != NO_DATA
         arrays, apart = pieces.written(fit), 2 * groups.of_source + informed
-        for index, level in enumerate(levels):
-            name, member = f"levels/{index}/source/informed", level.source.member
-            table = replace(member, folder=fit / name, dtype="uint8")
-            arrays[name] = table.filled(informed[member.read()])
-        if extension.division_ranks:
-            place = np.where(informed, np.searchsorted(groups.injected, groups.of_source), NO_DATA)
-            tissues.append(place)
-            for index, level in enumerate(levels):
-                name, member = division_name(index), level.source.member
-                table = replace(member, folder=fit / name, dtype="int32")
-                arrays[name] = table.filled(place[member.read()])
+        place = np.where(informed, np.searchsorted(groups.injected, groups.of_source), NO_DATA)
+        tissues += [place] if extension.division_ranks else []
+        for index, member in enumerate(grid.member for grid in grids):
+            write(f"levels/{index}/source/informed", member, informed[member.read()], "uint8")
+            if extension.division_ranks:
+                write(division_name(index), member, place[member.read()], "int32")
     elif extension.border_weight == 1:
         return {}
     if extension.border_weight != 1:
         tissues.append(stored_regions(problem, problem.source) * (apart.max() + 1) + apart)
-    for index, (level, below) in enumerate(pairwise(levels) if tissues else ()):
-        name, parent = f"levels/{index}/source/parent", level.source.parent
-        table = replace(parent, folder=fit / name, dtype="int32")
-        arrays[name] = table.filled(_parents(level.source, below.source, tissues))
-    for index, level in enumerate(levels):
+    for index, (grid, below) in enumerate(pairwise(grids) if tissues else ()):
+        parents = _parents(grid, below, tissues)
+        write(f"levels/{index}/source/parent", grid.parent, parents, "int32")
+    for index, grid in enumerate(grids):
         weights = edge_weights(problem, apart, extension.border_weight, index)
-        name = f"levels/{index}/source/weights"
-        arrays[name] = replace(level.source.weights, folder=fit / name).filled(weights)
+        write(f"levels/{index}/source/weights", grid.weights, weights, grid.weights.dtype)
     return arrays
 
 
@@ -78,11 +76,8 @@ def _parents(grid: StoredGrid, below: StoredGrid, tissues: list[np.ndarray]) -> 
     A coarse voxel lies where one of its members does. Its members across a border start from the
     nearest coarse voxel on their own side, as a step in the wrong place is slow to mend.
     """
-    parent, position, centres = (
-        grid.parent.read().copy(),
-        grid.position.read(),
-        below.position.read(),
-    )
+    position, centres = grid.position.read(), below.position.read()
+    parent = grid.parent.read().copy()
     for tissue in tissues:
         own, theirs = tissue[grid.member.read()], tissue[below.member.read()]
         strays = np.flatnonzero(theirs[parent] != own)
